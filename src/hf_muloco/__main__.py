@@ -1,0 +1,3 @@
+from hf_muloco.cli.main import main
+
+raise SystemExit(main())

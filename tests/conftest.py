@@ -1,0 +1,42 @@
+import os
+import tempfile
+
+from tests.fake_hub import FakeHub
+
+# Before anything imports the Hub client: all its traffic goes to loopback, and the user's cache and token stay out.
+HUB = FakeHub()
+os.environ.update(
+    HF_ENDPOINT=HUB.url,
+    HF_HOME=tempfile.mkdtemp(prefix="hf-home-"),
+    HF_HUB_DISABLE_TELEMETRY="1",
+    HF_HUB_DISABLE_XET="1",
+    HF_HUB_DISABLE_PROGRESS_BARS="1",
+    HF_UPDATE_DOWNLOAD_COUNTS="0",
+    HF_EVALUATE_OFFLINE="1",
+    NO_PROXY="127.0.0.1",
+)
+for name in ("HF_TOKEN", "HF_HUB_OFFLINE", "HF_MULOCO_TRACEBACK"):
+    os.environ.pop(name, None)
+
+import pytest  # noqa: E402
+import torch  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+from hf_muloco.data import remote  # noqa: E402
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def seeded_single_thread():
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def hub(monkeypatch):
+    monkeypatch.setattr(remote, "FIRST_WAIT", 0.001)
+    HUB.requests.clear()
+    yield HUB
+    HUB.trouble = None

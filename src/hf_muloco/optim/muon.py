@@ -1,0 +1,155 @@
+"""Muon for hidden matrices and AdamW for everything else, as one optimizer."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributed.tensor import DTensor
+from torch.optim.adamw import adamw
+from torch.optim.optimizer import ParamsT
+
+from hf_muloco.optim.newton_schulz import Coefficients, resolve_coefficients
+from hf_muloco.optim.shards import Sharding, local_shard
+from hf_muloco.optim.spread import orthogonalize_shards
+
+# The factor on the learning rate, from a matrix's (fan_out, fan_in).
+LR_SCALES: dict[str, Callable[[int, int], float]] = {
+    "spectral": lambda fan_out, fan_in: math.sqrt(fan_out / fan_in),
+    "original": lambda fan_out, fan_in: math.sqrt(max(1.0, fan_out / fan_in)),
+    "match_rms_adamw": lambda fan_out, fan_in: 0.2 * math.sqrt(max(fan_out, fan_in)),
+}
+FUSED_ADAMW_DEVICES = ("cpu", "cuda", "xpu")
+
+
+class Muon(torch.optim.Optimizer):
+    """Momentum, orthogonalised: `m = momentum m + g`, then `W = (1 - lr wd) W - lr scale NewtonSchulz(m)`.
+
+    Tensors with fewer than two dimensions, and every tensor of a group with `use_muon=False`, take an AdamW step with
+    `betas` and `eps` instead. `Muon(route_parameters(model))` also gives embeddings and the output head to AdamW.
+    A tensor with more than two dimensions is a stack of matrices. A group with `transposed=True` stores its matrices
+    as (fan_in, fan_out).
+
+    DTensors are orthogonalised whole, each by one rank of their mesh. All those ranks must call `step` together, with
+    gradients for the same parameters.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 0.02,
+        momentum: float = 0.9,
+        weight_decay: float = 0.0,
+        *,
+        nesterov: bool = False,
+        coefficients: Coefficients = "quintic",
+        lr_scale: str = "spectral",
+        betas: tuple[float, float] = (0.9, 0.99),
+        eps: float = 1e-8,
+    ) -> None:
+        defaults = {
+            "lr": lr,
+            "momentum": momentum,
+            "weight_decay": weight_decay,
+            "nesterov": nesterov,
+            "coefficients": coefficients,
+            "lr_scale": lr_scale,
+            "betas": betas,
+            "eps": eps,
+            "use_muon": True,
+            "transposed": False,
+        }
+        super().__init__(params, defaults)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        settings = self.defaults | param_group
+        for name in ("lr", "weight_decay", "eps"):
+            if not 0 <= settings[name] < math.inf:
+                raise ValueError(f"{name}={settings[name]} must be a finite number, 0 or more.")
+        if not all(0 <= value < 1 for value in (settings["momentum"], *settings["betas"])):
+            raise ValueError(f"momentum={settings['momentum']} and betas={settings['betas']} must lie in [0, 1).")
+        if settings["lr_scale"] not in LR_SCALES:
+            raise ValueError(f"Unknown lr_scale {settings['lr_scale']!r}. Use one of {', '.join(LR_SCALES)}.")
+        resolve_coefficients(settings["coefficients"])
+        super().add_param_group(param_group)
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], float] | None = None) -> float | None:  # type: ignore[override]
+        """Update every parameter that has a gradient."""
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        for group in self.param_groups:
+            matrices: dict[Sharding, list[Tensor]] = defaultdict(list)
+            others: dict[torch.device, list[Tensor]] = defaultdict(list)
+            for param in group["params"]:
+                if param.grad is None or param.numel() == 0:
+                    continue
+                if group["use_muon"] and param.ndim >= 2:
+                    matrices[Sharding.of(param)].append(param)
+                else:
+                    others[param.device].append(param)
+            for sharding, params in matrices.items():
+                self._muon_step(params, sharding, group)
+            for device, params in others.items():
+                self._adamw_step(params, device, group)
+        return loss
+
+    def _muon_step(self, params: list[Tensor], sharding: Sharding, group: dict[str, Any]) -> None:
+        for param in params:
+            if not self.state[param]:
+                self.state[param]["momentum_buffer"] = torch.zeros_like(param)
+        gradients = [_local_gradient(param) for param in params]
+        directions = [local_shard(self.state[param]["momentum_buffer"]) for param in params]
+        torch._foreach_mul_(directions, group["momentum"])
+        torch._foreach_add_(directions, gradients)
+        if group["nesterov"]:
+            directions = list(torch._foreach_add(gradients, directions, alpha=group["momentum"]))
+        weights = [local_shard(param) for param in params]
+        if group["weight_decay"]:
+            torch._foreach_mul_(weights, 1 - group["lr"] * group["weight_decay"])
+        shapes = [param.shape for param in params]
+        for index, update in orthogonalize_shards(directions, shapes, sharding, group["coefficients"]):
+            rows, columns = shapes[index][-2:]
+            scale = LR_SCALES[group["lr_scale"]](*((columns, rows) if group["transposed"] else (rows, columns)))
+            weights[index].add_(update, alpha=-group["lr"] * scale)
+
+    def _adamw_step(self, params: list[Tensor], device: torch.device, group: dict[str, Any]) -> None:
+        fused = device.type in FUSED_ADAMW_DEVICES
+        for param in params:
+            state = self.state[param]
+            if not state:
+                state.update(step=torch.zeros(()), exp_avg=torch.zeros_like(param), exp_avg_sq=torch.zeros_like(param))
+            # The fused kernel reads the count on the device; `load_state_dict` leaves it wherever it was saved.
+            state["step"] = state["step"].to(device if fused else "cpu")
+        states = [self.state[param] for param in params]
+        weights = [local_shard(param) for param in params]
+        # The fused kernel walks raw memory, so it needs one layout throughout.
+        fused = fused and all(weight.is_contiguous() for weight in weights)
+        adamw(
+            weights,
+            [_local_gradient(param).contiguous() for param in params],
+            [local_shard(state["exp_avg"]) for state in states],
+            [local_shard(state["exp_avg_sq"]) for state in states],
+            [],
+            [state["step"] for state in states],
+            fused=fused,
+            amsgrad=False,
+            beta1=group["betas"][0],
+            beta2=group["betas"][1],
+            lr=group["lr"],
+            weight_decay=group["weight_decay"],
+            eps=group["eps"],
+            maximize=False,
+        )
+
+
+def _local_gradient(param: Tensor) -> Tensor:
+    gradient = param.grad
+    assert gradient is not None
+    if gradient.is_sparse:
+        raise ValueError("Muon needs dense gradients. Build the embedding with sparse=False.")
+    if isinstance(param, DTensor) and isinstance(gradient, DTensor) and gradient.placements != param.placements:
+        gradient = gradient.redistribute(placements=param.placements)
+    return local_shard(gradient)

@@ -1,0 +1,129 @@
+"""Approximate orthogonalisation of matrices by Newton-Schulz iteration."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+Triple = tuple[float, float, float]
+Coefficients = str | Sequence[Sequence[float]]
+
+NORM_EPSILON = 1e-7
+# Amsel et al., "The Polar Express" (arXiv 2505.16932), with their safety margin against rounding.
+_POLAR_EXPRESS = (
+    (8.28721201814563, -23.595886519098837, 17.300387312530933),
+    (4.107059111542203, -2.9478499167379106, 0.5448431082926601),
+    (3.9486908534822946, -2.908902115962949, 0.5518191394370137),
+    (3.3184196573706015, -2.488488024314874, 0.51004894012372),
+    (2.300652019954817, -1.6689039845747493, 0.4188073119525673),
+)
+_POLAR_MARGIN = 1.01
+COEFFICIENTS: dict[str, tuple[Triple, ...]] = {
+    "quintic": ((3.4445, -4.7750, 2.0315),) * 5,
+    "scheduled": (
+        (4.0848, -6.8946, 2.9270),
+        (3.9505, -6.3029, 2.6377),
+        (3.7418, -5.5913, 2.3037),
+        (2.8769, -3.1427, 1.2046),
+        (2.8366, -3.0525, 1.2012),
+    ),
+    "polar_express": tuple(
+        (a / _POLAR_MARGIN, b / _POLAR_MARGIN**3, c / _POLAR_MARGIN**5) for a, b, c in _POLAR_EXPRESS
+    ),
+}
+
+# The Gram form pays from this ratio of columns to rows.
+GRAM_MIN_ASPECT = 1.4
+# Rounding leaves small negative eigenvalues in the Gram matrix, and each step multiplies them by a^2. The Gram matrix
+# is rebuilt before they have grown by more than this.
+GRAM_MAX_GROWTH = 5e3
+# Rows per block of a symmetric product. Smaller blocks skip more of the work but multiply less efficiently.
+SYMMETRIC_BLOCK = 128
+
+
+def resolve_coefficients(coefficients: Coefficients) -> tuple[Triple, ...]:
+    """Return one `(a, b, c)` per iteration, from a name or from a list of triples."""
+    advice = f"Use one of {', '.join(COEFFICIENTS)}, or a list of (a, b, c) triples of finite numbers."
+    if isinstance(coefficients, str):
+        if coefficients not in COEFFICIENTS:
+            raise ValueError(f"Unknown Newton-Schulz coefficients {coefficients!r}. {advice}")
+        return COEFFICIENTS[coefficients]
+    try:
+        triples = tuple((float(a), float(b), float(c)) for a, b, c in coefficients)
+    except (TypeError, ValueError):
+        triples = ()
+    if not triples or not all(math.isfinite(value) for triple in triples for value in triple):
+        raise ValueError(f"{coefficients!r} are not Newton-Schulz coefficients. {advice}")
+    return triples
+
+
+def iteration_dtype(device: torch.device) -> torch.dtype:
+    """bf16 where the hardware multiplies it natively. Emulated, it is many times slower than fp32."""
+    if device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False):
+        return torch.bfloat16
+    return torch.float32
+
+
+def orthogonalize(matrices: Tensor, coefficients: Coefficients = "quintic", dtype: torch.dtype | None = None) -> Tensor:
+    """Push the singular values of each matrix in `matrices` (..., rows, columns) towards 1.
+
+    The result has the same shape, and `dtype`, which defaults to the fastest safe one for the device.
+    """
+    steps = resolve_coefficients(coefficients)
+    dtype = dtype or iteration_dtype(matrices.device)
+    if matrices.numel() == 0:
+        return matrices.to(dtype)
+    x = matrices.reshape(-1, *matrices.shape[-2:]).to(torch.promote_types(dtype, torch.float32))
+    x = (x / (torch.linalg.matrix_norm(x, keepdim=True) + NORM_EPSILON)).to(dtype)
+    tall = x.shape[1] > x.shape[2]
+    x = x.mT if tall else x
+    # In half precision the Gram form loses the small singular values, which are the ones that Muon exists to lift.
+    gram = dtype.itemsize >= 4 and x.shape[2] >= GRAM_MIN_ASPECT * x.shape[1]
+    for run in _gram_runs(steps) if gram else [[step] for step in steps]:
+        factor = _left_factor(_symmetric_product(x, x.mT), run)
+        # Keep the input's memory layout, so that adding the result to the weights is a contiguous pass.
+        x = (x.mT @ factor.mT).mT if tall else factor @ x
+    return (x.mT if tall else x).reshape(matrices.shape)
+
+
+def _gram_runs(steps: Sequence[Triple]) -> list[list[Triple]]:
+    runs: list[list[Triple]] = []
+    growth = math.inf
+    for step in steps:
+        growth *= max(step[0] ** 2, 1.0)
+        if growth > GRAM_MAX_GROWTH:
+            runs.append([])
+            growth = max(step[0] ** 2, 1.0)
+        runs[-1].append(step)
+    return runs
+
+
+def _left_factor(gram: Tensor, steps: Sequence[Triple]) -> Tensor:
+    """The matrix `Q` for which `Q X` is `X` after `steps`, from `gram = X X^T` alone.
+
+    One step is `X <- Z X` with `Z = a I + b G + c G^2`, and so `G <- Z G Z`. All these matrices are polynomials in
+    `G`: they commute, and their products are symmetric.
+    """
+    factor = gram
+    for index, (a, b, c) in enumerate(steps):
+        z = _symmetric_product(gram, gram).mul_(c).add_(gram, alpha=b)
+        z.diagonal(dim1=1, dim2=2).add_(a)
+        factor = z if index == 0 else _symmetric_product(z, factor)
+        if index + 1 < len(steps):
+            gram = _symmetric_product(_symmetric_product(z, gram), z)
+    return factor
+
+
+def _symmetric_product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` for batches whose products are symmetric: on CPU, the upper blocks only, mirrored."""
+    size = left.shape[1]
+    if left.device.type != "cpu" or size < 3 * SYMMETRIC_BLOCK:
+        return left @ right
+    product = left.new_empty(left.shape[0], size, size)
+    for start in range(0, size, SYMMETRIC_BLOCK):
+        stop = start + SYMMETRIC_BLOCK
+        for out, a, b in zip(product, left, right, strict=True):
+            torch.mm(a[start:stop], b[:, start:], out=out[start:stop, start:])
+        product[:, stop:, start:stop] = product[:, start:stop, stop:].mT
+    return product

@@ -1,0 +1,186 @@
+"""The paper's model, from Transformers' own Gemma 3 block."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import GenerationMixin, PreTrainedModel
+from transformers import initialization as init
+from transformers.cache_utils import Cache, DynamicCache
+from transformers.modeling_outputs import BaseModelOutputWithPast, CausalLMOutputWithPast
+from transformers.modeling_utils import slice_logits_to_keep
+from transformers.models.gemma3.modeling_gemma3 import Gemma3Attention, Gemma3DecoderLayer, Gemma3RMSNorm
+from transformers.models.llama.modeling_llama import LlamaRotaryEmbedding
+from transformers.utils import can_return_tuple
+from transformers.utils.deprecation import deprecate_kwarg
+from transformers.utils.generic import merge_with_config_defaults
+from transformers.utils.output_capturing import capture_outputs
+
+from hf_muloco.modeling.config import MuLoCoGemmaConfig
+from hf_muloco.modeling.documents import document_mask
+from hf_muloco.modeling.loss import IGNORE_INDEX, OutputHead
+
+HEAD_CUTOFF = 3.0
+
+
+class MuLoCoGemmaRMSNorm(nn.Module):
+    """RMSNorm with a plain gain, where Gemma 3 has `1 + weight`."""
+
+    def __init__(self, size: int, eps: float) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.ones(size))
+        self.eps = eps
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        return nn.functional.rms_norm(hidden.float(), self.weight.shape, self.weight.float(), self.eps).type_as(hidden)
+
+
+class MuLoCoGemmaDecoderLayer(Gemma3DecoderLayer):
+    """Gemma 3's block with plain norm gains and depth-scaled initial weights."""
+
+    def __init__(self, config: MuLoCoGemmaConfig, layer_idx: int) -> None:
+        super().__init__(config, layer_idx)
+        for name, module in list(self.named_modules()):
+            if isinstance(module, Gemma3RMSNorm):
+                self.set_submodule(name, MuLoCoGemmaRMSNorm(len(module.weight), module.eps))
+        for projection in (self.self_attn.o_proj, self.mlp.up_proj, self.mlp.down_proj):
+            projection.initial_std = config.initializer_range / math.sqrt(2 * (layer_idx + 1))
+
+
+class MuLoCoGemmaPreTrainedModel(PreTrainedModel):
+    config: MuLoCoGemmaConfig
+    base_model_prefix = "model"
+    supports_gradient_checkpointing = True
+    _no_split_modules = ["MuLoCoGemmaDecoderLayer"]
+    _supports_flash_attn = True
+    _supports_sdpa = True
+    _supports_flex_attn = True
+    _supports_attention_backend = True
+    _can_compile_fullgraph = True
+    _can_record_outputs = {"hidden_states": MuLoCoGemmaDecoderLayer, "attentions": Gemma3Attention}
+
+    def _init_weights(self, module: nn.Module) -> None:
+        self.initialize_module(module)
+
+    @torch.no_grad()
+    def initialize_module(self, module: nn.Module) -> None:
+        """Draw the initial values of `module`'s own tensors. It reads no other module, so it works one at a time."""
+        if isinstance(module, OutputHead):
+            std = self.config.hidden_size**-0.5
+            init.trunc_normal_(module.weight, std=std, a=-HEAD_CUTOFF * std, b=HEAD_CUTOFF * std)
+        elif isinstance(module, nn.Linear):
+            init.normal_(module.weight, std=getattr(module, "initial_std", self.config.initializer_range))
+            if module.bias is not None:
+                init.zeros_(module.bias)
+        elif isinstance(module, nn.Embedding):
+            # A tied embedding is the head too, and unit entries would start with huge logits.
+            init.normal_(module.weight, std=self.config.hidden_size**-0.5 if self.config.tie_word_embeddings else 1.0)
+        else:
+            super()._init_weights(module)
+
+
+class MuLoCoGemmaModel(MuLoCoGemmaPreTrainedModel):
+    """The backbone: token ids to final hidden states."""
+
+    def __init__(self, config: MuLoCoGemmaConfig) -> None:
+        super().__init__(config)
+        self.embed_tokens = nn.Embedding(config.vocab_size, config.hidden_size)
+        self.layers = nn.ModuleList(MuLoCoGemmaDecoderLayer(config, index) for index in range(config.num_hidden_layers))
+        self.norm = MuLoCoGemmaRMSNorm(config.hidden_size, config.rms_norm_eps)
+        self.rotary_emb = LlamaRotaryEmbedding(config)
+        self.gradient_checkpointing = False
+        self.post_init()
+
+    @merge_with_config_defaults
+    @capture_outputs
+    @deprecate_kwarg("past_key_values", "5.40.0", new_name="cache")
+    def forward(
+        self,
+        input_ids: Tensor | None = None,
+        attention_mask: Tensor | None = None,
+        position_ids: Tensor | None = None,
+        cache: Cache | None = None,
+        inputs_embeds: Tensor | None = None,
+        use_cache: bool | None = None,
+        **kwargs: Any,
+    ) -> BaseModelOutputWithPast:
+        if (input_ids is None) == (inputs_embeds is None):
+            raise ValueError("Pass exactly one of input_ids and inputs_embeds.")
+        hidden = self.embed_tokens(input_ids) if inputs_embeds is None else inputs_embeds
+        if position_ids is None:
+            seen = 0 if cache is None else cache.get_seq_length()
+            position_ids = (torch.arange(hidden.shape[1], device=hidden.device) + seen)[None]
+        # Before a cache is made: with one, Transformers stops looking for packed documents.
+        mask = document_mask(self.config, hidden, attention_mask, cache, position_ids)
+        if use_cache and cache is None:
+            cache = DynamicCache(config=self.config)
+        rotation = self.rotary_emb(hidden, position_ids)
+        for layer in self.layers:
+            hidden = layer(
+                hidden,
+                position_embeddings=rotation,
+                attention_mask=mask,
+                position_ids=position_ids,
+                cache=cache,
+                **kwargs,
+            )
+        return BaseModelOutputWithPast(last_hidden_state=self.norm(hidden), cache=cache)
+
+
+class MuLoCoGemmaForCausalLM(MuLoCoGemmaPreTrainedModel, GenerationMixin):
+    """The language model. Documents packed into one row, marked by restarting `position_ids`, stay apart."""
+
+    _tied_weights_keys = {"lm_head.weight": "model.embed_tokens.weight"}
+
+    def __init__(self, config: MuLoCoGemmaConfig) -> None:
+        super().__init__(config)
+        self.model = MuLoCoGemmaModel(config)
+        self.lm_head = OutputHead(config.hidden_size, config.vocab_size, bias=False)
+        self.post_init()
+
+    @can_return_tuple
+    @deprecate_kwarg("past_key_values", "5.40.0", new_name="cache")
+    def forward(
+        self,
+        input_ids: Tensor | None = None,
+        attention_mask: Tensor | None = None,
+        position_ids: Tensor | None = None,
+        cache: Cache | None = None,
+        inputs_embeds: Tensor | None = None,
+        labels: Tensor | None = None,
+        use_cache: bool | None = None,
+        logits_to_keep: int | Tensor = 0,
+        skip_logits: bool = False,
+        **kwargs: Any,
+    ) -> CausalLMOutputWithPast:
+        """With `labels` and `skip_logits=True`, the loss comes from the fused head and `logits` is None."""
+        outputs = self.model(
+            input_ids=input_ids,
+            attention_mask=attention_mask,
+            position_ids=position_ids,
+            cache=cache,
+            inputs_embeds=inputs_embeds,
+            use_cache=use_cache,
+            **kwargs,
+        )
+        hidden = slice_logits_to_keep(outputs.last_hidden_state, logits_to_keep)
+        loss = logits = None
+        # Adapters and resizing replace the head with a module that knows nothing of targets.
+        if skip_logits and labels is not None and isinstance(self.lm_head, OutputHead):
+            targets = kwargs.get("shift_labels")
+            if targets is None:
+                targets = nn.functional.pad(labels[..., 1:], (0, 1), value=IGNORE_INDEX)
+            count = kwargs.get("num_items_in_batch")
+            loss = self.lm_head(hidden, targets) / ((targets != IGNORE_INDEX).sum() if count is None else count)
+        else:
+            logits = self.lm_head(hidden)
+            if labels is not None:
+                loss = self.loss_function(logits, labels, self.config.vocab_size, **kwargs)
+        return CausalLMOutputWithPast(
+            loss=loss,
+            logits=logits,
+            cache=outputs.cache,
+            hidden_states=outputs.hidden_states,
+            attentions=outputs.attentions,
+        )

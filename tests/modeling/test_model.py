@@ -1,0 +1,133 @@
+import math
+import subprocess
+import sys
+
+import pytest
+import torch
+from transformers import AutoModelForCausalLM
+
+from hf_muloco import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM
+from hf_muloco.modeling import loss
+from tests import tiny
+
+COUNTS = {"150m": 150616064, "416m": 416862208, "914m": 914343936, "1.8b": 1758666752, "3.1b": 3065436160, "15b": 15229089792}
+
+
+def scrambled(**changes):
+    net = tiny.model(**changes).eval()
+    for parameter in net.parameters():
+        parameter.data += 0.2 * torch.randn_like(parameter)
+    return net
+
+
+def plain_logits(weights, ids):
+    """One document through the architecture as it is specified."""
+
+    def norm(x, name):
+        return x / (x.square().mean(-1, keepdim=True) + 1e-6).sqrt() * weights[f"{name}.weight"]
+
+    def rotate(x):
+        angles = torch.arange(len(ids))[:, None, None] * 500_000 ** (-torch.arange(4) / 4)
+        turned = torch.complex(x[..., :4], x[..., 4:]) * torch.polar(torch.ones_like(angles), angles)
+        return torch.cat([turned.real, turned.imag], -1)
+
+    x = weights["model.embed_tokens.weight"][ids]
+    for at in ("model.layers.0", "model.layers.1"):
+        h = norm(x, f"{at}.input_layernorm")
+        q, k, v = ((h @ weights[f"{at}.self_attn.{n}_proj.weight"].T).view(len(ids), 2, 8) for n in "qkv")
+        q, k = rotate(norm(q, f"{at}.self_attn.q_norm")), rotate(norm(k, f"{at}.self_attn.k_norm"))
+        scores = torch.einsum("qhd,khd->hqk", q, k) / math.sqrt(8) + torch.full((len(ids),) * 2, -math.inf).triu(1)
+        mixed = torch.einsum("hqk,khd->qhd", scores.softmax(-1), v).flatten(1)
+        x = x + norm(mixed @ weights[f"{at}.self_attn.o_proj.weight"].T, f"{at}.post_attention_layernorm")
+        h = norm(x, f"{at}.pre_feedforward_layernorm")
+        gate, up, down = (weights[f"{at}.mlp.{n}_proj.weight"].T for n in ("gate", "up", "down"))
+        x = x + norm((torch.nn.functional.silu(h @ gate) * (h @ up)) @ down, f"{at}.post_feedforward_layernorm")
+    return norm(x, "model.norm") @ weights["lm_head.weight"].T
+
+
+@pytest.mark.parametrize("size", COUNTS)
+def test_the_six_sizes_have_the_papers_parameter_counts(size):
+    with torch.device("meta"):
+        assert MuLoCoGemmaForCausalLM(MuLoCoGemmaConfig.from_size(size)).num_parameters() == COUNTS[size]
+
+
+def test_unknown_sizes_and_overrides_are_refused():
+    with pytest.raises(ValueError, match="150m, 416m"):
+        MuLoCoGemmaConfig.from_size("7b")
+    with pytest.raises(ValueError, match="Did you mean 'hidden_size'"):
+        MuLoCoGemmaConfig.from_size("150m", hiden_size=8)
+
+
+def test_initial_weights_have_the_specified_deviations():
+    net = MuLoCoGemmaForCausalLM(MuLoCoGemmaConfig.from_size("150m", vocab_size=999, num_hidden_layers=3, hidden_size=128))
+    for name, weight in net.named_parameters():
+        if "norm" in name:
+            assert weight.eq(1).all()
+            continue
+        expected = {"model.embed_tokens.weight": 1.0, "lm_head.weight": 0.9866 * 128**-0.5}.get(name, 0.02)
+        if any(part in name for part in ("o_proj", "up_proj", "down_proj")):
+            expected /= math.sqrt(2 * (int(name.split(".")[2]) + 1))
+        assert weight.std().item() == pytest.approx(expected, rel=0.015), name
+    assert net.lm_head.weight.abs().max() <= 3 * 128**-0.5
+
+
+@pytest.mark.parametrize("backend", ["sdpa", "eager"])
+@pytest.mark.parametrize("extra", [{}, {"use_cache": False}, {"attention_mask": torch.ones(2, 12)}])
+def test_packed_documents_give_the_plain_logits_of_each_alone(backend, extra):
+    net, ids = scrambled(attn_implementation=backend), torch.randint(tiny.VOCABULARY, (2, 12))
+    lengths = [[5, 1, 6], [12]]
+    positions = torch.stack([torch.cat([torch.arange(n) for n in row]) for row in lengths])
+    found = net(ids, position_ids=positions, **extra).logits
+    for row, row_ids, row_lengths in zip(found, ids, lengths, strict=True):
+        expected = torch.cat([plain_logits(net.state_dict(), document) for document in row_ids.split(row_lengths)])
+        torch.testing.assert_close(row, expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("cache", ["dynamic", "static"])
+def test_generation_with_a_cache_and_left_padding_matches_the_plain_model(cache):
+    net, ids = scrambled(), torch.randint(tiny.VOCABULARY, (2, 5))
+    mask = torch.tensor([[1] * 5, [0, 0, 1, 1, 1]])
+    written = net.generate(ids, attention_mask=mask, max_new_tokens=6, pad_token_id=0, cache_implementation=cache)
+    for row, skip in zip(written, (0, 2), strict=True):
+        assert plain_logits(net.state_dict(), row[skip:]).argmax(-1)[4 - skip : -1].tolist() == row[5:].tolist()
+
+
+def test_it_saves_and_loads_through_the_auto_class(tmp_path):
+    net, ids = scrambled(), torch.randint(tiny.VOCABULARY, (1, 9))
+    net.save_pretrained(tmp_path)
+    assert torch.equal(AutoModelForCausalLM.from_pretrained(tmp_path)(ids).logits, net(ids).logits)
+
+
+def loss_and_gradients(net, autocast=False, **keywords):
+    net.zero_grad()
+    rows = tiny.examples(5)
+    positions = torch.tensor([0, 1, 2, 3, 0, 1, 2, 0, 1, 2, 3, 4]).expand(5, -1)
+    with torch.autocast("cpu", enabled=autocast):
+        output = net.train()(**{key: torch.stack([row[key] for row in rows]) for key in rows[0]}, position_ids=positions, **keywords)
+    (3 * output.loss).backward()
+    return output, torch.cat([p.grad.flatten() for p in net.parameters() if p.grad is not None])
+
+
+@pytest.mark.parametrize("keywords", [{}, {"num_items_in_batch": torch.tensor(100)}, {"autocast": True}])
+@pytest.mark.parametrize("changes", [{}, {"tie_word_embeddings": True}])
+def test_the_fused_loss_gives_the_loss_and_gradients_of_the_logits(monkeypatch, keywords, changes):
+    monkeypatch.setattr(loss, "CHUNK_LOGITS", 7 * tiny.VOCABULARY)
+    net, tolerance = scrambled(**changes), 0.02 if "autocast" in keywords else 1e-5
+    (plain, expected), (fused, found) = (loss_and_gradients(net, skip_logits=skip, **keywords) for skip in (False, True))
+    assert plain.logits is not None and fused.logits is None
+    assert fused.loss.item() == pytest.approx(plain.loss.item(), rel=tolerance)
+    assert (found - expected).norm() < tolerance * expected.norm()
+
+
+def test_activation_checkpointing_recomputes_and_changes_no_gradient():
+    net, calls = scrambled(), []
+    net.model.layers[0].mlp.register_forward_pre_hook(lambda *_: calls.append(1))
+    expected = loss_and_gradients(net)[1]
+    net.activation_checkpointing_enable()
+    torch.testing.assert_close(loss_and_gradients(net)[1], expected)
+    assert len(calls) == 3
+
+
+def test_importing_the_package_prints_nothing():
+    result = subprocess.run([sys.executable, "-c", "import hf_muloco"], capture_output=True, timeout=120, check=True)
+    assert result.stdout + result.stderr == b""

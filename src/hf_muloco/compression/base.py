@@ -1,0 +1,124 @@
+"""What every compressor does, and the two that only cast."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from hf_muloco.compression.packing import as_bytes, reinterpret
+
+# Entries coded at once. A CPU wants them in its cache; an accelerator wants few kernel launches.
+CPU_CHUNK = 2**18
+ACCELERATOR_CHUNK = 2**24
+# Trailing dimensions are merged until a row is this long, so that a convolution's 3-wide kernel is not a row.
+MIN_ROW = 16
+
+
+def matrix_shape(shape: Sequence[int]) -> tuple[int, int]:
+    """The (rows, columns) as which a tensor of two or more dimensions is coded."""
+    split = len(shape) - 1
+    while split > 1 and math.prod(shape[split:]) < MIN_ROW:
+        split -= 1
+    return math.prod(shape[:split]), math.prod(shape[split:])
+
+
+def chunk_size(device: torch.device) -> int:
+    return CPU_CHUNK if device.type == "cpu" else ACCELERATOR_CHUNK
+
+
+def store(target: Tensor, values: Tensor, add: float | None) -> None:
+    """Overwrite `target` with `values`, or add them to it, times `add`."""
+    if add is None:
+        target.copy_(values)
+    else:
+        target.add_(values, alpha=add)
+
+
+class Compressor(ABC):
+    """Turns a tensor into one 1-D uint8 payload and back. A payload's size depends on the shape alone.
+
+    Tensors with fewer than two dimensions are not compressed. Coding never waits for the device. It works in chunks,
+    so it needs little memory beside the payload.
+    """
+
+    #: Whether every entry survives exactly, so that payloads can be summed as they are.
+    lossless = False
+    #: Whether the mean of payloads is compressed again. If not, every worker gathers every payload, each a whole piece.
+    two_stage = True
+
+    def payload_size(self, shape: Sequence[int]) -> int:
+        """Bytes in the payload of a tensor of `shape`."""
+        if len(shape) < 2 or 0 in shape:
+            return 4 * math.prod(shape)
+        return self._size(*matrix_shape(shape))
+
+    def fit(self, tensor: Tensor) -> Tensor | None:
+        """What all rows of `tensor` share, if anything. With it, `encode` codes a few rows as it would in the whole."""
+        return None
+
+    def encode(self, tensor: Tensor, shared: Tensor | None = None) -> Tensor:
+        """The payload of `tensor`: all that must be sent, on the same device."""
+        payload = torch.empty(self.payload_size(tensor.shape), dtype=torch.uint8, device=tensor.device)
+        self.encode_into(payload, tensor, shared)
+        return payload
+
+    def encode_into(self, payload: Tensor, tensor: Tensor, shared: Tensor | None = None) -> None:
+        """`encode` into a buffer of `payload_size` bytes."""
+        tensor = tensor.detach().float()
+        if tensor.ndim < 2 or tensor.numel() == 0:
+            payload.copy_(as_bytes(tensor))
+        else:
+            self._encode(payload, tensor.reshape(matrix_shape(tensor.shape)).contiguous(), shared)
+
+    def decode(self, payload: Tensor, shape: Sequence[int]) -> Tensor:
+        """The fp32 tensor of `shape` that `payload` stands for."""
+        result = torch.empty(tuple(shape), dtype=torch.float32, device=payload.device)
+        self.decode_into(result, payload)
+        return result
+
+    def decode_into(self, target: Tensor, payload: Tensor, add: float | None = None) -> None:
+        """Overwrite the contiguous fp32 `target` with the decoded values, or add them to it, times `add`."""
+        size = self.payload_size(target.shape)
+        if payload.dtype != torch.uint8 or payload.shape != (size,):
+            raise ValueError(
+                f"A tensor of shape {tuple(target.shape)} has a payload of {size} bytes, but this one is "
+                f"{payload.dtype} of shape {tuple(payload.shape)}. Decode with the settings and shape that encoded it."
+            )
+        if target.ndim < 2 or target.numel() == 0:
+            store(target.view(-1), reinterpret(payload, torch.float32), add)
+        else:
+            self._decode(target.view(matrix_shape(target.shape)), payload, add)
+
+    @abstractmethod
+    def _size(self, rows: int, columns: int) -> int: ...
+
+    @abstractmethod
+    def _encode(self, payload: Tensor, matrix: Tensor, shared: Tensor | None) -> None: ...
+
+    @abstractmethod
+    def _decode(self, target: Tensor, payload: Tensor, add: float | None) -> None: ...
+
+
+class Cast(Compressor):
+    """fp32 as it is, or rounded to bf16."""
+
+    def __init__(self, half: bool) -> None:
+        self.dtype = torch.bfloat16 if half else torch.float32
+        self.lossless = not half
+
+    def _size(self, rows: int, columns: int) -> int:
+        return rows * columns * self.dtype.itemsize
+
+    def _chunks(self, payload: Tensor, matrix: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        step = chunk_size(matrix.device)
+        return zip(payload.split(step * self.dtype.itemsize), matrix.view(-1).split(step), strict=True)
+
+    def _encode(self, payload: Tensor, matrix: Tensor, shared: Tensor | None) -> None:
+        for part, values in self._chunks(payload, matrix):
+            part.copy_(as_bytes(values.to(self.dtype)))
+
+    def _decode(self, target: Tensor, payload: Tensor, add: float | None) -> None:
+        for part, values in self._chunks(payload, target):
+            store(values, reinterpret(part, self.dtype), add)

@@ -1,0 +1,23 @@
+"""Error feedback: what compression drops in one round is sent in a later one."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+class ErrorFeedback:
+    """One worker's residuals `E`. A round is `E = decay E + delta`, send `C(E)`, then `E -= C(E)`.
+
+    Between rounds the residuals may live on another device than the deltas, such as the host.
+    """
+
+    def __init__(self, like: Sequence[Tensor], decay: float) -> None:
+        self.decay = decay
+        self.residuals = [torch.zeros_like(tensor, dtype=torch.float32) for tensor in like]
+
+    def fold_in(self, index: int, delta: Tensor) -> Tensor:
+        """Turn `delta` into `decay E + delta` in place. Returns the residual, to receive what is not sent of it."""
+        residual = self.residuals[index]
+        delta.add_(residual.to(delta.device), alpha=self.decay)
+        return residual

@@ -1,0 +1,47 @@
+"""Small integers to tightly packed bytes and back. The first value takes the lowest bits."""
+
+import torch
+from torch import Tensor
+
+
+def packed_size(count: int, bits: int) -> int:
+    """Bytes that `count` values of `bits` bits take."""
+    return -(-count * bits // 8)
+
+
+def pack(values: Tensor, bits: int) -> Tensor:
+    """Pack uint8 `values` below `2**bits`, for 1, 2, 4 or 8 bits."""
+    values = values.reshape(-1)
+    if spare := -len(values) % (8 // bits):
+        values = torch.cat([values, values.new_zeros(spare)])
+    while bits < 8:
+        # Two neighbours read as one little-endian int16: move the second next to the first, keep the low byte.
+        pairs = reinterpret(values, torch.int16)
+        values = (pairs >> (8 - bits)).bitwise_or_(pairs).to(torch.uint8)
+        bits *= 2
+    return values
+
+
+def unpack(packed: Tensor, bits: int, count: int) -> Tensor:
+    """The first `count` values that `pack` put into `packed`, as uint8."""
+    width = 8
+    while width > bits:
+        width //= 2
+        pairs = packed.to(torch.int16)
+        packed = as_bytes((pairs << (8 - width)).bitwise_or_(pairs).bitwise_and_(0x0101 * (2**width - 1)))
+    return packed[:count]
+
+
+def as_bytes(tensor: Tensor) -> Tensor:
+    """The memory of `tensor` as a flat uint8 tensor."""
+    return reinterpret(tensor, torch.uint8)
+
+
+def reinterpret(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """The same bytes as a flat tensor of `dtype`; a copy only if they are not aligned for it."""
+    flat = tensor.reshape(-1)
+    if not len(flat):
+        return flat.new_empty(0, dtype=dtype)
+    if flat.stride(0) != 1 or flat.storage_offset() * flat.element_size() % dtype.itemsize:
+        flat = flat.new_empty(len(flat)).copy_(flat)
+    return flat.view(dtype)

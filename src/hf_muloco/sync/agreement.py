@@ -1,0 +1,62 @@
+"""Small messages between all ranks, for the moments when they meet anyway: start, checkpoints and the end."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+
+class RankError(RuntimeError):
+    """Another rank failed in a stretch that all ranks must get through."""
+
+
+def mark_agreed(error: Exception) -> Exception:
+    """Note on `error` that every rank is raising it, or one that quotes it."""
+    error.__dict__["on_all_ranks"] = True
+    return error
+
+
+class Agreement:
+    """Exchanges JSON over a gloo group of all ranks. Without a group there is one rank."""
+
+    def __init__(self, group: dist.ProcessGroup | None = None) -> None:
+        self.group = group
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's `value`, in rank order, as JSON gives it back."""
+        encoded = json.dumps(value).encode()
+        if self.group is None:
+            return [json.loads(encoded)]
+        sizes = [torch.zeros((), dtype=torch.int64) for _ in range(self.group.size())]
+        dist.all_gather(sizes, torch.tensor(len(encoded)), group=self.group)
+        padded = torch.frombuffer(bytearray(encoded.ljust(int(max(sizes)))), dtype=torch.uint8)
+        gathered = [torch.empty_like(padded) for _ in sizes]
+        dist.all_gather(gathered, padded, group=self.group)
+        return [json.loads(part.numpy().tobytes()) for part in gathered]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """If the block raises on any rank, raise on every rank. The block must not communicate."""
+        try:
+            yield
+        except Exception as error:
+            self.gather(str(mark_agreed(error)) or type(error).__name__)
+            raise
+        for rank, failure in enumerate(self.gather(None)):
+            if failure is not None:
+                raise mark_agreed(RankError(f"On rank {rank}: {failure}"))
+
+    def require_same(self, settings: dict[str, Any]) -> None:
+        """Refuse, on every rank, settings that differ between ranks."""
+        first, *others = self.gather(settings)
+        for rank, other in enumerate(others, start=1):
+            for name in first | other:
+                if first.get(name) != other.get(name):
+                    message = (
+                        f"The ranks were started with different settings: {name} is {first.get(name)!r} on rank 0 "
+                        f"but {other.get(name)!r} on rank {rank}. Start every rank with the same ones."
+                    )
+                    raise mark_agreed(ValueError(message))

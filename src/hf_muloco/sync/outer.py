@@ -1,0 +1,217 @@
+"""The outer optimizer: global weights, their momentum, and the steps that move them."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from hf_muloco.compression import Compressor, ErrorFeedback, make_compressor
+from hf_muloco.compression.base import chunk_size
+from hf_muloco.compression.packing import as_bytes, reinterpret
+from hf_muloco.optim import nesterov_update
+from hf_muloco.sync.background import finished, run_in_background
+from hf_muloco.sync.buckets import BUCKET_ELEMENTS
+from hf_muloco.sync.exchange import Contribution, Exchange
+from hf_muloco.sync.fragments import FragmentSchedule, split_fragments
+from hf_muloco.sync.topology import Topology
+
+logger = logging.getLogger(__name__)
+# Each worker opens an exchange with three int32: its step, whether its delta is non-finite, and its signals.
+HEADER_BYTES = 12
+SIGNAL_BITS = 8
+
+
+@dataclass(frozen=True)
+class OuterSettings:
+    learning_rate: float
+    momentum: float
+    schedule: FragmentSchedule
+    compressor: Compressor = field(default_factory=lambda: make_compressor("none"))
+    #: The beta of error feedback, or None for no feedback.
+    feedback_decay: float | None = None
+    mix: float = 0.5
+    #: Keep the global weights, their momentum and the feedback in host memory.
+    offload: bool = False
+    bucket_elements: int = BUCKET_ELEMENTS
+
+
+@dataclass
+class Outcome:
+    """What an exchange gave, the same on every worker."""
+
+    step: int
+    fragment: int
+    #: The workers whose deltas were finite. If there are none, `pseudogradient` means nothing.
+    included: list[int]
+    #: The bitwise or of every rank's signals.
+    signals: int
+    pseudogradient: list[Tensor]
+
+
+class OuterOptimizer:
+    """Takes the outer steps for `local`, which holds this rank's shards of the weights of each hosted worker.
+
+    `sizes` are the entries of the whole tensors. Call `step` after every inner step, and `close` after the last.
+    """
+
+    def __init__(
+        self, local: list[list[Tensor]], sizes: Sequence[int], topology: Topology, settings: OuterSettings
+    ) -> None:
+        self.local, self.topology, self.settings = local, topology, settings
+        self.fragments = split_fragments(sizes, settings.schedule.num_fragments)
+        home = torch.device("cpu") if settings.offload else topology.device
+        self.weights = [tensor.to(home, torch.float32, copy=True).contiguous() for tensor in local[0]]
+        self.velocity = [torch.zeros_like(tensor) for tensor in self.weights]
+        decay = settings.feedback_decay
+        self.feedback = [] if decay is None else [ErrorFeedback(self.weights, decay) for _ in local]
+        self.exchange = Exchange(settings.compressor, topology.transport, settings.bucket_elements)
+        self.in_flight: Future[Outcome] | None = None
+        #: Called with the place in `local` of a hosted worker that has restarted from the global weights.
+        self.on_restart: Callable[[int], None] = lambda slot: None
+        #: Called with the step, the tensors' indices and each hosted worker's deltas, before they are compressed.
+        self.on_deltas: Callable[[int, list[int], list[list[Tensor]]], None] = lambda step, indices, deltas: None
+        #: Called with each outcome before it is applied.
+        self.on_outcome: Callable[[Outcome], None] = lambda outcome: None
+        #: This rank's share of the squared norm of each fragment's latest pseudogradient.
+        self.squared_norms = torch.zeros(len(self.fragments), device=topology.device)
+        #: Time that training has stood still for outer steps, coding and waiting included.
+        self.seconds_blocked = 0.0
+
+    def step(self, step: int, signals: int = 0) -> None:
+        """Start and land what the schedule has for the moment after inner step `step`.
+
+        `signals` are up to 8 flags that ride along with an exchange, to reach every rank in its outcome.
+        """
+        schedule = self.settings.schedule
+        if (fragment := schedule.due(step)) is not None:
+            with self._timed():
+                self.in_flight = self._start(step, fragment, signals, background=schedule.delay > 0)
+        if self.in_flight is not None and schedule.due(step - schedule.delay) is not None:
+            with self._timed():
+                self._land(self.settings.mix if schedule.delay else 0.0)
+
+    def close(self, step: int) -> None:
+        """Fold all remaining work into the global weights, and leave every worker on them."""
+        latest = self.settings.schedule.due(step)
+        with self._timed():
+            if self.in_flight is not None:
+                self._land(self.settings.mix if latest is None else 0.0)
+            for fragment in range(len(self.fragments)):
+                if fragment != latest and step > 0:
+                    self.in_flight = self._start(step, fragment, 0, background=False)
+                    self._land(0.0)
+
+    def wait(self) -> Outcome | None:
+        """The outcome of the exchange in flight, if any, once it is known. It still lands at its own step."""
+        return None if self.in_flight is None else self.in_flight.result()
+
+    def reset_worker(self, slot: int) -> None:
+        """Put a hosted worker on the global weights."""
+        for tensor, weights in zip(self.local[slot], self.weights, strict=True):
+            tensor.copy_(weights)
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        self._synchronize()
+        start = time.perf_counter()
+        yield
+        self._synchronize()
+        self.seconds_blocked += time.perf_counter() - start
+
+    def _synchronize(self) -> None:
+        if self.topology.device.type not in ("cpu", "meta"):
+            torch.accelerator.synchronize(self.topology.device)
+
+    def _start(self, step: int, fragment: int, signals: int, background: bool) -> Future[Outcome]:
+        indices = self.fragments[fragment]
+        deltas = [[self._delta(tensors[i], self.weights[i], not background) for i in indices] for tensors in self.local]
+        norms = torch.stack([_squared_norm(each) for each in deltas])
+        flags = norms.new_tensor([signals >> bit & 1 for bit in range(SIGNAL_BITS)])
+        # All shards of a worker must reach one verdict on it.
+        totals = self.topology.sum_in_worker(torch.cat([norms, flags]))
+        broken = (~totals[: len(norms)].isfinite()).tolist()
+        signals = sum(1 << bit for bit, count in enumerate(totals[len(norms) :].tolist()) if count)
+        self.on_deltas(step, indices, deltas)
+        contributions = [Contribution(each) for each in deltas]
+        for slot, contribution in enumerate(contributions):
+            if broken[slot]:
+                self._restart(slot, step)
+                contribution.deltas = [torch.zeros_like(delta) for delta in contribution.deltas]
+            elif self.feedback:
+                fold_in = self.feedback[slot].fold_in
+                contribution.residuals = [fold_in(i, delta) for i, delta in zip(indices, deltas[slot], strict=True)]
+
+        def average() -> Outcome:
+            included, all_signals = self._swap_headers(step, broken, signals)
+            means = self.exchange.average(contributions, included) if included else contributions[0].deltas
+            return Outcome(step, fragment, included, all_signals, means)
+
+        return run_in_background(average, self.topology.device) if background else finished(average())
+
+    def _delta(self, local: Tensor, weights: Tensor, in_place: bool) -> Tensor:
+        """`global - local`. A blocking step replaces the local weights anyway, so it works in their memory."""
+        weights = weights.to(local.device)
+        if in_place and local.dtype == torch.float32 and local.is_contiguous():
+            return torch.sub(weights, local, out=local)
+        # The worker started from the rounded global weights, and that rounding is no part of its progress.
+        return (weights.to(local.dtype).float() - local).contiguous()
+
+    def _restart(self, slot: int, step: int) -> None:
+        logger.warning(
+            "Step %d: worker %d has a non-finite delta. It is left out of this average and restarts from the global "
+            "weights.",
+            step,
+            self.topology.layout.hosted_workers[slot],
+        )
+        self.reset_worker(slot)
+        self.on_restart(slot)
+
+    def _swap_headers(self, step: int, broken: list[bool], signals: int) -> tuple[list[int], int]:
+        transport, device = self.topology.transport, self.topology.device
+        headers = [as_bytes(torch.tensor([step, flag, signals], dtype=torch.int32, device=device)) for flag in broken]
+        gathered = transport.all_gather(headers, [HEADER_BYTES] * transport.num_workers)()
+        included = []
+        for worker, (at, flag, raised) in enumerate(reinterpret(torch.cat(gathered), torch.int32).view(-1, 3).tolist()):
+            if at != step:
+                raise RuntimeError(
+                    f"The workers are out of step: this one is at step {step} and worker {worker} at step {at}. A "
+                    "callback that stops training must decide alike on every rank, and logged losses differ by worker."
+                )
+            signals |= raised
+            if not flag:
+                included.append(worker)
+        return included, signals
+
+    def _land(self, mix: float) -> None:
+        outcome, self.in_flight = self.wait(), None
+        assert outcome is not None
+        self.on_outcome(outcome)
+        self.squared_norms[outcome.fragment] = _squared_norm(outcome.pseudogradient)
+        for index, mean in zip(self.fragments[outcome.fragment], outcome.pseudogradient, strict=True):
+            state = (self.weights[index], self.velocity[index])
+            tensors = [mean, *state, *(local[index] for local in self.local)]
+            # In chunks, so that each passes through the cache once, and offloaded state through the device.
+            rows = max(1, chunk_size(mean.device) // max(1, mean.shape[1:].numel()))
+            for chunks in zip(*(torch.atleast_1d(tensor).split(rows) for tensor in tensors), strict=True):
+                self._update(*chunks[:3], chunks[3:], mix, bool(outcome.included))
+
+    def _update(
+        self, mean: Tensor, weights: Tensor, velocity: Tensor, local: Sequence[Tensor], mix: float, move: bool
+    ) -> None:
+        near_weights, near_velocity = weights.to(mean.device), velocity.to(mean.device)
+        if move:
+            nesterov_update(near_weights, near_velocity, mean, self.settings.learning_rate, self.settings.momentum)
+            if near_weights is not weights:
+                weights.copy_(near_weights)
+                velocity.copy_(near_velocity)
+        for tensor in local:
+            tensor.copy_(torch.lerp(near_weights, tensor.float(), mix) if mix else near_weights)
+
+
+def _squared_norm(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.stack([torch.dot(tensor.view(-1), tensor.view(-1)) for tensor in tensors]).sum()

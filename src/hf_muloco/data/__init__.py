@@ -1,0 +1,10 @@
+"""Text from the Hub or from files, tokenized and packed on the fly, in a disjoint part for each rank."""
+
+from hf_muloco.data.corpus import Corpus
+from hf_muloco.data.errors import DataError
+from hf_muloco.data.packing import PackedDataset
+from hf_muloco.data.sources import open_source
+from hf_muloco.data.stream import TokenStream
+from hf_muloco.data.tokenizer import load_tokenizer, train_tokenizer
+
+__all__ = ["Corpus", "DataError", "PackedDataset", "TokenStream", "load_tokenizer", "open_source", "train_tokenizer"]

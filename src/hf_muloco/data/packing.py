@@ -1,0 +1,57 @@
+"""Cut tokenized documents into sequences of one length."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from hf_muloco.data.errors import DataError
+from hf_muloco.data.tokenizer import DocumentEncoder
+
+IGNORE_INDEX = -100
+Example = dict[str, Tensor]
+
+
+def check_length(sequence_length: int) -> None:
+    if sequence_length < 2:
+        raise DataError(f"sequence_length={sequence_length} leaves no token to predict. Use 2 or more.")
+
+
+def to_example(tokens: NDArray[np.int32], starts: NDArray[np.bool_]) -> Example:
+    """Positions restart with each document, and no token is predicted from the document before it."""
+    ids, places = tokens.astype(np.int64), np.arange(len(tokens))
+    return {
+        "input_ids": torch.from_numpy(ids),
+        "position_ids": torch.from_numpy(places - np.maximum.accumulate(places * starts)),
+        "labels": torch.from_numpy(np.where(starts, IGNORE_INDEX, ids)),
+    }
+
+
+class PackedDataset(Dataset[Example]):
+    """Documents packed for evaluation. Sequences overlap by one token, so that each token is predicted exactly once."""
+
+    def __init__(self, documents: Sequence[str], tokenizer: Any, sequence_length: int) -> None:
+        check_length(sequence_length)
+        if not documents:
+            raise DataError("There is no document to evaluate on. Give more text, or a separate eval_dataset.")
+        encoder = DocumentEncoder(tokenizer)
+        tokens, starts = encoder(documents)
+        self.sequence_length = sequence_length
+        #: UTF-8 bytes of text, and the tokens that are predicted for it. Their ratio turns a loss into bits per byte.
+        self.num_bytes = sum(len(text.encode()) for text in documents)
+        self.num_targets = len(tokens) - len(documents)
+        # Padding is a run of one-token documents, which have no targets.
+        padding = -(len(tokens) - 1) % (sequence_length - 1)
+        self.tokens = np.pad(tokens, (0, padding), constant_values=encoder.last)
+        self.starts = np.pad(starts, (0, padding), constant_values=True)
+
+    def __len__(self) -> int:
+        return (len(self.tokens) - 1) // (self.sequence_length - 1)
+
+    def __getitem__(self, index: int) -> Example:
+        start = range(len(self))[index] * (self.sequence_length - 1)
+        return to_example(*(array[start : start + self.sequence_length] for array in (self.tokens, self.starts)))

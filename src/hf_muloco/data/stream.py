@@ -1,0 +1,157 @@
+"""An endless stream of packed sequences that splits over ranks and resumes from a few integers."""
+
+import logging
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from torch.utils.data import IterableDataset, get_worker_info
+
+from hf_muloco.data.corpus import Corpus, Cursor, shuffled
+from hf_muloco.data.errors import DataError
+from hf_muloco.data.packing import Example, check_length, to_example
+from hf_muloco.data.prefetch import Prefetcher
+from hf_muloco.data.tokenizer import DocumentEncoder
+
+logger = logging.getLogger(__name__)
+
+# Documents are tokenized in chunks of this many characters, and this many chunks are kept ready.
+CHUNK_CHARACTERS, CHUNKS_AHEAD = 2**17, 16
+# What a document costs in memory beside its text, so that a window of very short ones stays bounded too.
+DOCUMENT_OVERHEAD = 64
+
+
+class Chunk(NamedTuple):
+    """Tokenized documents: chunk `number` of the shuffled window that is read from `window`."""
+
+    window: Cursor
+    number: int
+    tokens: NDArray[np.int32]
+    starts: NDArray[np.bool_]
+
+
+class TokenStream(IterableDataset[Example]):
+    """Sequences of `sequence_length` tokens with `input_ids`, `position_ids` and `labels`, without end.
+
+    The corpus is cut into one lane per rank. A lane reads `shuffle_window` characters of documents, shuffles them
+    (not at all if that is 0), tokenizes and packs them, and starts over when it runs out. `MuLoCoTrainer` does the
+    splitting: give it the same stream on every rank.
+    """
+
+    def __init__(
+        self, corpus: Corpus, tokenizer: Any, sequence_length: int = 2048, seed: int = 0, shuffle_window: int = 2**24
+    ) -> None:
+        check_length(sequence_length)
+        self.corpus, self.encoder = corpus, DocumentEncoder(tokenizer)
+        self.sequence_length, self.seed, self.shuffle_window = sequence_length, seed, shuffle_window
+
+    def __iter__(self) -> Iterator[Example]:
+        worker = get_worker_info()
+        return self.reader(worker.id, worker.num_workers) if worker else self.reader()
+
+    def reader(self, index: int = 0, count: int = 1, states: list[dict[str, Any]] | None = None) -> "StreamReader":
+        """Part `index` of `count`. `states` are the saved states of all readers, however many there were."""
+        return StreamReader(self, index, count, states)
+
+    def fingerprint(self) -> dict[str, Any]:
+        """Everything that a saved position depends on."""
+        return {
+            "dataset": self.corpus.fingerprint(),
+            "tokenizer": self.encoder.fingerprint(),
+            "sequence_length": self.sequence_length,
+            "shuffle_window": self.shuffle_window,
+            "stream seed": self.seed,
+        }
+
+    def chunks(self, lane: int, num_lanes: int, window: Cursor, skip: int) -> Iterator[Chunk]:
+        """A lane's chunks, from number `skip` of the window at `window`."""
+        documents = self.corpus.documents(lane, num_lanes, self.seed, window)
+        while True:
+            texts, size, end = [], 0, window
+            for text, end in documents:  # noqa: B007
+                texts.append(text)
+                size += len(text) + DOCUMENT_OVERHEAD
+                if size >= (self.shuffle_window or CHUNK_CHARACTERS):
+                    break
+            if not texts and window == Cursor(window.epoch):
+                raise DataError(
+                    f"{self.corpus.source.name} has no training text for part {lane + 1} of {num_lanes}: each rank "
+                    "needs a document of its own. Give more documents, or use fewer workers and ranks."
+                )
+            if not texts:
+                end = Cursor(window.epoch + 1)
+                documents = self.corpus.documents(lane, num_lanes, self.seed, end)
+            if self.shuffle_window:
+                texts = shuffled(texts, self.seed, lane, window.epoch, window.count)
+            for number, batch in enumerate(_batches(texts)):
+                if number >= skip:
+                    yield Chunk(window, number, *self.encoder(batch))
+            window, skip = end, 0
+
+
+def _batches(texts: list[str]) -> Iterator[list[str]]:
+    start = size = 0
+    for stop, text in enumerate(texts, start=1):
+        size += len(text)
+        if size >= CHUNK_CHARACTERS or stop == len(texts):
+            yield texts[start:stop]
+            start, size = stop, 0
+
+
+class _Lane:
+    """Packs one lane. Its position is a window's cursor, a chunk in that window and a token in that chunk."""
+
+    def __init__(self, stream: TokenStream, lane: int, num_lanes: int, position: list[int] | None) -> None:
+        *window, number, self.offset = position or [*Cursor(), 0, 0]
+        self.stream, self.lane = stream, lane
+        self.chunks = Prefetcher(stream.chunks(lane, num_lanes, Cursor(*window), number), CHUNKS_AHEAD)
+        self.chunk = next(self.chunks)
+
+    def position(self) -> list[int]:
+        return [*self.chunk.window, self.chunk.number, self.offset]
+
+    def take(self) -> Example:
+        tokens, starts, missing = [], [], self.stream.sequence_length
+        while missing:
+            if self.offset == len(self.chunk.tokens):
+                previous, self.chunk, self.offset = self.chunk, next(self.chunks), 0
+                if (previous.window.epoch, self.chunk.window.epoch, self.lane) == (0, 1, 0):
+                    logger.warning("All of %s has been read once. Training repeats it.", self.stream.corpus.source.name)
+            tokens.append(self.chunk.tokens[self.offset : self.offset + missing])
+            starts.append(self.chunk.starts[self.offset : self.offset + missing])
+            self.offset += len(tokens[-1])
+            missing -= len(tokens[-1])
+        return to_example(np.concatenate(tokens), np.concatenate(starts))
+
+
+class StreamReader(Iterator[Example]):
+    """One rank's sequences. Sequence `g` of the whole run comes from lane `g % lanes` and goes to reader `g % count`.
+
+    A run keeps the number of lanes that it began with. After a change of layout, a reader therefore draws on several
+    lanes or shares one, and still no sequence is lost or repeated.
+    """
+
+    def __init__(self, stream: TokenStream, index: int, count: int, states: list[dict[str, Any]] | None) -> None:
+        self.index, self.count = index, count
+        self.num_lanes, self.drawn = (states[0]["lanes"], states[0]["drawn"]) if states else (count, 0)
+        positions = {int(lane): at for state in states or () for lane, at in state["positions"].items()}
+        self.stride = math.gcd(self.num_lanes, count)
+        mine = range((self.drawn + index) % self.stride, self.num_lanes, self.stride)
+        self.lanes = {lane: _Lane(stream, lane, self.num_lanes, positions.get(lane)) for lane in mine}
+
+    def __next__(self) -> Example:
+        # Also the sequences that go to the other readers of these lanes, so that all agree on the positions.
+        readers = range(self.index % self.stride, self.count, self.stride)
+        taken = [self.lanes[(self.drawn + reader) % self.num_lanes].take() for reader in readers]
+        self.drawn += self.count
+        return taken[self.index // self.stride]
+
+    def state_dict(self) -> dict[str, Any]:
+        positions = {str(number): lane.position() for number, lane in self.lanes.items()}
+        return {"lanes": self.num_lanes, "drawn": self.drawn, "positions": positions}
+
+    def close(self) -> None:
+        for lane in self.lanes.values():
+            lane.chunks.close()

@@ -1,0 +1,6 @@
+"""The formats on disk. `docs/checkpoints.md` describes them."""
+
+from hf_muloco.checkpoint.manifest import CheckpointError, Manifest
+from hf_muloco.checkpoint.store import CheckpointStore
+
+__all__ = ["CheckpointError", "CheckpointStore", "Manifest"]

@@ -1,0 +1,234 @@
+"""Write a checkpoint so that it counts only when it is whole, find the newest whole one, and prune old ones."""
+
+import contextlib
+import logging
+import re
+import shutil
+import socket
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError
+
+from hf_muloco.checkpoint.manifest import (
+    MANIFEST_NAME,
+    CheckpointError,
+    Manifest,
+    NewerFormatError,
+    describe_file,
+    flush,
+)
+from hf_muloco.sync import Layout
+from hf_muloco.sync.agreement import Agreement
+
+logger = logging.getLogger(__name__)
+FOLDER = re.compile(r"checkpoint-(\d+)")
+# Hidden, so that no tool takes them for checkpoints.
+PARTIAL, DISCARDED = ".partial-", ".discarded-"
+STATE_FOLDER = "state"
+
+
+def checkpoint_steps(run_folder: Path) -> list[int]:
+    """The steps that have a checkpoint folder here, whole or not, oldest first."""
+    matches = (FOLDER.fullmatch(path.name) for path in run_folder.glob("checkpoint-*") if path.is_dir())
+    return sorted(int(match[1]) for match in matches if match)
+
+
+class Draft:
+    """A checkpoint being written. A failed write is noted, not raised: this rank's peers still expect its shards."""
+
+    def __init__(self, folder: Path, disks: list[int], rank: int) -> None:
+        self.folder, self.disks, self.rank = folder, disks, rank
+        #: The ranks that see this rank's folder.
+        self.neighbours = [other for other, disk in enumerate(disks) if disk == disks[rank]]
+        self.files: dict[str, dict[str, Any]] = {}
+        self.failure: str | None = None
+
+    @property
+    def leads(self) -> bool:
+        """Whether this rank writes the files that each disk needs once."""
+        return self.neighbours[0] == self.rank
+
+    @contextlib.contextmanager
+    def noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, SafetensorError, CheckpointError) as error:
+            self.failure = self.failure or str(error)
+
+    def write(self, name: str, writer: Callable[[Path], object]) -> None:
+        """Have `writer` write the file `name`."""
+        if self.failure is None:
+            with self.noting_failure():
+                (self.folder / name).parent.mkdir(exist_ok=True)
+                writer(self.folder / name)
+                self._record(name)
+
+    def write_many(self, writer: Callable[[Path], object]) -> None:
+        """Have `writer` fill a folder with files of its own naming."""
+        scratch = self.folder / f".files-{self.rank}"
+        with self.noting_failure():
+            scratch.mkdir()
+            try:
+                writer(scratch)
+            except Exception as error:
+                # Tokenizers report a full disk as a bare Exception.
+                raise CheckpointError(str(error)) from error
+            for path in sorted(path for path in scratch.rglob("*") if path.is_file()):
+                self.write(path.relative_to(scratch).as_posix(), path.rename)
+            shutil.rmtree(scratch)
+
+    def _record(self, name: str) -> None:
+        flush(self.folder / name)
+        self.files[name] = describe_file(self.folder / name)
+
+
+class CheckpointStore:
+    """The checkpoints of a run, on one shared disk or on several. Every rank calls every method together."""
+
+    def __init__(self, folder: str | Path, layout: Layout, agreement: Agreement) -> None:
+        self.folder, self.layout, self.agreement = Path(folder), layout, agreement
+
+    def path(self, step: int) -> Path:
+        return self.folder / f"checkpoint-{step}"
+
+    def save(self, step: int, fill: Callable[[Draft], None], run: dict[str, Any]) -> Draft:
+        """Write a checkpoint in a hidden folder, and give it its name once every rank has written its part.
+
+        If any rank fails, all raise `CheckpointError`, and the checkpoints that were there are untouched.
+        """
+        identity = self.agreement.gather(uuid.uuid4().hex)[0]
+        draft = Draft(self.folder / f"{PARTIAL}checkpoint-{step}", self.find_disks(identity), self.layout.rank)
+        if draft.leads:
+            with draft.noting_failure():
+                for leftover in (*self.folder.glob(f"{PARTIAL}*"), *self.folder.glob(f"{DISCARDED}*")):
+                    shutil.rmtree(leftover)
+                draft.folder.mkdir()
+        self._require_success(draft)
+        fill(draft)
+        written = self.agreement.gather(draft.files)
+        if draft.leads and draft.failure is None:
+            # This disk's copies last, as they can differ from another disk's: each has its own worker's log.
+            order = [*range(len(written)), *draft.neighbours]
+            files = {name: facts for rank in order for name, facts in written[rank].items()}
+            manifest = Manifest(identity, step, self.layout.num_workers, self.layout.num_shards, files, run)
+            with draft.noting_failure():
+                manifest.write(draft.folder)
+                for folder in {(draft.folder / name).parent for name in files}:
+                    if folder.is_dir():
+                        flush(folder)
+        self._require_success(draft)
+        if draft.leads:
+            with draft.noting_failure():
+                replaced = self._hide(self.path(step))
+                draft.folder.rename(self.path(step))
+                flush(self.folder)
+                shutil.rmtree(replaced, ignore_errors=True)
+        self._require_success(draft)
+        draft.folder = self.path(step)
+        return draft
+
+    def find_disks(self, identity: str) -> list[int]:
+        """For each rank, a number that it shares with exactly the ranks that see the same folder."""
+        marker, won, disk = self.folder / f".disk-{identity}", False, self.layout.rank
+        # A disk too full for the marker fails again in the save, which reports it.
+        with contextlib.suppress(OSError):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            with marker.open("x") as file:
+                won = True
+                file.write(str(disk))
+        self.agreement.gather(None)
+        with contextlib.suppress(OSError, ValueError):
+            disk = int(marker.read_text())
+        known = marker.is_file() and marker.stat().st_size > 0
+        disks = self.agreement.gather(disk if known else None)
+        if won:
+            marker.unlink(missing_ok=True)
+        if None in disks:
+            raise CheckpointError(f"Rank {disks.index(None)} cannot write to its output folder. Is the disk full?")
+        return disks
+
+    def _require_success(self, draft: Draft) -> None:
+        for rank, failure in enumerate(self.agreement.gather(draft.failure)):
+            if failure is not None:
+                if draft.leads:
+                    shutil.rmtree(draft.folder, ignore_errors=True)
+                raise CheckpointError(f"Rank {rank} could not write its part: {failure}")
+
+    def _hide(self, path: Path) -> Path:
+        """Take a checkpoint out of sight in one step, so that a half-deleted one is never seen."""
+        hidden = path.with_name(DISCARDED + path.name)
+        if path.exists():
+            path.rename(hidden)
+        return hidden
+
+    def prune(self, newest: int, limit: int | None, best: int | None) -> None:
+        """On this disk, delete the oldest checkpoints beyond `limit`; never `newest`, `best` or a later one."""
+        older = [step for step in checkpoint_steps(self.folder) if step < newest and step != best]
+        spare = (limit or 0) - len({newest, newest if best is None else best})
+        for step in older[: max(0, len(older) - max(0, spare))] if limit else ():
+            with contextlib.suppress(OSError):
+                shutil.rmtree(self._hide(self.path(step)))
+
+    def open(self, path: Path, needs: Callable[[Manifest], list[str]]) -> Manifest:
+        """Check `path` on every rank. `needs` names the state files that this rank will read."""
+        manifest, problem, newer = None, None, False
+        try:
+            manifest = Manifest.read(path)
+        except CheckpointError as error:
+            problem, newer = str(error), isinstance(error, NewerFormatError)
+        place = [socket.gethostname(), path.stat().st_dev, path.stat().st_ino] if manifest else None
+        reports = self.agreement.gather([place, manifest and manifest.id, problem if newer else None])
+        for _, _, too_new in reports:
+            if too_new:
+                raise NewerFormatError(too_new)
+        if manifest is not None and all(identity for _, identity, _ in reports):
+            sharers = [rank for rank, report in enumerate(reports) if report[0] == place]
+            common = sorted(name for name in manifest.files if not name.startswith(f"{STATE_FOLDER}/"))
+            try:
+                if manifest.id != reports[0][1]:
+                    raise CheckpointError("it comes from another save than rank 0's")
+                for name in needs(manifest) + common[sharers.index(self.layout.rank) :: len(sharers)]:
+                    manifest.verify(path, name)
+            except (CheckpointError, OSError) as error:
+                problem = str(error)
+        for rank, found in enumerate(self.agreement.gather(problem)):
+            if found is not None:
+                raise CheckpointError(f"{found} (seen from rank {rank})" if self.layout.num_processes > 1 else found)
+        assert manifest is not None
+        return manifest
+
+    def newest(self, needs: Callable[[Manifest], list[str]]) -> tuple[Path, Manifest] | None:
+        """The newest checkpoint that is whole on every rank, or None if none was ever finished."""
+        seen = self.agreement.gather(checkpoint_steps(self.folder))
+        unfinished = self.agreement.gather([path.name for path in self.folder.glob(f"{PARTIAL}*")])
+        damaged = []
+        for name in sorted({name for names in unfinished for name in names}):
+            self._say(f"Skipped {name.removeprefix(PARTIAL)}: its save was interrupted.")
+        for step in sorted({step for steps in seen for step in steps}, reverse=True):
+            # Interrupted between one disk's rename and another's.
+            if any(
+                step not in steps and f"{PARTIAL}checkpoint-{step}" in names
+                for steps, names in zip(seen, unfinished, strict=True)
+            ):
+                continue
+            try:
+                return self.path(step), self.open(self.path(step), needs)
+            except NewerFormatError:
+                raise
+            except CheckpointError as error:
+                damaged.append(f"checkpoint-{step}: {error}")
+                self._say(f"Skipped {damaged[-1]}.")
+        if damaged:
+            raise CheckpointError(
+                f"No checkpoint in {self.folder} is whole on every rank. {'; '.join(damaged)}. If the layout has "
+                f"changed and the disks are separate, copy every disk's `{STATE_FOLDER}` folder to each, beside its "
+                f"{MANIFEST_NAME}."
+            )
+        return None
+
+    def _say(self, message: str) -> None:
+        if self.layout.rank == 0:
+            logger.warning(message)

@@ -1,0 +1,53 @@
+"""Curves and final figures from a `Trainer`'s log history."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from hf_muloco.evaluation.smoothing import smoothed_loss
+
+History = Sequence[dict[str, Any]]
+PLOT_NAME = "loss.png"
+
+
+def curve(history: History, name: str) -> dict[int, float]:
+    """The first value logged under `name` at each step. A second evaluation at the last step follows the closing step."""
+    values: dict[int, float] = {}
+    for entry in history:
+        if name in entry:
+            values.setdefault(entry["step"], entry[name])
+    return values
+
+
+def smoothed_from_history(history: History, sync_interval: int) -> float | None:
+    """None unless training was evaluated at the end of some round. Untrained weights, at step 0, do not count."""
+    points = {step: loss for step, loss in curve(history, "eval_loss").items() if step and step % sync_interval == 0}
+    return smoothed_loss(points, points.values(), sync_interval) if points else None
+
+
+def bits_per_byte(loss: float, num_targets: int, num_bytes: int) -> float:
+    """From the mean loss in nats per predicted token."""
+    return loss * num_targets / (num_bytes * math.log(2))
+
+
+def plot_loss(history: History, path: Path | None = None) -> Any:
+    """A figure of the training and validation losses, also saved to `path` if given."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 4), dpi=120, layout="constrained")
+    axes = figure.subplots()
+    validation = {entry["step"]: entry["eval_loss"] for entry in history if "eval_loss" in entry}
+    for points, label, style in (
+        (curve(history, "loss"), "training (worker 0)", {"alpha": 0.6, "linewidth": 1}),
+        (validation, "validation (global weights)", {"marker": "o", "markersize": 3}),
+    ):
+        if points:
+            axes.plot(list(points), list(points.values()), label=label, **style)
+    axes.set(xlabel="inner step", ylabel="loss (nats per token)")
+    axes.grid(alpha=0.25)
+    if axes.lines:
+        axes.legend(frameon=False)
+    if path is not None:
+        figure.savefig(path)
+    return figure

@@ -1,0 +1,5 @@
+"""The paper's tables, scaling laws and run plans."""
+
+from hf_muloco.scaling.paper import Hyperparameters, paper_hyperparameters
+
+__all__ = ["Hyperparameters", "paper_hyperparameters"]

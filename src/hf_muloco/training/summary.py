@@ -1,0 +1,115 @@
+"""The summary that a run opens with."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from torch import nn
+
+from hf_muloco.compression import Compressor
+from hf_muloco.compression.quantizers import Quantizer
+from hf_muloco.optim import route_parameters
+from hf_muloco.scaling.traffic import bytes_per_round
+from hf_muloco.sync import Layout
+from hf_muloco.training.placement import plain_name
+from hf_muloco.units import format_bytes, format_count
+
+# Tables that add more than this share to the codes are worth a warning.
+WASTEFUL_OVERHEAD = 0.2
+LABEL_WIDTH = 14
+
+
+def describe_run(
+    model: nn.Module, args: Any, layout: Layout, max_steps: int, tokens_per_batch: int, resume_notes: Sequence[str] = ()
+) -> str:
+    """`tokens_per_batch` is for one micro-batch of one rank, or 0 if the inputs are not tokens."""
+    batches = args.gradient_accumulation_steps * layout.num_readers
+    batch = f"{batches * args.per_device_train_batch_size:,} sequences"
+    if tokens_per_batch:
+        batch += f" = {batches * tokens_per_batch:,} tokens"
+    total = sum(parameter.numel() for parameter in model.parameters())
+    precision = (
+        "bf16 compute" if args.mixed_precision == "bf16" else str(next(model.parameters()).dtype).removeprefix("torch.")
+    )
+    lines = [
+        ("Method", args.method + ("" if args.has_outer_step else " (data-parallel, no outer step)")),
+        (
+            "Model",
+            f"{type(model).__name__.removeprefix('FSDP')}, {total:,} parameters, {precision} on {args.device.type}",
+        ),
+        ("Workers", layout.describe()),
+        (
+            "Global batch",
+            f"{batch} ({args.per_device_train_batch_size} per device, accumulated over {args.gradient_accumulation_steps})",
+        ),
+        (
+            "Steps",
+            f"{max_steps:,}"
+            + (f" = {format_count(max_steps * batches * tokens_per_batch)} tokens" if tokens_per_batch else ""),
+        ),
+        *_optimizer_lines(model, args),
+        *(_outer_lines(model, args, layout) if args.has_outer_step else ()),
+        *(("Resuming", note) for note in resume_notes),
+    ]
+    return "\n".join(f"{label:<{LABEL_WIDTH}}{text}" for label, text in lines)
+
+
+def _optimizer_lines(model: nn.Module, args: Any) -> list[tuple[str, str]]:
+    names = {parameter: plain_name(name) for name, parameter in model.named_parameters()}
+    routed: dict[tuple[str, float], list[nn.Parameter]] = {}
+    for group in route_parameters(model, args.adamw_learning_rate):
+        label = "Muon" if group["use_muon"] and args.uses_muon else "AdamW"
+        routed.setdefault((label, group.get("lr", args.learning_rate)), []).extend(group["params"])
+    lines = []
+    for (label, rate), parameters in routed.items():
+        parts = (names[parameter].removesuffix(".weight").split(".") for parameter in parameters)
+        kinds = list(
+            dict.fromkeys(
+                "biases" if path[-1] == "bias" else "norms" if "norm" in path[-1] else path[-1] for path in parts
+            )
+        )
+        listed = ", ".join(kinds[:8]) + (", ..." if len(kinds) > 8 else "")
+        count = format_count(sum(parameter.numel() for parameter in parameters))
+        lines.append((label, f"{count} parameters in {len(parameters)} tensors at rate {rate:g}: {listed}"))
+    return lines
+
+
+def _outer_lines(model: nn.Module, args: Any, layout: Layout) -> list[tuple[str, str]]:
+    settings = args.outer_settings()
+    shapes = [parameter.shape for parameter in model.parameters() if parameter.requires_grad]
+    outer = (
+        f"every {args.sync_interval} steps, rate {settings.learning_rate:g}, Nesterov momentum {settings.momentum:g}"
+    )
+    if args.num_fragments > 1:
+        outer += f", in {args.num_fragments} fragments"
+    if args.sync_delay:
+        outer += f", landing {args.sync_delay} steps late with mix {args.sync_mix:g}"
+    bits = _bits_per_value(settings.compressor, shapes)
+    sent = bytes_per_round(shapes, settings.compressor, layout, args.num_fragments)
+    exchange = (
+        f"{describe_compression(args)}, {bits:.2f} bits per value: each worker sends {format_bytes(sent)} a round"
+    )
+    lines = [
+        ("Outer step", outer),
+        ("Exchange", exchange + (" (counted, not sent)" if layout.num_processes == 1 and sent else "")),
+    ]
+    if isinstance(settings.compressor, Quantizer):
+        overhead = _bits_per_value(settings.compressor, [s for s in shapes if len(s) > 1]) / args.compression_bits - 1
+        if overhead > WASTEFUL_OVERHEAD:
+            advice = "compression='rotated' or compression_scope='tensor' sends less"
+            lines.append(("Wasteful", f"the table of every row adds {overhead:.0%} to the codes; {advice}"))
+    elif args.compression == "topk" and bits * layout.num_workers > 2 * 16:
+        lines.append(
+            ("Wasteful", "top-k goes to every worker, so with this many it sends more than compression='bf16'")
+        )
+    return lines
+
+
+def describe_compression(args: Any) -> str:
+    name = {"none": "fp32", "bf16": "bf16", "topk": f"top-k {args.topk_fraction:.3g}"}.get(args.compression)
+    name = name or f"{args.compression_bits}-bit {args.compression} per {args.compression_scope}"
+    return name + (" with error feedback" if args.error_feedback and args.compression != "none" else "")
+
+
+def _bits_per_value(compressor: Compressor, shapes: Sequence[Sequence[int]]) -> float:
+    return 8 * sum(map(compressor.payload_size, shapes)) / max(1, sum(map(math.prod, shapes)))

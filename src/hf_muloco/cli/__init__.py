@@ -1,0 +1,1 @@
+"""The `hf-muloco` command: one module for each subcommand, and recipes."""

@@ -1,0 +1,34 @@
+"""Pick the subcommand, and show an expected error as one line."""
+
+import importlib
+import logging
+import sys
+from collections.abc import Sequence
+
+from hf_muloco import __version__
+from hf_muloco.cli.errors import EXPECTED_ERRORS, show_error
+from hf_muloco.cli.values import nearest
+
+COMMANDS = {
+    "train": "Train a model from a recipe.",
+}
+USAGE = "usage: hf-muloco COMMAND [--help]\n\n" + "\n".join(f"  {name:<9}{text}" for name, text in COMMANDS.items())
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    name, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    if name in ("-h", "--help", "--version"):
+        print(f"hf-muloco {__version__}" if name == "--version" else USAGE)
+        return 0
+    if name not in COMMANDS:
+        print(f"error: unknown command {name!r}. Did you mean {nearest(name, COMMANDS)!r}?\n{USAGE}", file=sys.stderr)
+        return 2
+    logging.basicConfig(format="%(levelname)s: %(message)s")
+    try:
+        importlib.import_module(f"hf_muloco.cli.{name}").main(arguments)
+    except KeyboardInterrupt:
+        return 130
+    except EXPECTED_ERRORS as error:
+        show_error(error)
+        return 1
+    return 0

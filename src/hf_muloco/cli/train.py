@@ -1,0 +1,204 @@
+"""`hf-muloco train`: parse, load, train, save, report."""
+
+import dataclasses
+import json
+import sys
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+import transformers
+import yaml
+from transformers import PrinterCallback, ProgressCallback, TrainingArguments
+
+from hf_muloco.checkpoint.store import checkpoint_steps
+from hf_muloco.cli import loading
+from hf_muloco.cli.errors import said_once
+from hf_muloco.cli.job import Job
+from hf_muloco.cli.progress import Progress
+from hf_muloco.cli.recipes import Recipe, load_recipe, recipe_fields, recipe_names, split_recipe
+from hf_muloco.data.errors import DataError, without_secrets
+from hf_muloco.evaluation.history import PLOT_NAME, bits_per_byte, plot_loss, smoothed_from_history
+from hf_muloco.sync import split_fragments
+from hf_muloco.training import MuLoCoTrainer, MuLoCoTrainingArguments
+from hf_muloco.training.base import all_ranks
+from hf_muloco.training.randomness import reseed
+from hf_muloco.training.summary import describe_run
+
+RECIPE_NAME, RESULTS_NAME = "recipe.yaml", "results.json"
+USAGE = """\
+usage: hf-muloco train RECIPE [--name value ...] [--dry_run [PROCESSES]]
+       hf-muloco train --list
+
+RECIPE is a packaged name, such as quickstart or muloco-416m-k8, or a YAML file. Flags override it.
+--dry_run prints the resolved run, for so many processes, and downloads and allocates nothing.
+Every field of Transformers' TrainingArguments is a setting too. These are the others:
+"""
+
+
+def main(argv: Sequence[str]) -> None:
+    words = list(argv)
+    if not words or {"-h", "--help"} & set(words):
+        print(_help())
+    elif "--list" in words:
+        print("\n".join(recipe_names()))
+    else:
+        with said_once():
+            processes = _take_dry_run(words)
+            name = words.pop(0) if words and not words[0].startswith("--") else None
+            if name is None:
+                raise ValueError("Name a recipe first, such as `hf-muloco train quickstart`.")
+            recipe = load_recipe(name, words)
+        if processes:
+            dry_run(recipe, processes)
+            return
+        run_recipe(recipe)
+        if dist.is_initialized():
+            dist.destroy_process_group()
+
+
+def _take_dry_run(words: list[str]) -> int | None:
+    for place, word in enumerate(words):
+        flag, _, count = word.replace("-run", "_run").partition("=")
+        if flag == "--dry_run":
+            del words[place]
+            if not count and words[place:] and (words[place].isdigit() or words[place].lower() == "true"):
+                count = words.pop(place)
+            return max(1, int(count)) if count.isdigit() else 1
+    return None
+
+
+def _help() -> str:
+    inherited = {field.name for field in dataclasses.fields(TrainingArguments)}
+    lines = [
+        textwrap.fill(field.metadata["help"], 118, initial_indent=f"  --{name:<28}", subsequent_indent=" " * 32)
+        for name, field in recipe_fields().items()
+        if name not in inherited
+    ]
+    return USAGE + "\n" + "\n".join(lines)
+
+
+def _arguments(recipe: Recipe, processes: int | None = None) -> tuple[Job, MuLoCoTrainingArguments]:
+    job, keywords = split_recipe(recipe)
+    if processes and processes > 1 and keywords.get("method") in ("muon", "adamw"):
+        keywords["num_workers"] = 1
+    args = MuLoCoTrainingArguments(**keywords)
+    if args.max_steps < 1:
+        raise ValueError("Set max_steps: the text is streamed without end, so there are no epochs to count.")
+    loading.fit_batch(job, args, args.layout(processes).num_readers, "gradient_accumulation_steps" in keywords)
+    return job, args
+
+
+def recipe_text(recipe: Recipe) -> str:
+    """The recipe as a file that gives the same run. Tokens and signed URLs are left out."""
+    public = {name: value for name, value in recipe.items() if not name.endswith("_token")}
+    for name in ("dataset", "eval_dataset"):
+        if value := public.get(name):
+            public[name] = [without_secrets(v) for v in value] if isinstance(value, list) else without_secrets(value)
+    return yaml.safe_dump(public, sort_keys=False, allow_unicode=True)
+
+
+def dry_run(recipe: Recipe, processes: int) -> None:
+    job, args = _arguments(recipe | {"use_cpu": True}, processes)
+    print(recipe_text(recipe))
+    try:
+        config = loading.model_config(job, local_only=True)
+    except DataError:
+        print(
+            f"{args.layout(processes).describe()}. The rest depends on {job.model_name_or_path}, which is not downloaded."
+        )
+        return
+    model, tokens = loading.empty_model(config), args.per_device_train_batch_size * loading.sequence_length(job, config)
+    split_fragments([p.numel() for p in model.parameters()], args.num_fragments)
+    print(describe_run(model, args, args.layout(processes), args.max_steps, tokens))
+
+
+def build_trainer(recipe: Recipe) -> tuple[Job, MuLoCoTrainer]:
+    transformers.utils.logging.disable_progress_bar()
+    with said_once():
+        job, args = _arguments(recipe)
+    agreement = all_ranks(args)
+    with said_once():
+        seed = agreement.gather(args.seed if args.data_seed is None else args.data_seed)[0]
+        with agreement.together():
+            if args.resume_from_checkpoint is None and checkpoint_steps(Path(args.output_dir)):
+                raise ValueError(
+                    f"{args.output_dir} already holds checkpoints. Add `--resume_from_checkpoint true` to go on from "
+                    "them, or choose another output_dir."
+                )
+            model, tokenizer, stream, validation = loading.load_materials(job, seed)
+        trainer = MuLoCoTrainer(model, args, train_dataset=stream, eval_dataset=validation, processing_class=tokenizer)
+    trainer.remove_callback(PrinterCallback if args.disable_tqdm else ProgressCallback)
+    trainer.add_callback(Progress(show_bar=not args.disable_tqdm))
+    return job, trainer
+
+
+def run_recipe(recipe: Recipe) -> dict[str, Any]:
+    """Train, save and report. Returns what `results.json` holds."""
+    job, trainer = build_trainer(recipe)
+    args, folder = trainer.args, Path(trainer.args.output_dir)
+    if args.should_save:
+        (folder / RECIPE_NAME).write_text(recipe_text(recipe), "utf-8")
+    if trainer.is_world_process_zero():
+        corpus = trainer.train_dataset.corpus
+        print(f"{'Data':<14}{corpus.source.name}, {len(corpus.source.shards):,} file(s)", end="")
+        print(f", {trainer.eval_dataset.num_targets:,} validation tokens" if trainer.eval_dataset else "")
+    with said_once(only_if_agreed=True):
+        results = dict(trainer.train().metrics, steps=trainer.state.global_step)
+    trainer.model.config.use_cache = True
+    # First, so that nothing that follows can cost the weights.
+    trainer.save_model(_internal_call=True)
+    smoothed = smoothed_from_history(trainer.state.log_history, args.sync_interval)
+    if smoothed is not None:
+        results["smoothed_loss"] = smoothed
+    if (validation := trainer.eval_dataset) is not None:
+        results["eval_loss"] = trainer.evaluate()["eval_loss"]
+        results["bits_per_byte"] = bits_per_byte(results["eval_loss"], validation.num_targets, validation.num_bytes)
+    if job.sample_tokens:
+        results["sample"] = _sample(trainer, job)
+    if args.should_save:
+        trainer.state.save_to_json(str(folder / "trainer_state.json"))
+        (folder / RESULTS_NAME).write_text(json.dumps(results, indent=2), "utf-8")
+        plot_loss(trainer.state.log_history, folder / PLOT_NAME)
+    if trainer.is_world_process_zero():
+        _report(results, folder)
+    return results
+
+
+def _sample(trainer: MuLoCoTrainer, job: Job) -> str:
+    """Every rank writes the same number of tokens, because a sharded model needs all its ranks for each."""
+    stream, tokenizer = trainer.train_dataset, trainer.processing_class
+    prompt = stream.encoder([job.sample_prompt])[0][:-1][-(stream.sequence_length - 1) :]
+    ids = torch.tensor(prompt, dtype=torch.int64, device=trainer.args.device)[None]
+    count = min(job.sample_tokens, stream.sequence_length - len(prompt))
+    reseed(trainer.seed, "sample", device=trainer.args.device)
+    with trainer.global_weights():
+        written = trainer.model.eval().generate(
+            ids,
+            attention_mask=torch.ones_like(ids),
+            min_new_tokens=count,
+            max_new_tokens=count,
+            do_sample=True,
+            temperature=0.8,
+            use_cache=True,
+            synced_gpus=False,
+            pad_token_id=stream.encoder.last,
+        )
+    return tokenizer.decode(written[0], skip_special_tokens=True)
+
+
+def _report(results: dict[str, Any], folder: Path) -> None:
+    lines = []
+    if "eval_loss" in results:
+        lines.append(f"Validation loss  {results['eval_loss']:.4f} ({results['bits_per_byte']:.3f} bits per byte)")
+    if "smoothed_loss" in results:
+        lines.append(f"Smoothed loss    {results['smoothed_loss']:.4f} (the paper's average over the last rounds)")
+    if "sample" in results:
+        text = "".join(character if character.isprintable() else " " for character in results["sample"])
+        lines.append(f"Sample           {text}")
+    lines.append(f"Saved            the model, its tokenizer, {PLOT_NAME} and {RESULTS_NAME} in {folder}")
+    encoding = sys.stdout.encoding or "utf-8"
+    print("\n".join(["", *lines]).encode(encoding, "replace").decode(encoding))

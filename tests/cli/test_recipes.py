@@ -1,0 +1,71 @@
+import pytest
+
+from hf_muloco.cli.main import main
+from hf_muloco.cli.recipes import load_recipe, recipe_names
+from hf_muloco.cli.train import recipe_text
+
+RECIPE = "base: quickstart\n# café\nlearning_rate: 1e-3\nsave_strategy: no\nrun_name: 007\n\nmodel_config: {rms_norm_eps: 1e-5}\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_a_recipe_reads_the_same_however_it_was_saved(tmp_path, encoding, newline):
+    path = tmp_path / "ma recette é.yaml"
+    path.write_text(RECIPE, encoding, newline=newline)
+    recipe = load_recipe(str(path))
+    assert (recipe["learning_rate"], recipe["save_strategy"], recipe["run_name"]) == (0.001, "no", "007")
+    assert (recipe["model_config"]["rms_norm_eps"], recipe["model_config"]["hidden_size"]) == (1e-5, 128)
+
+
+def test_flags_override_the_recipe_and_the_saved_recipe_reads_back_without_secrets(tmp_path):
+    flags = "--max-steps 1e3 --bf16 --no_remove_unused_columns --seed=3 --dataset a.txt b.txt --resume_from_checkpoint true"
+    recipe = load_recipe("quickstart", [*flags.split(), "--muon_coefficients", "[[1, -2.5, 3]]", "--run_name", "null: #x"])
+    assert [recipe[name] for name in ("max_steps", "bf16", "remove_unused_columns", "seed")] == [1000, True, False, 3]
+    assert (recipe["dataset"], recipe["muon_coefficients"]) == (["a.txt", "b.txt"], [[1, -2.5, 3]])
+    assert recipe["resume_from_checkpoint"] is True
+    (tmp_path / "again.yaml").write_text(recipe_text(recipe | {"hub_token": "hf_secret"}))
+    assert load_recipe(str(tmp_path / "again.yaml")) == recipe
+
+
+ALIASES = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}, *a{n - 1}]\n" for n in range(1, 25))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"seed: 1\nlearnig_rate: 1", "line 2: unknown setting 'learnig_rate'. Did you mean 'learning_rate'"),
+        (b"seed: 1\nseed: 2", "line 2: 'seed' is set twice"),
+        (b"max_steps: many", "line 1: max_steps: expected a whole number, found 'many'"),
+        (b"learning_rate: 0,02", "decimals with a point"),
+        (b"seed: 1\n\tbf16: true", "line 2: not valid YAML"),
+        ("seed: 1\nrun_name: café".encode("cp1252"), "line 2: byte 0xe9"),
+        (b"", "is not a recipe"),
+        (b"base: bad.yaml", "based on itself"),
+        (b"a: " + b"[" * 100_000, "nested more than 32 deep"),
+        (b"#" * 300_000, "larger than 256 KiB"),
+        (ALIASES.encode(), "more than 100,000 values"),
+        (b"a: &a [*a]", "32 levels"),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_a_bad_recipe_gets_one_line_with_the_file_and_the_cause(tmp_path, capsys, content, message):
+    (tmp_path / "bad.yaml").write_bytes(content)
+    assert main(["train", str(tmp_path / "bad.yaml")]) == 1
+    error = capsys.readouterr().err
+    assert message in error and "bad.yaml" in error and error.count("\n") == 1
+
+
+@pytest.mark.parametrize("name", recipe_names())
+def test_every_recipe_passes_a_dry_run_without_the_network(name, capsys, hub, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["train", name, "--dry_run", *(["1024"] if "hsdp" in name else [])]) == 0
+    assert " worker" in capsys.readouterr().out
+    assert not hub.requests and not list(tmp_path.iterdir())
+
+
+def test_a_paper_recipe_keeps_its_global_batch_on_any_number_of_devices(capsys):
+    for processes, accumulation in ((1, 16), (8, 16), (64, 2), (512, 1)):
+        main(["train", "muloco-416m-k8", "--dry_run", str(processes)])
+        out = capsys.readouterr().out
+        assert "512 sequences = 1,048,576 tokens" in out and f"accumulated over {accumulation})" in out
+    assert all(fact in out for fact in ("8,160", "416,862,208", "rate 0.0625", "scheduled", "nemotron-cc"))

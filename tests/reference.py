@@ -59,7 +59,19 @@ def unchanged(tensor):
 class Outer:
     """Algorithm 2, with Streaming DiLoCo's fragments and delay. `workers` are dicts of tensors, changed in place."""
 
-    def __init__(self, workers, interval, lr, momentum, first=unchanged, second=unchanged, beta=None, fragments=None, delay=0, mix=0.5):
+    def __init__(
+        self,
+        workers,
+        interval,
+        lr,
+        momentum,
+        first=unchanged,
+        second=unchanged,
+        beta=None,
+        fragments=None,
+        delay=0,
+        mix=0.5,
+    ):
         self.__dict__.update(locals())
         self.weights = {name: tensor.detach().clone() for name, tensor in workers[0].items()}
         self.fragments = fragments or [list(self.weights)]
@@ -88,7 +100,11 @@ class Outer:
 
     def due(self, step):
         count = len(self.fragments)
-        return [names for j, names in enumerate(self.fragments, 1) if step % self.interval == j * self.interval // count % self.interval]
+        return [
+            names
+            for j, names in enumerate(self.fragments, 1)
+            if step % self.interval == j * self.interval // count % self.interval
+        ]
 
     @torch.no_grad()
     def step(self, step):

@@ -34,13 +34,18 @@ def ingredients(folder, kind):
     settings = {"net": tiny.model(vocab_size=300, attention_dropout=0.1)}
     tokenizer = train_tokenizer(tiny.sentences(50), 300)
     if kind == "ours":
-        return settings | {"data": TokenStream(Corpus(open_source(folder / "text.txt")), tokenizer, 16, shuffle_window=400)}
+        return settings | {
+            "data": TokenStream(Corpus(open_source(folder / "text.txt")), tokenizer, 16, shuffle_window=400)
+        }
     if kind == "shuffled stream":
         rows = datasets.Dataset.from_list(tiny.examples(90)).to_iterable_dataset(4)
         return settings | {"data": rows.shuffle(seed=3, buffer_size=10)}
     tokenizer.mask_token = tokenizer.bos_token
     rows = [{"input_ids": row["input_ids"].tolist()} for row in tiny.examples(70)]
-    return settings | {"data": rows, "extras": {"data_collator": DataCollatorForLanguageModeling(tokenizer, mlm_probability=0.5)}}
+    return settings | {
+        "data": rows,
+        "extras": {"data_collator": DataCollatorForLanguageModeling(tokenizer, mlm_probability=0.5)},
+    }
 
 
 def stop_twice(rank, folder, kind, settings):
@@ -49,14 +54,22 @@ def stop_twice(rank, folder, kind, settings):
     # After step 4 an exchange is in flight; after step 11 none is, and it is mid-round.
     for stop in (5, 12):
         with pytest.raises(tiny.Interrupted):
-            tiny.trained(folder / "run", "auto", callbacks=[tiny.interrupt_at(stop)], **ingredients(folder, kind) | settings | SAVING)
+            tiny.trained(
+                folder / "run",
+                "auto",
+                callbacks=[tiny.interrupt_at(stop)],
+                **ingredients(folder, kind) | settings | SAVING,
+            )
     results = []
     # The second time from the last step's checkpoint, which needs the closing step alone.
     for _ in range(2):
         run = tiny.trainer(folder / "run", logging_steps=7, **ingredients(folder, kind) | settings | SAVING)
         run.train(True)
         results.append(tiny.same(tiny.weights(run.model), tiny.weights(unbroken.model)))
-    ends = [{name: each.state.log_history[-1].get(name) for name in ("step", "tokens", "bytes_sent")} for each in (run, unbroken)]
+    ends = [
+        {name: each.state.log_history[-1].get(name) for name in ("step", "tokens", "bytes_sent")}
+        for each in (run, unbroken)
+    ]
     return results, ends
 
 
@@ -81,14 +94,22 @@ def test_every_step_is_a_point_to_resume_from(tmp_path):
     settings = EVERYTHING | {"data": tiny.examples(30)}
     expected = tiny.trained(tmp_path, **settings | SAVING)
     for step in range(1, 15):
-        assert tiny.same(tiny.trained(tmp_path / "again", tmp_path / f"checkpoint-{step}", net=tiny.model(step), **settings), expected)
+        assert tiny.same(
+            tiny.trained(tmp_path / "again", tmp_path / f"checkpoint-{step}", net=tiny.model(step), **settings),
+            expected,
+        )
 
 
 def leg(rank, folder, processes, stop, kind):
     settings = ingredients(folder, kind) if kind == "ours" else {}
     settings |= {"net": tiny.model(vocab_size=300), "gradient_accumulation_steps": 6 // max(1, processes // 2)}
     try:
-        return tiny.trained(folder / ("run" if stop else "unbroken"), "auto", callbacks=[tiny.interrupt_at(stop)], **EVERYTHING | settings | SAVING | {"compression": "none"})
+        return tiny.trained(
+            folder / ("run" if stop else "unbroken"),
+            "auto",
+            callbacks=[tiny.interrupt_at(stop)],
+            **EVERYTHING | settings | SAVING | {"compression": "none"},
+        )
     except tiny.Interrupted:
         return None
 
@@ -105,7 +126,9 @@ def test_a_run_moves_between_shard_counts_and_one_process(tmp_path, kind):
 def test_another_k_keeps_the_global_weights_and_outer_momentum_and_says_what_it_reset(tmp_path, capsys):
     kept = {}
     first = tiny.trainer(tmp_path, save_strategy="steps", save_steps=4)
-    first.add_callback(tiny.At("on_save", lambda **_: kept.update(velocity=[v.clone() for v in first.run.outer.velocity]), [4]))
+    first.add_callback(
+        tiny.At("on_save", lambda **_: kept.update(velocity=[v.clone() for v in first.run.outer.velocity]), [4])
+    )
     first.train()
     stored = list(AutoModelForCausalLM.from_pretrained(tmp_path / "checkpoint-4").parameters())
 
@@ -130,7 +153,9 @@ def saved(tmp_path_factory):
 
 def test_from_pretrained_gives_the_global_weights_of_a_mid_round_checkpoint(saved, tmp_path):
     synced = {}
-    tiny.trained(tmp_path, callbacks=[tiny.At("on_step_end", lambda model, **_: synced.update(tiny.weights(model)), [3])])
+    tiny.trained(
+        tmp_path, callbacks=[tiny.At("on_step_end", lambda model, **_: synced.update(tiny.weights(model)), [3])]
+    )
     assert tiny.same(tiny.weights(AutoModelForCausalLM.from_pretrained(saved)), synced)
 
 
@@ -161,7 +186,12 @@ def test_a_new_rate_applies_from_the_first_resumed_step_and_is_announced(saved, 
 
 def keep_the_best(rank, folder):
     settings = {"eval_strategy": "steps", "eval_steps": 3, "save_steps": 3, "max_steps": 13, "learning_rate": 0.2}
-    settings |= {"save_strategy": "steps", "load_best_model_at_end": True, "save_total_limit": 2, "eval_data": tiny.examples(9, seed=7)}
+    settings |= {
+        "save_strategy": "steps",
+        "load_best_model_at_end": True,
+        "save_total_limit": 2,
+        "eval_data": tiny.examples(9, seed=7),
+    }
     with pytest.raises(tiny.Interrupted):
         tiny.trained(folder, callbacks=[tiny.interrupt_at(11)], **settings)
     run = tiny.trainer(folder, **settings)
@@ -178,15 +208,26 @@ def test_the_best_model_survives_pruning_and_a_resume_and_is_loaded_at_the_end(t
     assert {path.name for path in tmp_path.iterdir()} == {f"checkpoint-{best}", "checkpoint-13"}
 
 
-FIXTURE_SETTINGS = {"sync_interval": 4, "num_fragments": 2, "sync_delay": 1, "compression": "bf16", "error_feedback": True}
+FIXTURE_SETTINGS = {
+    "sync_interval": 4,
+    "num_fragments": 2,
+    "sync_delay": 1,
+    "compression": "bf16",
+    "error_feedback": True,
+}
 FIXTURE_SHAPE = {"hidden_size": 4, "intermediate_size": 5, "num_hidden_layers": 1, "head_dim": 2}
 
 
 def test_the_stored_checkpoint_of_format_1_still_resumes(tmp_path):
     """It was written at step 4, by 2 workers of 2 shards, with an exchange in flight. `final` is how that run ended."""
     folder = shutil.copytree(FIXTURE / "checkpoint-4", tmp_path / "checkpoint-4")
-    rows = [{key: torch.tensor(value) for key, value in row.items()} for row in json.loads((FIXTURE / "rows.json").read_text())]
-    found = tiny.trained(tmp_path, True, net=tiny.model(**FIXTURE_SHAPE), data=rows, gradient_accumulation_steps=2, **FIXTURE_SETTINGS)
+    rows = [
+        {key: torch.tensor(value) for key, value in row.items()}
+        for row in json.loads((FIXTURE / "rows.json").read_text())
+    ]
+    found = tiny.trained(
+        tmp_path, True, net=tiny.model(**FIXTURE_SHAPE), data=rows, gradient_accumulation_steps=2, **FIXTURE_SETTINGS
+    )
     start, final = (AutoModelForCausalLM.from_pretrained(path) for path in (folder, FIXTURE / "final"))
     assert tiny.relative_gap(found, tiny.weights(final), tiny.weights(start)) < 5e-3
     assert reference.batch_loss(final, rows) < reference.batch_loss(start, rows)

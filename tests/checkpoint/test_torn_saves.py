@@ -53,7 +53,7 @@ def test_auto_starts_afresh_only_where_no_checkpoint_was_ever_finished(tmp_path)
     tiny.trained(tmp_path, "auto", save_total_limit=1, **SAVING)
     assert [path.name for path in tmp_path.iterdir()] == ["checkpoint-6"]
     flip_a_bit(tmp_path / "checkpoint-6" / WORKER_FILE)
-    with pytest.raises(CheckpointError, match="No checkpoint .* is whole"):
+    with pytest.raises(CheckpointError, match=r"No checkpoint .* is whole"):
         tiny.trained(tmp_path, "auto", **SAVING)
 
 
@@ -73,7 +73,9 @@ def fill_the_disk(rank, folder, steps):
         full = rank == 3 and state.global_step in steps
         resource.setrlimit(resource.RLIMIT_FSIZE, (5000 if full else resource.RLIM_INFINITY, resource.RLIM_INFINITY))
 
-    run = tiny.trainer(folder, callbacks=[tiny.At("on_step_end", limit)], save_total_limit=1, **SAVING | {"max_steps": 8})
+    run = tiny.trainer(
+        folder, callbacks=[tiny.At("on_step_end", limit)], save_total_limit=1, **SAVING | {"max_steps": 8}
+    )
     return run.train().global_step
 
 

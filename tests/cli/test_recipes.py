@@ -4,7 +4,14 @@ from hf_muloco.cli.main import main
 from hf_muloco.cli.recipes import load_recipe, recipe_names
 from hf_muloco.cli.train import recipe_text
 
-RECIPE = "base: quickstart\n# café\nlearning_rate: 1e-3\nsave_strategy: no\nrun_name: 007\n\nmodel_config: {rms_norm_eps: 1e-5}\n"
+RECIPE = """base: quickstart
+# café
+learning_rate: 1e-3
+save_strategy: no
+run_name: 007
+
+model_config: {rms_norm_eps: 1e-5}
+"""
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
@@ -18,8 +25,12 @@ def test_a_recipe_reads_the_same_however_it_was_saved(tmp_path, encoding, newlin
 
 
 def test_flags_override_the_recipe_and_the_saved_recipe_reads_back_without_secrets(tmp_path):
-    flags = "--max-steps 1e3 --bf16 --no_remove_unused_columns --seed=3 --dataset a.txt b.txt --resume_from_checkpoint true"
-    recipe = load_recipe("quickstart", [*flags.split(), "--muon_coefficients", "[[1, -2.5, 3]]", "--run_name", "null: #x"])
+    flags = (
+        "--max-steps 1e3 --bf16 --no_remove_unused_columns --seed=3 --dataset a.txt b.txt --resume_from_checkpoint true"
+    )
+    recipe = load_recipe(
+        "quickstart", [*flags.split(), "--muon_coefficients", "[[1, -2.5, 3]]", "--run_name", "null: #x"]
+    )
     assert [recipe[name] for name in ("max_steps", "bf16", "remove_unused_columns", "seed")] == [1000, True, False, 3]
     assert (recipe["dataset"], recipe["muon_coefficients"]) == (["a.txt", "b.txt"], [[1, -2.5, 3]])
     assert recipe["resume_from_checkpoint"] is True

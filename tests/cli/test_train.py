@@ -21,19 +21,66 @@ CONFIGS = Path(__file__).parents[2] / "recipes" / "accelerate"
 def small_run(folder):
     (folder / "text.txt").write_text("\n".join(tiny.sentences(2000)), "utf-8")
     shape = json.dumps(tiny.SHAPE | {"vocab_size": 300})
-    return ["train", "quickstart", "--dataset", str(folder / "text.txt"), "--model_config", shape, "--global_batch_size", "8", "--max_steps", "20", "--eval_steps", "10", "--warmup_steps", "0", "--output_dir", str(folder / "out")]
+    return [
+        "train",
+        "quickstart",
+        "--dataset",
+        str(folder / "text.txt"),
+        "--model_config",
+        shape,
+        "--global_batch_size",
+        "8",
+        "--max_steps",
+        "20",
+        "--eval_steps",
+        "10",
+        "--warmup_steps",
+        "0",
+        "--output_dir",
+        str(folder / "out"),
+    ]
 
 
 def launch(*arguments, restarts=0):
     command = [sys.executable, "-m", "accelerate.commands.launch", "--config_file", str(CONFIGS / "cpu.yaml")]
     command += ["--main_process_port", str(free_port()), "--max_restarts", str(restarts), "-m", "hf_muloco"]
-    return subprocess.Popen([*command, *arguments], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"})
+    return subprocess.Popen(
+        [*command, *arguments],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"},
+    )
 
 
 def test_the_quick_start_learns_real_text_and_leaves_everything_in_its_folder(tmp_path, capsys):
-    assert main(["train", "quickstart", "--max_steps", "30", "--global_batch_size", "16", "--warmup_steps", "3", "--output_dir", str(tmp_path)]) == 0
+    assert (
+        main(
+            [
+                "train",
+                "quickstart",
+                "--max_steps",
+                "30",
+                "--global_batch_size",
+                "16",
+                "--warmup_steps",
+                "3",
+                "--output_dir",
+                str(tmp_path),
+            ]
+        )
+        == 0
+    )
     out, results = capsys.readouterr().out, json.loads((tmp_path / "results.json").read_text())
-    for fact in ("4 workers in one process", "2,048 tokens", "tokens/s", "pseudogradient norm", "sent", "in outer steps", "Smoothed loss"):
+    for fact in (
+        "4 workers in one process",
+        "2,048 tokens",
+        "tokens/s",
+        "pseudogradient norm",
+        "sent",
+        "in outer steps",
+        "Smoothed loss",
+    ):
         assert fact in out
     # A uniform guess over this vocabulary costs about 3 bits per byte.
     assert results["bits_per_byte"] < 2.5 and results["sample"].startswith("The state of the Union")

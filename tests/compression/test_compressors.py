@@ -8,7 +8,12 @@ from hypothesis import strategies as st
 from hf_muloco.compression import base, make_compressor, packing, rotated
 from tests import reference
 
-QUANTIZERS = [(name, bits, scope) for name in ("linear", "statistical", "rotated") for bits in (2, 4, 8) for scope in ("row", "tensor")]
+QUANTIZERS = [
+    (name, bits, scope)
+    for name in ("linear", "statistical", "rotated")
+    for bits in (2, 4, 8)
+    for scope in ("row", "tensor")
+]
 ALL = [("none",), ("bf16",), ("topk",), ("topk", 4, "row", 0.004), ("topk", 4, "row", 1.0), *QUANTIZERS]
 shapes = st.lists(st.integers(0, 23), max_size=4).filter(lambda shape: math.prod(shape) < 9000)
 
@@ -41,9 +46,14 @@ def test_any_shape_and_scale_round_trips_within_its_size(settings, shape, scale)
         assert torch.equal(decoded, tensor.bfloat16().float())
     else:
         bound = {2: 0.95, 4: 0.06, 8: 0.02}[compressor.bits]
-        assert error(compressor, tensor) < bound or (name, compressor.scope) == ("rotated", "tensor") and tensor.numel() < 256
+        assert error(compressor, tensor) < bound or (
+            (name, compressor.scope) == ("rotated", "tensor") and tensor.numel() < 256
+        )
         tables = 1 if compressor.scope == "tensor" else max(base.matrix_shape(shape)[0], tensor.numel() // 256 + 1)
-        assert compressor.payload_size(shape) <= (tensor.numel() + 256) * compressor.bits / 8 + tables * compressor.table_size
+        assert (
+            compressor.payload_size(shape)
+            <= (tensor.numel() + 256) * compressor.bits / 8 + tables * compressor.table_size
+        )
 
 
 @pytest.mark.parametrize("settings", QUANTIZERS, ids=str)

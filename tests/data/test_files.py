@@ -43,7 +43,9 @@ SAVED = {
     "gzip": lambda text: gzip.compress(text.encode("utf-16")),
     "zstd in two frames": lambda text: b"".join(zstandard.compress(part.encode()) for part in (text[:999], text[999:])),
 }
-FILES = {f"{how}{suffix}": save(text) for how, save in SAVED.items() for suffix, text in ((".txt", TEXT), (".jsonl", JSONL))}
+FILES = {
+    f"{how}{suffix}": save(text) for how, save in SAVED.items() for suffix, text in ((".txt", TEXT), (".jsonl", JSONL))
+}
 FILES["nulls.jsonl"] = JSONL.replace("\n", '\n{"text": null}\n{"text": ""}\n').encode()
 FILES["nulls.parquet"] = parquet([each for text in TEXTS for each in (text, None)])
 
@@ -145,7 +147,8 @@ def test_a_dead_source_ends_in_an_error_without_the_urls_secret(hub, monkeypatch
 
 def nemotron_files():
     configs = "".join(
-        f"- config_name: {name}\n  data_files:\n  - split: train\n    path: {name}/*.parquet\n" for name in ("Medium-Quality", "High-Quality")
+        f"- config_name: {name}\n  data_files:\n  - split: train\n    path: {name}/*.parquet\n"
+        for name in ("Medium-Quality", "High-Quality")
     )
     return {
         "README.md": f"---\nconfigs:\n{configs}---\n".encode(),
@@ -163,7 +166,9 @@ def test_nemotron_cc_streams_its_high_quality_subset_from_a_flaky_hub(hub):
 
 
 def test_the_first_release_streams_from_shards_laid_out_as_on_common_crawl(hub, monkeypatch):
-    shard = "contrib/Nemotron/Nemotron-CC/data-jsonl/quality={}/kind={}/kind2=actual/CC-MAIN-2013-20-part-00000.jsonl.zstd"
+    shard = (
+        "contrib/Nemotron/Nemotron-CC/data-jsonl/quality={}/kind={}/kind2=actual/CC-MAIN-2013-20-part-00000.jsonl.zstd"
+    )
     paths = [shard.format(*kind) for kind in (("high", "actual"), ("high", "synthetic"), ("medium-high", "actual"))]
     hub.serve(paths[0], zstandard.compress(JSONL.encode()))
     hub.serve("contrib/Nemotron/Nemotron-CC/data-jsonl.paths.gz", gzip.compress("\n".join(paths).encode()))
@@ -177,7 +182,7 @@ def test_other_formats_on_the_hub_go_through_datasets(hub, name):
     content = f"text\n{TEXT}" if name.endswith("csv") else json.dumps([{"text": text} for text in TEXTS], indent=1)
     hub.add("dataset", f"someone/{name[6:]}", {name: content.encode()})
     assert documents(f"someone/{name[6:]}") == TEXTS
-    with pytest.raises(DataError, match="no split 'test'. It has: train"):
+    with pytest.raises(DataError, match=r"no split 'test'. It has: train"):
         documents(f"someone/{name[6:]}", split="test")
 
 

@@ -10,7 +10,14 @@ from hf_muloco import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM
 from hf_muloco.modeling import loss
 from tests import tiny
 
-COUNTS = {"150m": 150616064, "416m": 416862208, "914m": 914343936, "1.8b": 1758666752, "3.1b": 3065436160, "15b": 15229089792}
+COUNTS = {
+    "150m": 150616064,
+    "416m": 416862208,
+    "914m": 914343936,
+    "1.8b": 1758666752,
+    "3.1b": 3065436160,
+    "15b": 15229089792,
+}
 
 
 def scrambled(**changes):
@@ -59,7 +66,9 @@ def test_unknown_sizes_and_overrides_are_refused():
 
 
 def test_initial_weights_have_the_specified_deviations():
-    net = MuLoCoGemmaForCausalLM(MuLoCoGemmaConfig.from_size("150m", vocab_size=999, num_hidden_layers=3, hidden_size=128))
+    net = MuLoCoGemmaForCausalLM(
+        MuLoCoGemmaConfig.from_size("150m", vocab_size=999, num_hidden_layers=3, hidden_size=128)
+    )
     for name, weight in net.named_parameters():
         if "norm" in name:
             assert weight.eq(1).all()
@@ -103,7 +112,9 @@ def loss_and_gradients(net, autocast=False, **keywords):
     rows = tiny.examples(5)
     positions = torch.tensor([0, 1, 2, 3, 0, 1, 2, 0, 1, 2, 3, 4]).expand(5, -1)
     with torch.autocast("cpu", enabled=autocast):
-        output = net.train()(**{key: torch.stack([row[key] for row in rows]) for key in rows[0]}, position_ids=positions, **keywords)
+        output = net.train()(
+            **{key: torch.stack([row[key] for row in rows]) for key in rows[0]}, position_ids=positions, **keywords
+        )
     (3 * output.loss).backward()
     return output, torch.cat([p.grad.flatten() for p in net.parameters() if p.grad is not None])
 
@@ -113,7 +124,9 @@ def loss_and_gradients(net, autocast=False, **keywords):
 def test_the_fused_loss_gives_the_loss_and_gradients_of_the_logits(monkeypatch, keywords, changes):
     monkeypatch.setattr(loss, "CHUNK_LOGITS", 7 * tiny.VOCABULARY)
     net, tolerance = scrambled(**changes), 0.02 if "autocast" in keywords else 1e-5
-    (plain, expected), (fused, found) = (loss_and_gradients(net, skip_logits=skip, **keywords) for skip in (False, True))
+    (plain, expected), (fused, found) = (
+        loss_and_gradients(net, skip_logits=skip, **keywords) for skip in (False, True)
+    )
     assert plain.logits is not None and fused.logits is None
     assert fused.loss.item() == pytest.approx(plain.loss.item(), rel=tolerance)
     assert (found - expected).norm() < tolerance * expected.norm()

@@ -30,7 +30,9 @@ def plain_result(steps=3):
         for weight, momentum, gradient in zip(weights, momenta, gradients(step), strict=True):
             weight.grad = gradient
             if weight.ndim > 1:
-                for matrices in zip(*(t.view(-1, *weight.shape[-2:]) for t in (weight, momentum, gradient)), strict=True):
+                for matrices in zip(
+                    *(t.view(-1, *weight.shape[-2:]) for t in (weight, momentum, gradient)), strict=True
+                ):
                     reference.muon_step(*matrices, 0.1, 0.2)
         adam.step()
     return weights
@@ -106,7 +108,10 @@ def test_a_zero_gradient_gives_a_zero_update_and_bf16_stays_close():
 @pytest.mark.parametrize("shape", [(12, 30), (30, 12)])
 def test_nesterov_and_the_other_scales_agree_with_torch(scale, shape):
     ours, theirs = nn.Parameter(torch.zeros(shape)), nn.Parameter(torch.zeros(shape))
-    optimizers = (Muon([ours], 0.1, 0.95, 0.1, nesterov=True, lr_scale=scale), torch.optim.Muon([theirs], 0.1, adjust_lr_fn=scale))
+    optimizers = (
+        Muon([ours], 0.1, 0.95, 0.1, nesterov=True, lr_scale=scale),
+        torch.optim.Muon([theirs], 0.1, adjust_lr_fn=scale),
+    )
     for _ in range(4):
         ours.grad = torch.randn(shape)
         theirs.grad = ours.grad.clone()
@@ -128,15 +133,25 @@ def test_a_conv1d_weight_moves_as_the_same_linear_layer_would():
 
 def muon_names(model):
     groups = route_parameters(model)
-    assert sorted(id(p) for g in groups for p in g["params"]) == sorted(id(p) for p in model.parameters() if p.requires_grad)
+    assert sorted(id(p) for g in groups for p in g["params"]) == sorted(
+        id(p) for p in model.parameters() if p.requires_grad
+    )
     names = {p: name for name, p in model.named_parameters()}
     return {names[p]: g.get("transposed", False) for g in groups if g["use_muon"] for p in g["params"]}
 
 
 def test_routing_goes_by_type_and_identity():
-    small = {"vocab_size": 20, "hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 12}
+    small = {
+        "vocab_size": 20,
+        "hidden_size": 8,
+        "num_hidden_layers": 1,
+        "num_attention_heads": 2,
+        "intermediate_size": 12,
+    }
     assert all(name.endswith("_proj.weight") for name in muon_names(tiny.model(tie_word_embeddings=True)))
-    assert "classifier.weight" not in muon_names(transformers.BertForSequenceClassification(transformers.BertConfig(**small)))
+    assert "classifier.weight" not in muon_names(
+        transformers.BertForSequenceClassification(transformers.BertConfig(**small))
+    )
     experts = {"num_local_experts": 4, "num_key_value_heads": 1}
     name = "model.layers.0.mlp.experts.down_proj"
     assert muon_names(transformers.MixtralForCausalLM(transformers.MixtralConfig(**small, **experts)))[name] is False

@@ -120,7 +120,9 @@ def test_a_quantisers_bytes_do_not_grow_with_the_workers():
     compressor, shapes = make_compressor("linear"), [(4096, 1024)] * 8
     payload = sum(map(compressor.payload_size, shapes))
     for workers in (2, 16, 64):
-        assert bytes_per_round(shapes, compressor, Layout(workers)) == pytest.approx(2 * payload * (1 - 1 / workers), rel=0.01)
+        assert bytes_per_round(shapes, compressor, Layout(workers)) == pytest.approx(
+            2 * payload * (1 - 1 / workers), rel=0.01
+        )
 
 
 def train_past_a_late_peer(rank, folder):
@@ -152,16 +154,25 @@ def test_a_non_finite_delta_is_left_out_and_reaches_nothing(coding, broken):
     for each in (outer, healthy):
         each.step(INTERVAL)
     torch.testing.assert_close([outer.weights, outer.local[broken]], [healthy.weights] * 2)
-    assert not any(residual.any() for feedback in outer.feedback[broken : broken + 1] for residual in feedback.residuals)
+    assert not any(
+        residual.any() for feedback in outer.feedback[broken : broken + 1] for residual in feedback.residuals
+    )
 
 
-@given(st.lists(st.lists(st.integers(0, 40), max_size=3), min_size=1, max_size=6), st.integers(1, 9), st.integers(1, 3), st.integers(50, 2000))
+@given(
+    st.lists(st.lists(st.integers(0, 40), max_size=3), min_size=1, max_size=6),
+    st.integers(1, 9),
+    st.integers(1, 3),
+    st.integers(50, 2000),
+)
 def test_buckets_cover_every_entry_once_and_stay_bounded(shapes, workers, replicas, size):
     tensors = [torch.zeros(shape) for shape in shapes]
     for bucket in plan_buckets(shapes, make_compressor("linear"), workers, replicas, size):
         spans = [span for part in bucket for span in part]
         assert len(bucket) == workers
-        assert sum(math.prod(span.shape) for span in spans) <= size + max(span.shape[-1] if span.shape else 1 for span in spans)
+        assert sum(math.prod(span.shape) for span in spans) <= size + max(
+            span.shape[-1] if span.shape else 1 for span in spans
+        )
         for span in spans:
             span.of(tensors).add_(1)
     assert all(tensor.eq(1).all() for tensor in tensors)

@@ -13,7 +13,13 @@ from tests.ranks import try_ranks
 
 @pytest.mark.parametrize(
     ("method", "workers", "expected"),
-    [("muloco", 1, (0.7, 0.6)), ("muloco", 7, (0.9, 0.8)), ("muloco", 64, (1.0, 0.9)), ("diloco", 1, (0.6, 0.8)), ("diloco", 8, (0.9, 0.9))],
+    [
+        ("muloco", 1, (0.7, 0.6)),
+        ("muloco", 7, (0.9, 0.8)),
+        ("muloco", 64, (1.0, 0.9)),
+        ("diloco", 1, (0.6, 0.8)),
+        ("diloco", 8, (0.9, 0.9)),
+    ],
 )
 def test_outer_defaults_are_the_papers_for_the_nearest_k(method, workers, expected):
     args = MuLoCoTrainingArguments("out", method=method, num_workers=workers)

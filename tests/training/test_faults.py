@@ -97,7 +97,9 @@ def lose_rank_3(rank, folder, how, settings):
     tiny.trained(folder, callbacks=[tiny.At("on_step_begin", vanish, [2])], ddp_timeout=8, **settings)
 
 
-@pytest.mark.parametrize(("how", "settings"), [("dies", {}), ("hangs", {"sync_delay": 1}), ("hangs", {"num_workers": 4})])
+@pytest.mark.parametrize(
+    ("how", "settings"), [("dies", {}), ("hangs", {"sync_delay": 1}), ("hangs", {"num_workers": 4})]
+)
 def test_the_others_stop_and_say_that_a_peer_was_lost(tmp_path, how, settings):
     with Ranks(4, lose_rank_3, tmp_path, how, settings) as ranks:
         for failure in ranks.results(timeout=90, ranks=[0, 1, 2]):

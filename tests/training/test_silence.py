@@ -36,14 +36,20 @@ def hold_one_worker(rank, folder, processes, kind):
             assert time.monotonic() < deadline, "the other worker waited for this one"
             time.sleep(0.01)
 
-    callback = tiny.At("on_step_begin", wait_for_the_other, [8]) if held else tiny.At("on_optimizer_step", lambda **_: (folder / "arrived").touch(), [12])
+    callback = (
+        tiny.At("on_step_begin", wait_for_the_other, [8])
+        if held
+        else tiny.At("on_optimizer_step", lambda **_: (folder / "arrived").touch(), [12])
+    )
     settings = {"sync_interval": 6, "max_steps": 12, "logging_steps": 1, "include_num_input_tokens_seen": "all"}
     run = tiny.trainer(folder, tiny.model(vocab_size=300), data, [callback], gradient_accumulation_steps=2, **settings)
     run.train()
     return run.state.global_step, run.state.num_input_tokens_seen
 
 
-@pytest.mark.parametrize(("processes", "kind", "length"), [(2, "ours", 16), (4, "ours", 16), (4, "datasets", tiny.LENGTH)])
+@pytest.mark.parametrize(
+    ("processes", "kind", "length"), [(2, "ours", 16), (4, "ours", 16), (4, "datasets", tiny.LENGTH)]
+)
 def test_a_worker_runs_to_the_end_of_the_round_while_the_other_stands_still(tmp_path, processes, kind, length):
     (tmp_path / "text.txt").write_text("\n".join(tiny.sentences(400)))
     results = run_ranks(processes, hold_one_worker, tmp_path, processes, kind)
@@ -57,8 +63,14 @@ def record_batches(rank, folder, kind):
         seen.extend(tuple(map(int, row["input_ids"])) for row in rows)
         return default_data_collator(rows)
 
-    data = {"map": tiny.examples(64), "iterable": tiny.Stream(tiny.examples(64)), "one file": hugging_face_stream([64])}[kind]
-    tiny.trained(folder, data=data, extras={"data_collator": collate}, max_steps=8, train_sampling_strategy="random", seed=rank)
+    data = {
+        "map": tiny.examples(64),
+        "iterable": tiny.Stream(tiny.examples(64)),
+        "one file": hugging_face_stream([64]),
+    }[kind]
+    tiny.trained(
+        folder, data=data, extras={"data_collator": collate}, max_steps=8, train_sampling_strategy="random", seed=rank
+    )
     return seen
 
 

@@ -24,8 +24,18 @@ def in_any_order(rank, folder):
         seen["loss"] = run.evaluate()["eval_loss"]
         run.save_model(folder / "mid-round")
 
-    callbacks = [tiny.At("on_step_end", look, [5]), tiny.At("on_step_end", lambda model, **_: seen.update(synced=tiny.weights(model)), [3])]
-    run = tiny.trainer(folder, callbacks=callbacks, eval_data=HELD_OUT, per_device_eval_batch_size=2, eval_strategy="steps", eval_steps=2)
+    callbacks = [
+        tiny.At("on_step_end", look, [5]),
+        tiny.At("on_step_end", lambda model, **_: seen.update(synced=tiny.weights(model)), [3]),
+    ]
+    run = tiny.trainer(
+        folder,
+        callbacks=callbacks,
+        eval_data=HELD_OUT,
+        per_device_eval_batch_size=2,
+        eval_strategy="steps",
+        eval_steps=2,
+    )
     run.save_model(folder / "before")
     seen["before"] = run.evaluate()["eval_loss"]
     seen["streamed"] = run.evaluate(tiny.Stream(HELD_OUT))["eval_loss"]
@@ -42,7 +52,9 @@ def in_any_order(rank, folder):
 @pytest.mark.parametrize("processes", [1, 2, 4])
 def test_evaluate_predict_and_save_use_the_global_weights_in_any_order(tmp_path, processes):
     seen = run_ranks(processes, in_any_order, tmp_path)[-1]
-    before, middle, after = (AutoModelForCausalLM.from_pretrained(tmp_path / name) for name in ("before", "mid-round", "."))
+    before, middle, after = (
+        AutoModelForCausalLM.from_pretrained(tmp_path / name) for name in ("before", "mid-round", ".")
+    )
     assert tiny.same(seen["final"], seen["undisturbed"])
     assert tiny.same(tiny.weights(before), tiny.weights(tiny.model()))
     assert tiny.same(tiny.weights(middle), seen["synced"])
@@ -53,7 +65,9 @@ def test_evaluate_predict_and_save_use_the_global_weights_in_any_order(tmp_path,
     logits = after(torch.stack([row["input_ids"] for row in HELD_OUT])).logits
     np.testing.assert_allclose(seen["logits"], logits.detach(), atol=1e-5)
     batch = 2 * max(1, processes // 2)
-    assert tiny.relative_gap(seen["twice"], reference.train(after, tiny.examples(), "muloco", batch), seen["final"]) < 1e-3
+    assert (
+        tiny.relative_gap(seen["twice"], reference.train(after, tiny.examples(), "muloco", batch), seen["final"]) < 1e-3
+    )
 
 
 def other_model(name):
@@ -64,7 +78,9 @@ def other_model(name):
         return transformers.GPT2LMHeadModel(transformers.GPT2Config(**small, **quiet, bos_token_id=0, eos_token_id=0))
     small["intermediate_size"] = 20
     if name == "mixtral":
-        config = transformers.MixtralConfig(**small, num_key_value_heads=1, num_local_experts=3, experts_implementation="eager")
+        config = transformers.MixtralConfig(
+            **small, num_key_value_heads=1, num_local_experts=3, experts_implementation="eager"
+        )
         return transformers.MixtralForCausalLM(config)
     if name == "bert":
         config = transformers.BertConfig(**small, hidden_dropout_prob=0.0, attention_probs_dropout_prob=0.0)
@@ -84,7 +100,9 @@ def train_other_model(rank, folder, name, processes):
     run = tiny.trainer(folder, other_model(name), rows, per_device_train_batch_size=batch, **settings)
     run.train()
     run.save_model()
-    again = tiny.trained(folder, folder / "checkpoint-4", net=other_model(name), data=rows, per_device_train_batch_size=batch, **settings)
+    again = tiny.trained(
+        folder, folder / "checkpoint-4", net=other_model(name), data=rows, per_device_train_batch_size=batch, **settings
+    )
     assert tiny.same(again, tiny.weights(run.model))
     return again
 
@@ -98,7 +116,7 @@ def test_other_models_train_sharded_as_they_do_whole(tmp_path, name):
         loaded = tiny.weights(type(start).from_pretrained(tmp_path / folder))
         assert all(torch.equal(tensor, sharded[key]) for key, tensor in loaded.items())
     for key, tensor in tiny.weights(start).items():
-        if "layers.0.mlp" in key and name.startswith("llama") or "unused" in key:
+        if ("layers.0.mlp" in key and name.startswith("llama")) or "unused" in key:
             assert torch.equal(sharded[key], tensor)
 
 
@@ -135,14 +153,21 @@ def train_with_options(rank, folder, processes):
         "plain": {},
         "bf16": {"bf16": True},
         "checkpointing": {"activation_checkpointing": True},
-        "loader workers": {"dataloader_num_workers": 1, "dataloader_persistent_workers": True, "dataloader_multiprocessing_context": "fork"},
+        "loader workers": {
+            "dataloader_num_workers": 1,
+            "dataloader_persistent_workers": True,
+            "dataloader_multiprocessing_context": "fork",
+        },
         "own loss": {"extras": {"compute_loss_func": own_loss}},
         "smoothing": {"label_smoothing_factor": 1e-6},
         "compile": {"torch_compile_backend": "eager"},
         "datasets": {"data": datasets.Dataset.from_list([row | {"unused": "text"} for row in tiny.examples()])},
     }
     if processes > 1:
-        options["plugin"] = {"fsdp": True, "fsdp_config": {"activation_checkpointing": True, "reshard_after_forward": False}}
+        options["plugin"] = {
+            "fsdp": True,
+            "fsdp_config": {"activation_checkpointing": True, "reshard_after_forward": False},
+        }
     return {name: tiny.trained(folder, gradient_accumulation_steps=2, **settings) for name, settings in options.items()}
 
 
@@ -156,7 +181,17 @@ def test_inherited_options_leave_the_result_as_it_is(tmp_path, processes):
 
 
 def test_adamw_gives_what_the_stock_trainer_gives_over_epochs(tmp_path):
-    shared = {"num_train_epochs": 2, "per_device_train_batch_size": 4, "gradient_accumulation_steps": 3, "learning_rate": 0.01, "adam_beta2": 0.99, "lr_scheduler_type": "linear", "train_sampling_strategy": "sequential", "use_cpu": True, "save_strategy": "no"}
+    shared = {
+        "num_train_epochs": 2,
+        "per_device_train_batch_size": 4,
+        "gradient_accumulation_steps": 3,
+        "learning_rate": 0.01,
+        "adam_beta2": 0.99,
+        "lr_scheduler_type": "linear",
+        "train_sampling_strategy": "sequential",
+        "use_cpu": True,
+        "save_strategy": "no",
+    }
     stock = Trainer(tiny.model(), TrainingArguments(tmp_path, **shared), train_dataset=tiny.examples(30))
     stock.train()
     args = MuLoCoTrainingArguments(tmp_path, method="adamw", **shared)
@@ -175,7 +210,13 @@ def test_a_callback_that_edits_gradients_reaches_every_hosted_worker(tmp_path):
 
 
 def stop_early(rank, folder):
-    settings = {"eval_strategy": "steps", "eval_steps": 2, "metric_for_best_model": "loss", "max_steps": 40, "lr_scheduler_type": "constant"}
+    settings = {
+        "eval_strategy": "steps",
+        "eval_steps": 2,
+        "metric_for_best_model": "loss",
+        "max_steps": 40,
+        "lr_scheduler_type": "constant",
+    }
     run = tiny.trainer(folder, callbacks=[EarlyStoppingCallback(1)], eval_data=HELD_OUT, **settings)
     return run.train().global_step, tiny.weights(run.model)
 
@@ -206,7 +247,12 @@ def test_report_to_gets_the_outer_figures(tmp_path, monkeypatch):
 def test_the_summary_names_the_layout_the_batch_and_a_wasteful_table(tmp_path, capsys):
     tiny.trained(tmp_path, log_level="passive", compression="statistical", compression_bits=8, max_steps=1)
     summary = capsys.readouterr().out
-    for fact in ("2 workers in one process", "4 sequences = 48 tokens", "in 14 tensors at rate 0.01: q_proj", "Wasteful"):
+    for fact in (
+        "2 workers in one process",
+        "4 sequences = 48 tokens",
+        "in 14 tensors at rate 0.01: q_proj",
+        "Wasteful",
+    ):
         assert fact in summary
 
 
@@ -222,6 +268,8 @@ def test_nothing_saved_holds_the_token_or_a_pickle(tmp_path):
 
 def test_a_bf16_model_does_not_take_its_rounding_for_progress(tmp_path):
     run = tiny.trainer(tmp_path, tiny.model().bfloat16(), logging_steps=3, max_steps=6)
-    run.add_callback(tiny.At("on_step_begin", lambda optimizer, **_: [g.update(lr=0.0) for g in optimizer.param_groups], [4, 5, 6]))
+    run.add_callback(
+        tiny.At("on_step_begin", lambda optimizer, **_: [g.update(lr=0.0) for g in optimizer.param_groups], [4, 5, 6])
+    )
     run.train()
     assert [entry["pseudogradient_norm"] > 0 for entry in run.state.log_history[:2]] == [True, False]

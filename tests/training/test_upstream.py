@@ -19,11 +19,23 @@ HOOKS = sorted(
         if callable(getattr(Trainer, name, None)) and not name.startswith("__")
     }
 )
-PRIVATE_HOOKS = """
-    _build_accelerator_args _clip_grad_norm _finalize_training _get_grad_norm _get_num_items_in_batch
-    _init_training_state _load_best_model _load_from_checkpoint _load_optimizer_and_scheduler _load_rng_state
-    _maybe_log_save_evaluate _prepare_for_training _run_epoch _save_checkpoint _track_num_input_tokens
-""".split()
+PRIVATE_HOOKS = [
+    "_build_accelerator_args",
+    "_clip_grad_norm",
+    "_finalize_training",
+    "_get_grad_norm",
+    "_get_num_items_in_batch",
+    "_init_training_state",
+    "_load_best_model",
+    "_load_from_checkpoint",
+    "_load_optimizer_and_scheduler",
+    "_load_rng_state",
+    "_maybe_log_save_evaluate",
+    "_prepare_for_training",
+    "_run_epoch",
+    "_save_checkpoint",
+    "_track_num_input_tokens",
+]
 
 
 @pytest.mark.parametrize("name", PRIVATE_HOOKS)
@@ -41,7 +53,15 @@ def test_our_override_takes_what_trainers_method_takes(name):
 
 @pytest.mark.parametrize(
     "name",
-    "_loss_shifts_labels _get_train_sampler _remove_unused_columns _get_collator_with_removed_columns _get_learning_rate _total_loss_scalar _globalstep_last_logged".split(),
+    [
+        "_loss_shifts_labels",
+        "_get_train_sampler",
+        "_remove_unused_columns",
+        "_get_collator_with_removed_columns",
+        "_get_learning_rate",
+        "_total_loss_scalar",
+        "_globalstep_last_logged",
+    ],
 )
 def test_trainer_still_has_the_private_name_that_we_read(name):
     assert f"self.{name}" in inspect.getsource(Trainer), f"Transformers has renamed Trainer.{name}"

@@ -28,7 +28,7 @@ class Materials(NamedTuple):
 
 
 def fit_batch(job: Job, args: MuLoCoTrainingArguments, num_readers: int, accumulation_is_given: bool) -> None:
-    """Set the accumulation that gives `global_batch_size`, with the largest micro-batch that is no larger than asked."""
+    """Set the accumulation that gives `global_batch_size`. The micro-batch is the largest that fits, up to its own."""
     if job.global_batch_size is None:
         return
     per_reader, spare = divmod(job.global_batch_size, num_readers)

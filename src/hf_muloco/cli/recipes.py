@@ -123,7 +123,8 @@ def _kinds(name: str) -> set[type]:
     field = recipe_fields()[name]
     kinds = kinds_of(field.type) | ({types.NoneType} if field.default is None else set())
     # Declared as text alone, for the sake of Transformers' own parser.
-    return kinds | {"resume_from_checkpoint": {bool}, "fsdp": {bool}, "report_to": {list}}.get(name, set())
+    also: dict[str, set[type]] = {"resume_from_checkpoint": {bool}, "fsdp": {bool}, "report_to": {list}}
+    return kinds | also.get(name, set())
 
 
 def parse_flags(flags: Sequence[str]) -> Recipe:

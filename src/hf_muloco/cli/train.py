@@ -107,9 +107,7 @@ def dry_run(recipe: Recipe, processes: int) -> None:
     try:
         config = loading.model_config(job, local_only=True)
     except DataError:
-        print(
-            f"{args.layout(processes).describe()}. The rest depends on {job.model_name_or_path}, which is not downloaded."
-        )
+        print(f"{args.layout(processes).describe()}. The rest depends on {job.model_name_or_path}, not downloaded.")
         return
     model, tokens = loading.empty_model(config), args.per_device_train_batch_size * loading.sequence_length(job, config)
     split_fragments([p.numel() for p in model.parameters()], args.num_fragments)

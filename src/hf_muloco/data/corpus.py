@@ -33,7 +33,7 @@ class Cursor(NamedTuple):
     epoch: int = 0
     piece: int = 0
     position: int = 0
-    count: int = 0
+    seen: int = 0
 
 
 def digest(text: str) -> int:

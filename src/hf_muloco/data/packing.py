@@ -54,4 +54,5 @@ class PackedDataset(Dataset[Example]):
 
     def __getitem__(self, index: int) -> Example:
         start = range(len(self))[index] * (self.sequence_length - 1)
-        return to_example(*(array[start : start + self.sequence_length] for array in (self.tokens, self.starts)))
+        window = slice(start, start + self.sequence_length)
+        return to_example(self.tokens[window], self.starts[window])

@@ -84,7 +84,7 @@ class TokenStream(IterableDataset[Example]):
                 end = Cursor(window.epoch + 1)
                 documents = self.corpus.documents(lane, num_lanes, self.seed, end)
             if self.shuffle_window:
-                texts = shuffled(texts, self.seed, lane, window.epoch, window.count)
+                texts = shuffled(texts, self.seed, lane, window.epoch, window.seen)
             for number, batch in enumerate(_batches(texts)):
                 if number >= skip:
                     yield Chunk(window, number, *self.encoder(batch))
@@ -135,7 +135,8 @@ class StreamReader(Iterator[Example]):
 
     def __init__(self, stream: TokenStream, index: int, count: int, states: list[dict[str, Any]] | None) -> None:
         self.index, self.count = index, count
-        self.num_lanes, self.drawn = (states[0]["lanes"], states[0]["drawn"]) if states else (count, 0)
+        self.num_lanes: int = states[0]["lanes"] if states else count
+        self.drawn: int = states[0]["drawn"] if states else 0
         positions = {int(lane): at for state in states or () for lane, at in state["positions"].items()}
         self.stride = math.gcd(self.num_lanes, count)
         mine = range((self.drawn + index) % self.stride, self.num_lanes, self.stride)

@@ -58,7 +58,7 @@ def _first_characters(documents: Iterable[str], limit: int) -> Iterator[str]:
 
 
 class DocumentEncoder:
-    """Encodes each document as a start token, its text and an end token. Text that spells a special token stays text."""
+    """Encodes a document as a start token, its text and an end token. Text that spells a special token stays text."""
 
     def __init__(self, tokenizer: Any) -> None:
         self.last = tokenizer.sep_token_id if tokenizer.eos_token_id is None else tokenizer.eos_token_id

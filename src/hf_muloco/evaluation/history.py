@@ -12,7 +12,7 @@ PLOT_NAME = "loss.png"
 
 
 def curve(history: History, name: str) -> dict[int, float]:
-    """The first value logged under `name` at each step. A second evaluation at the last step follows the closing step."""
+    """The first value logged under `name` at each step. A second one at the last step follows the closing step."""
     values: dict[int, float] = {}
     for entry in history:
         if name in entry:

@@ -197,8 +197,9 @@ class OuterOptimizer:
             tensors = [mean, *state, *(local[index] for local in self.local)]
             # In chunks, so that each passes through the cache once, and offloaded state through the device.
             rows = max(1, chunk_size(mean.device) // max(1, mean.shape[1:].numel()))
-            for chunks in zip(*(torch.atleast_1d(tensor).split(rows) for tensor in tensors), strict=True):
-                self._update(*chunks[:3], chunks[3:], mix, bool(outcome.included))
+            pieces = (torch.atleast_1d(tensor).split(rows) for tensor in tensors)
+            for part, weights, velocity, *workers in zip(*pieces, strict=True):
+                self._update(part, weights, velocity, workers, mix, bool(outcome.included))
 
     def _update(
         self, mean: Tensor, weights: Tensor, velocity: Tensor, local: Sequence[Tensor], mix: float, move: bool

@@ -45,7 +45,7 @@ class TrainerBase(Trainer):
     lr_scheduler: Any
     label_smoother: Any
 
-    @functools.wraps(Trainer.__init__, assigned=())
+    @functools.wraps(Trainer.__init__, assigned=())  # type: ignore[misc]
     def __init__(self, *positional: Any, **keywords: Any) -> None:
         given = inspect.signature(Trainer.__init__).bind(self, *positional, **keywords).arguments
         del given["self"]
@@ -89,7 +89,7 @@ class TrainerBase(Trainer):
         tokenizer = self.processing_class
         if isinstance(self.train_dataset, TokenStream):
             tokenizer = self.train_dataset.encoder.tokenizer
-        config = getattr(self.model, "config", None)
+        config: Any = getattr(self.model, "config", None)
         vocabulary = (
             getattr(config.get_text_config(), "vocab_size", None) if hasattr(config, "get_text_config") else None
         )

@@ -58,8 +58,9 @@ class CheckpointingTrainer(TrainerBase):
             gathered = {}
             for tensor in wanted:
                 full = snapshot.whole(tensor)
-                gathered[id(tensor)] = full.to("cpu", copy=True) if keep else None
-        return {name: full for name, tensor in tensors.items() if (full := gathered.get(id(tensor))) is not None}
+                if keep:
+                    gathered[id(tensor)] = full.to("cpu", copy=True)
+        return {name: gathered[id(tensor)] for name, tensor in tensors.items() if id(tensor) in gathered}
 
     def _write_companions(self, folder: Path) -> None:
         tokenizer = self.processing_class or getattr(self.data_collator, "tokenizer", None)

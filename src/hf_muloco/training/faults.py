@@ -48,7 +48,8 @@ class Watch:
         self._skipped[worker] = self._skipped[worker] + 1 if skipped else 0
         if self._skipped[worker] == self.max_nonfinite_steps:
             self.raised |= Signal.NONFINITE
-            self.cause = f"worker {worker} had a non-finite gradient in {self.max_nonfinite_steps} steps in a row, up to step {step}"
+            span = f"{self.max_nonfinite_steps} steps in a row, up to step {step}"
+            self.cause = f"worker {worker} had a non-finite gradient in {span}"
 
     def note_outcome(self, outcome: Outcome) -> None:
         self.agreed |= Signal(outcome.signals)
@@ -57,7 +58,8 @@ class Watch:
             self._excluded[key] = 0 if worker in outcome.included else self._excluded[key] + 1
             if self._excluded[key] == MAX_EXCLUSIONS:
                 self.agreed |= Signal.NONFINITE
-                self.cause = f"worker {worker} had a non-finite delta in {MAX_EXCLUSIONS} rounds in a row, up to step {outcome.step}"
+                span = f"{MAX_EXCLUSIONS} rounds in a row, up to step {outcome.step}"
+                self.cause = f"worker {worker} had a non-finite delta in {span}"
 
     @contextmanager
     def catching_sigterm(self) -> Iterator[None]:

@@ -4,8 +4,6 @@ import hashlib
 import json
 from typing import Any
 
-from torch import nn
-
 from hf_muloco.checkpoint import CheckpointError
 from hf_muloco.training.placement import plain_name
 
@@ -78,7 +76,7 @@ def shared_settings(args: Any) -> dict[str, Any]:
     return {name: values[name] for name in (*FIXED, *ADJUSTABLE, *MEETINGS)}
 
 
-def model_facts(model: nn.Module) -> dict[str, Any]:
+def model_facts(model: Any) -> dict[str, Any]:
     """The model's config and the shape of each parameter, under names that an error can quote."""
     facts: dict[str, Any] = {}
     for name, parameter in model.named_parameters():

@@ -27,6 +27,7 @@ def describe_run(
     batch = f"{batches * args.per_device_train_batch_size:,} sequences"
     if tokens_per_batch:
         batch += f" = {batches * tokens_per_batch:,} tokens"
+    split = f"{args.per_device_train_batch_size} per device, accumulated over {args.gradient_accumulation_steps}"
     total = sum(parameter.numel() for parameter in model.parameters())
     precision = (
         "bf16 compute" if args.mixed_precision == "bf16" else str(next(model.parameters()).dtype).removeprefix("torch.")
@@ -38,10 +39,7 @@ def describe_run(
             f"{type(model).__name__.removeprefix('FSDP')}, {total:,} parameters, {precision} on {args.device.type}",
         ),
         ("Workers", layout.describe()),
-        (
-            "Global batch",
-            f"{batch} ({args.per_device_train_batch_size} per device, accumulated over {args.gradient_accumulation_steps})",
-        ),
+        ("Global batch", f"{batch} ({split})"),
         (
             "Steps",
             f"{max_steps:,}"

@@ -30,7 +30,7 @@ class HostedWorkers:
 
     def __init__(self, model: nn.Module, optimizer: torch.optim.Optimizer, indices: list[int]) -> None:
         self.optimizer = optimizer
-        self.parameters = {plain_name(name): p for name, p in model.named_parameters() if p.requires_grad}
+        self.parameters: dict[str, Tensor] = {plain_name(n): p for n, p in model.named_parameters() if p.requires_grad}
         stored = set(model.state_dict())
         self.buffers = {plain_name(name): b for name, b in model.named_buffers() if plain_name(name) in stored}
         weights = [local_shard(parameter) for parameter in self.parameters.values()]

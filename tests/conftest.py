@@ -22,7 +22,7 @@ import pytest  # noqa: E402
 import torch  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
-from hf_muloco.data import remote  # noqa: E402
+from hf_muloco import network  # noqa: E402
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -36,7 +36,7 @@ def seeded_single_thread():
 
 @pytest.fixture
 def hub(monkeypatch):
-    monkeypatch.setattr(remote, "FIRST_WAIT", 0.001)
+    monkeypatch.setattr(network, "FIRST_WAIT", 0.001)
     HUB.requests.clear()
     yield HUB
     HUB.trouble = None

@@ -119,7 +119,7 @@ def test_under_the_launcher_a_killed_rank_is_restarted_and_the_run_ends_as_one_p
                 time.sleep(0.01)
             if launcher.poll() is None:
                 psutil.Process(launcher.pid).children()[2].kill()
-            out = launcher.communicate(timeout=300)[0]
+            out = launcher.communicate(timeout=150)[0]
         finally:
             launcher.terminate()
     assert launcher.returncode == 0, out

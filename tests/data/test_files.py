@@ -12,6 +12,7 @@ import zstandard
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hf_muloco import network
 from hf_muloco.data import Corpus, DataError, lines, load_tokenizer, open_source, remote, shards, sources
 from tests import tiny
 
@@ -135,7 +136,7 @@ def test_a_server_that_fails_mid_shard_costs_no_row_and_repeats_none(hub, monkey
 
 
 def test_a_dead_source_ends_in_an_error_without_the_urls_secret(hub, monkeypatch, caplog):
-    monkeypatch.setattr(remote, "ATTEMPTS", 3)
+    monkeypatch.setattr(network, "ATTEMPTS", 3)
     with pytest.raises(DataError, match="HTTP 404"):
         documents(f"{hub.url}/plain/nothing.txt")
     shard = open_source(hub.serve("a.txt", b"one") + "?signature=SECRET").shards[0]

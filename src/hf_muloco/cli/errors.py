@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from hf_muloco.checkpoint import CheckpointError
-from hf_muloco.data.errors import without_secrets
+from hf_muloco.network import without_secrets
 from hf_muloco.sync.agreement import RankError
 from hf_muloco.training import NonFiniteError, PeerLostError
 

@@ -20,8 +20,9 @@ from hf_muloco.cli.errors import said_once
 from hf_muloco.cli.job import Job
 from hf_muloco.cli.progress import Progress
 from hf_muloco.cli.recipes import Recipe, load_recipe, recipe_fields, recipe_names, split_recipe
-from hf_muloco.data.errors import DataError, without_secrets
+from hf_muloco.data.errors import DataError
 from hf_muloco.evaluation.history import PLOT_NAME, bits_per_byte, plot_loss, smoothed_from_history
+from hf_muloco.network import without_secrets
 from hf_muloco.sync import split_fragments
 from hf_muloco.training import MuLoCoTrainer, MuLoCoTrainingArguments
 from hf_muloco.training.base import all_ranks

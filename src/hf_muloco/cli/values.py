@@ -46,8 +46,7 @@ def parse_yaml(text: str, name: str) -> tuple[Any, dict[str, int]]:
                 raise ValueError(f"{name}, line {event.start_mark.line + 1}: nested more than {MAX_NESTING} deep.")
         root = yaml.compose(text, yaml.BaseLoader)
     except yaml.MarkedYAMLError as error:
-        mark = error.problem_mark or error.context_mark
-        line = mark.line + 1 if mark else 1
+        line = getattr(error.problem_mark or error.context_mark, "line", 0) + 1
         raise ValueError(f"{name}, line {line}: not valid YAML: {error.problem}.") from None
     except yaml.reader.ReaderError as error:
         raise ValueError(

@@ -1,32 +1,10 @@
 """Errors that name what is wrong with a source."""
 
-import re
-from collections.abc import Iterator
+from hf_muloco.network import causes, without_secrets
 
 
 class DataError(ValueError):
     """A dataset, file or tokenizer cannot be used as given."""
-
-
-def causes(error: BaseException | None) -> Iterator[BaseException]:
-    """`error` and everything that led to it."""
-    while error is not None:
-        yield error
-        error = error.__cause__ or (None if error.__suppress_context__ else error.__context__)
-
-
-def http_status(error: BaseException) -> int | None:
-    """The HTTP status behind `error`, whichever client raised it."""
-    for cause in causes(error):
-        status = getattr(getattr(cause, "response", None), "status_code", None) or getattr(cause, "status", None)
-        if isinstance(status, int):
-            return status
-    return None
-
-
-def without_secrets(text: object) -> str:
-    """`text` without the passwords and query strings of its URLs, which may hold signatures or tokens."""
-    return re.sub(r"(://[^\s?'\"]*)\?[^\s'\"]*", r"\1", re.sub(r"://[^/\s@]*:[^/\s@]*@", "://", str(text)))
 
 
 def hub_error(error: Exception, kind: str, repo: str) -> DataError:

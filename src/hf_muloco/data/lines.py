@@ -12,9 +12,10 @@ from typing import Any, BinaryIO
 import zstandard
 
 from hf_muloco.data.encoding import detect_encoding
-from hf_muloco.data.errors import DataError, without_secrets
+from hf_muloco.data.errors import DataError
 from hf_muloco.data.remote import open_bytes
 from hf_muloco.data.shards import MAX_DOCUMENT_SIZE, TOO_LONG, BadDocument, Item, Shard, in_share, text_of, text_of_json
+from hf_muloco.network import without_secrets
 
 COMPRESSED_SUFFIXES = (".gz", ".zst", ".zstd")
 HEAD_BYTES = 2**16

@@ -1,62 +1,21 @@
 """Open a local or remote file as bytes. A remote read that fails is repeated from the same byte."""
 
 import io
-import logging
-import random
-import time
 from collections.abc import Callable
 from typing import Any, BinaryIO, TypeVar
 
 import fsspec
 
-from hf_muloco.data.errors import DataError, causes, http_status, hub_error, without_secrets
+from hf_muloco.data.errors import DataError, hub_error
+from hf_muloco.network import http_status, with_retries, without_secrets
 
-logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
-# Waits double from the first to the longest: about 13 minutes in all, which is within the default `ddp_timeout`.
-ATTEMPTS, FIRST_WAIT, LONGEST_WAIT = 20, 0.5, 60.0
 BLOCK_BYTES = 2**22
-NETWORK_PACKAGES = ("aiohttp", "httpx", "httpcore", "requests", "urllib3", "http")
-# Its own generator, so that a retry never moves the random state of training.
-_jitter = random.Random()
 
 
 def is_remote(location: str) -> bool:
     return "://" in location
-
-
-def is_transient(error: BaseException) -> bool:
-    """Whether trying again may help: a 408, 429 or 5xx reply, a timeout, or a dropped connection."""
-    if (status := http_status(error)) is not None and status >= 400:
-        return status in (408, 429) or status >= 500
-    return any(
-        isinstance(cause, ConnectionError | TimeoutError) or type(cause).__module__.startswith(NETWORK_PACKAGES)
-        for cause in causes(error)
-        if type(cause).__name__ != "OfflineModeIsEnabled"
-    )
-
-
-def wait_to_retry(error: Exception, failures: int, what: str, attempts: int | None = None) -> None:
-    """Sleep after the `failures`-th failure in a row, or raise if `error` is permanent or patience has run out."""
-    if not is_transient(error):
-        raise error
-    reason = without_secrets(http_status(error) or repr(error))
-    if failures >= (attempts or ATTEMPTS):
-        raise ConnectionError(f"Gave up on {without_secrets(what)} after {failures} attempts: {reason}") from None
-    wait = min(FIRST_WAIT * 2 ** (failures - 1), LONGEST_WAIT) * _jitter.uniform(0.75, 1.25)
-    logger.warning("%s failed (%s). Trying again in %.1f s.", without_secrets(what), reason, wait)
-    time.sleep(wait)
-
-
-def with_retries(action: Callable[[], T], what: str, attempts: int | None = None) -> T:
-    failures = 0
-    while True:
-        try:
-            return action()
-        except Exception as error:
-            failures += 1
-            wait_to_retry(error, failures, what, attempts)
 
 
 def file_system(location: str) -> tuple[Any, str]:

@@ -10,8 +10,9 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from hf_muloco.data.errors import DataError, without_secrets
-from hf_muloco.data.remote import open_bytes, wait_to_retry
+from hf_muloco.data.errors import DataError
+from hf_muloco.data.remote import open_bytes
+from hf_muloco.network import wait_to_retry, without_secrets
 
 logger = logging.getLogger(__name__)
 

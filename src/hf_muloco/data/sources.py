@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hf_muloco.data.errors import DataError, hub_error, without_secrets
+from hf_muloco.data.errors import DataError, hub_error
 from hf_muloco.data.lines import COMPRESSED_SUFFIXES, LineShard
-from hf_muloco.data.remote import file_system, is_remote, open_bytes, remote_size, with_retries
+from hf_muloco.data.remote import file_system, is_remote, open_bytes, remote_size
 from hf_muloco.data.shards import ParquetShard, ReadOptions, RowShard, Shard
+from hf_muloco.network import START_ATTEMPTS, with_retries, without_secrets
 
 HUB_SHORTHANDS = {
     "nemotron-cc": ("nvidia/Nemotron-CC-v2", "High-Quality"),
@@ -30,8 +31,6 @@ FORMATS = {
 }
 # With more URLs than this, they count as equally large instead of each being asked.
 MAX_SIZE_REQUESTS = 64
-# Few, because a misspelt host should be reported in seconds.
-START_ATTEMPTS = 5
 
 
 @dataclass

@@ -17,6 +17,7 @@ from hf_muloco.optim.muon import LR_SCALES
 from hf_muloco.optim.newton_schulz import resolve_coefficients
 from hf_muloco.scaling.paper import METHODS, MUON_METHODS, OUTER_METHODS, outer_defaults
 from hf_muloco.sync import FragmentSchedule, Layout, OuterSettings
+from hf_muloco.sync.rendezvous import join_processes
 from hf_muloco.training.refusals import refuse_before_setup, refuse_unsupported, replicas_from_accelerate
 
 logger = logging.getLogger(__name__)
@@ -177,9 +178,10 @@ class MuLoCoTrainingArguments(TrainingArguments):
             # Otherwise Accelerate takes each launched process for a run of its own.
             self.use_cpu = True
         launched = int(os.environ.get("WORLD_SIZE", "1")) > 1 and "MASTER_ADDR" in os.environ
-        if self.use_cpu and launched and not dist.is_initialized():
-            # On CPU, Transformers would not pass the timeout on.
-            dist.init_process_group(self.ddp_backend or "gloo", timeout=timedelta(seconds=self.ddp_timeout))
+        if launched and not dist.is_initialized():
+            accelerator = None if self.use_cpu else torch.accelerator.current_accelerator()
+            backend = self.ddp_backend or dist.get_default_backend_for_device(accelerator or "cpu")
+            join_processes(backend, timedelta(seconds=self.ddp_timeout))
 
     def _merge_workers(self) -> None:
         """A baseline is one worker with the global batch that the workers would have had together."""

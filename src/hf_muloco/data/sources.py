@@ -39,6 +39,7 @@ class Source:
 
     name: str
     shards: list[Shard]
+    hub_id: str | None = None
 
     @property
     def size(self) -> int | None:
@@ -65,7 +66,7 @@ def open_source(
     """
     options = ReadOptions(text_column, text_unit, encoding, skip_bad_documents)
     entries = [os.fspath(entry) for entry in ([dataset] if isinstance(dataset, str | os.PathLike) else dataset)]
-    name = without_secrets(", ".join(entries))
+    name, repo = without_secrets(", ".join(entries)), None
     if entries == ["sotu"]:
         shards = _state_of_the_union(options)
     elif entries == ["nemotron-cc-v1"]:
@@ -80,7 +81,7 @@ def open_source(
         shards = [_shard(file, size, options) for file, size in zip(files, _sizes(files), strict=True)]
     if not shards:
         raise DataError(f"The dataset {name!r} has no files.")
-    return Source(name, shards)
+    return Source(name, shards, repo)
 
 
 def _format(location: str) -> str | None:

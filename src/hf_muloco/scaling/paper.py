@@ -4,11 +4,14 @@ import csv
 import functools
 import math
 from dataclasses import dataclass
-from importlib import resources
+from pathlib import Path
 
 METHODS = ("muloco", "diloco", "muon", "adamw")
 OUTER_METHODS, MUON_METHODS = ("muloco", "diloco"), ("muloco", "muon")
+#: The data-parallel method with the same inner optimizer.
+BASELINES = {"muloco": "muon", "diloco": "adamw"}
 SEQUENCE_LENGTH = 2048
+PAPER_LOSSES = Path(__file__).with_name("final_losses.csv")
 # The size whose outer settings are those that the paper uses at nearly every size.
 TYPICAL_SIZE = "914m"
 
@@ -45,7 +48,7 @@ class ModelSize:
 
 
 def _rows(name: str) -> list[list[str]]:
-    return list(csv.reader(resources.files(__package__).joinpath(name).read_text().splitlines()))[1:]
+    return list(csv.reader(Path(__file__).with_name(name).read_text().splitlines()))[1:]
 
 
 @functools.cache
@@ -93,3 +96,13 @@ def outer_defaults(method: str, num_workers: int) -> tuple[float, float]:
     row = nearest_setting(TYPICAL_SIZE, method, num_workers)
     assert row.outer_learning_rate is not None and row.outer_momentum is not None
     return row.outer_learning_rate, row.outer_momentum
+
+
+def grid_power(rate: float) -> int:
+    """The paper tries rates in powers of sqrt(2). This is the nearest one's exponent."""
+    return round(2 * math.log2(rate))
+
+
+def grid_rate(power: int) -> float:
+    """To three digits, with a half rounded up as in the paper's table."""
+    return float(f"{2 ** (power / 2) * (1 + 1e-9):.3g}")

@@ -1,12 +1,15 @@
 """Small messages between all ranks, for the moments when they meet anyway: start, checkpoints and the end."""
 
 import json
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 import torch.distributed as dist
+
+POLL_SECONDS = 0.1
 
 
 class RankError(RuntimeError):
@@ -36,6 +39,11 @@ class Agreement:
         gathered = [torch.empty_like(padded) for _ in sizes]
         dist.all_gather(gathered, padded, group=self.group)
         return [json.loads(part.numpy().tobytes()) for part in gathered]
+
+    def wait_while(self, busy: Callable[[], bool]) -> None:
+        """Wait until no rank is busy. The ranks keep talking, so this may outlast the group's timeout."""
+        while any(self.gather(busy())):
+            time.sleep(POLL_SECONDS)
 
     @contextmanager
     def together(self) -> Iterator[None]:

@@ -73,8 +73,8 @@ class OuterOptimizer:
         self.in_flight: Future[Outcome] | None = None
         #: Called with the place in `local` of a hosted worker that has restarted from the global weights.
         self.on_restart: Callable[[int], None] = lambda slot: None
-        #: Called with the step, the tensors' indices and each hosted worker's deltas, before they are compressed.
-        self.on_deltas: Callable[[int, list[int], list[list[Tensor]]], None] = lambda step, indices, deltas: None
+        #: Called with the step, the fragment and each hosted worker's deltas, before they are compressed.
+        self.on_deltas: Callable[[int, int, list[list[Tensor]]], None] = lambda step, fragment, deltas: None
         #: Called with each outcome before it is applied.
         self.on_outcome: Callable[[Outcome], None] = lambda outcome: None
         #: This rank's share of the squared norm of each fragment's latest pseudogradient.
@@ -136,7 +136,7 @@ class OuterOptimizer:
         totals = self.topology.sum_in_worker(torch.cat([norms, flags]))
         broken = (~totals[: len(norms)].isfinite()).tolist()
         signals = sum(1 << bit for bit, count in enumerate(totals[len(norms) :].tolist()) if count)
-        self.on_deltas(step, indices, deltas)
+        self.on_deltas(step, fragment, deltas)
         contributions = [Contribution(each) for each in deltas]
         for slot, contribution in enumerate(contributions):
             if broken[slot]:

@@ -24,7 +24,18 @@ logger = logging.getLogger(__name__)
 MUON_LEARNING_RATE, ADAMW_LEARNING_RATE = 0.02, 0.002
 FINAL_RATE_SHARE = 0.1
 # Settings that have no meaning without an outer step.
-OUTER_ONLY = ("compression", "error_feedback", "num_fragments", "sync_delay", "save_pseudogradients_every")
+OUTER_ONLY = (
+    "compression",
+    "error_feedback",
+    "num_fragments",
+    "sync_delay",
+    "save_pseudogradients_every",
+    "branch_from_checkpoint",
+)
+
+
+def default_learning_rate(method: str) -> float:
+    return MUON_LEARNING_RATE if method in MUON_METHODS else ADAMW_LEARNING_RATE
 
 
 def _option(default: Any, text: str) -> Any:
@@ -75,6 +86,10 @@ class MuLoCoTrainingArguments(TrainingArguments):
 
     # Analysis
     save_pseudogradients_every: int = _option(0, "Save the deltas and their mean every so many rounds. 0 is never.")
+    pseudogradient_tensors: list[str] | None = _option(None, "Save only these: `hidden`, or patterns like *.mlp.*")
+    pseudogradient_steps: list[str] | None = _option(None, "Also save every inner step of the tensors that match.")
+    pseudogradient_repo_id: str | None = _option(None, "Push the pseudogradients to this Hub dataset.")
+    branch_from_checkpoint: str | None = _option(None, "Start every worker from this data-parallel checkpoint's state.")
 
     def __post_init__(self) -> None:
         self._fill_defaults()
@@ -140,13 +155,16 @@ class MuLoCoTrainingArguments(TrainingArguments):
             if not isinstance(getattr(self, name), int) or getattr(self, name) < least:
                 raise ValueError(f"{name}={getattr(self, name)!r} must be a whole number, {least} or more.")
         if self.learning_rate is None:
-            self.learning_rate = MUON_LEARNING_RATE if self.uses_muon else ADAMW_LEARNING_RATE
+            self.learning_rate = default_learning_rate(self.method)
         if self.adamw_learning_rate is None:
             self.adamw_learning_rate = self.learning_rate
         if self.has_outer_step:
             rate, momentum = outer_defaults(self.method, self.num_workers)
             self.outer_learning_rate = rate if self.outer_learning_rate is None else self.outer_learning_rate
             self.outer_momentum = momentum if self.outer_momentum is None else self.outer_momentum
+        for name in ("pseudogradient_tensors", "pseudogradient_steps"):
+            if isinstance(getattr(self, name), str):
+                setattr(self, name, [getattr(self, name)])
         if isinstance(self.muon_coefficients, str) and self.muon_coefficients.lstrip().startswith("["):
             self.muon_coefficients = json.loads(self.muon_coefficients)
 
@@ -166,6 +184,11 @@ class MuLoCoTrainingArguments(TrainingArguments):
             raise ValueError(f"Unknown muon_lr_scale {self.muon_lr_scale!r}. Use one of {', '.join(LR_SCALES)}.")
         make_compressor("linear", self.compression_bits, self.compression_scope)
         self.outer_settings()
+        for name in ("pseudogradient_tensors", "pseudogradient_steps", "pseudogradient_repo_id"):
+            if getattr(self, name) and not self.save_pseudogradients_every:
+                raise ValueError(f"{name} is set, but save_pseudogradients_every is 0. Set it to 1 or more.")
+        if self.hub_strategy in ("checkpoint", "all_checkpoints") and self.push_to_hub and self.save_only_model:
+            raise ValueError("hub_strategy pushes checkpoints to resume from, but save_only_model writes none.")
         for name in () if self.has_outer_step else OUTER_ONLY:
             if getattr(self, name) != self.__dataclass_fields__[name].default:
                 raise ValueError(

@@ -16,6 +16,7 @@ from hf_muloco.checkpoint.manifest import NewerFormatError
 from hf_muloco.checkpoint.store import Draft
 from hf_muloco.checkpoint.tensors import write_tensors
 from hf_muloco.checkpoint.weights import WEIGHTS_NAME
+from hf_muloco.scaling.paper import BASELINES
 from hf_muloco.training import settings, snapshot
 from hf_muloco.training.base import TrainerBase
 from hf_muloco.training.feeds import IterableFeed
@@ -32,6 +33,11 @@ class CheckpointingTrainer(TrainerBase):
     _failed_saves = 0
     #: The newest checkpoint that this run wrote or resumed from.
     last_checkpoint: Path | None = None
+    #: The run's tokens, bytes sent and seconds, as of its latest checkpoint or its end.
+    figures: dict[str, float] = {}
+    #: The step whose weights `load_best_model_at_end` has put into the model.
+    best_step_loaded: int | None = None
+    _branching = False
 
     @property
     def _store(self) -> CheckpointStore:
@@ -96,7 +102,7 @@ class CheckpointingTrainer(TrainerBase):
             return "This run has no checkpoint yet."
         return f"The last good checkpoint is {self.last_checkpoint}."
 
-    def _write_checkpoint(self) -> Draft:
+    def _write_checkpoint(self, last: bool = False) -> Draft:
         run, state, store = self.run, self.state, self._store
         assert run is not None
         self.store_flos()
@@ -134,14 +140,14 @@ class CheckpointingTrainer(TrainerBase):
         except CheckpointError:
             state.best_model_checkpoint = previous_best
             raise
-        self.last_checkpoint = draft.folder
-        self._after_checkpoint(draft)
+        self.last_checkpoint, self.figures = draft.folder, reports[0][1]
+        self._after_checkpoint(draft, last or state.global_step >= state.max_steps)
         if draft.leads:
             store.prune(state.global_step, self.args.save_total_limit, self._best_step())
         return draft
 
-    def _after_checkpoint(self, draft: Draft) -> None:
-        """For subclasses: the checkpoint is whole, and older ones are about to be pruned."""
+    def _after_checkpoint(self, draft: Draft, last: bool) -> None:
+        """For subclasses: the checkpoint is whole, and older ones are about to be pruned. `last` ends the run."""
 
     def _best_step(self) -> int | None:
         """The step of the best evaluation that also has a checkpoint."""
@@ -170,7 +176,7 @@ class CheckpointingTrainer(TrainerBase):
     def _needed_files(self, manifest: Manifest) -> list[str]:
         if not manifest.run["resumable"]:
             raise CheckpointError("it was saved with save_only_model, so it holds no training state")
-        outer, workers = snapshot.state_files(manifest, self.layout)
+        outer, workers = snapshot.state_files(manifest, self.layout, self._branching)
         return outer + [name for names in workers.values() for name in names]
 
     def _find_checkpoint(self, wanted: str | os.PathLike[str] | bool | None) -> tuple[Path, Manifest] | None:
@@ -197,10 +203,16 @@ class CheckpointingTrainer(TrainerBase):
 
     def _check_compatible(self, manifest: Manifest) -> None:
         saved, current = manifest.run, settings.shared_settings(self.args)
-        before, now = ({name: each[name] for name in settings.FIXED} for each in (saved["settings"], current))
-        settings.require_unchanged(before, now, START_OVER)
+        if self._branching and saved["settings"]["method"] != (baseline := BASELINES[self.args.method]):
+            raise CheckpointError(
+                f"method={self.args.method!r} branches from a checkpoint of method={baseline!r}, which has its inner "
+                f"optimizer. This one is of {saved['settings']['method']!r}."
+            )
+        if not self._branching:
+            before, now = ({name: each[name] for name in settings.FIXED} for each in (saved["settings"], current))
+            settings.require_unchanged(before, now, START_OVER)
         settings.require_unchanged(saved["model"], settings.model_facts(self.model), START_OVER)
-        if manifest.num_workers == self.layout.num_workers:
+        if manifest.num_workers == self.layout.num_workers and not self._branching:
             name = "the global batch (per_device_train_batch_size x gradient_accumulation_steps x ranks)"
             batch = self.get_total_train_batch_size(self.args)
             advice = "Change gradient_accumulation_steps to keep it."
@@ -219,16 +231,18 @@ class CheckpointingTrainer(TrainerBase):
                 self.run.loader.feeds[0], IterableFeed
             ):
                 notes.append("the stream is dealt anew to the ranks, so some examples may be repeated or left out")
-        snapshot.read_state(folder, manifest, self.run)
+        snapshot.read_state(folder, manifest, self.run, self._branching)
         self._restore_schedule(saved["scheduler"], manifest.step)
         self.last_checkpoint = folder
         current = json.loads(json.dumps(settings.shared_settings(self.args)))
         for name in settings.ADJUSTABLE:
-            if name in saved["settings"] and saved["settings"][name] != current[name]:
+            if name in saved["settings"] and saved["settings"][name] not in (current[name], None):
                 notes.append(f"{name} changes from {saved['settings'][name]} to {current[name]}")
         if self.seed != saved["seed"]:
             notes.append(f"seed changes from {saved['seed']} to {self.seed}")
-        if manifest.num_workers != self.layout.num_workers:
+        if self._branching:
+            notes.append("every worker branches from its weights and optimizer state")
+        elif manifest.num_workers != self.layout.num_workers:
             notes.append(
                 f"num_workers changes from {manifest.num_workers} to {self.layout.num_workers}: the global weights and "
                 "outer momentum are kept; inner optimizer state, error feedback, work since the last outer step and "
@@ -270,6 +284,7 @@ class CheckpointingTrainer(TrainerBase):
             logger.error("The best checkpoint %s is not whole (%s). The model keeps its final weights.", folder, error)
             return
         snapshot.read_global_weights(folder, self.model, self.layout)
+        self.best_step_loaded = self._best_step()
 
     # `_restore` does all of these, once the model is sharded and the workers exist.
 

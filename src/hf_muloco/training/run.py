@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -49,12 +49,15 @@ class Run:
         topology.transport.bytes_sent = 0
         #: Totals over the whole run, also across restarts. `bytes_sent` here is what earlier starts sent.
         self.totals = {"tokens": 0.0, "seconds": 0.0, "bytes_sent": 0.0, "skipped_steps": 0.0}
+        #: Called with what each exchange gave, before it is applied.
+        self.on_outcome: Callable[[Outcome], None] = lambda outcome: None
         self._landed = False
         self._last_log = (time.perf_counter(), 0.0)
         self._on_global = False
 
     def _note_outcome(self, outcome: Outcome) -> None:
         self._landed = True
+        self.on_outcome(outcome)
         self.watch.note_outcome(outcome)
 
     @property

@@ -65,7 +65,9 @@ MEETINGS = (
     "logging_steps",
     "push_to_hub",
     "hub_strategy",
+    "hub_always_push",
     "save_pseudogradients_every",
+    "pseudogradient_repo_id",
 )
 # Parts of a model's config that say how it is run or stored, not what it computes.
 INCIDENTAL_CONFIG = ("transformers_version", "architectures", "dtype", "use_cache", "problem_type")

@@ -90,12 +90,15 @@ def _per_parameter(run: Run, slot: int) -> dict[str, list[Tensor]]:
     return {"weights": run.workers.all[slot].weights} | feedback
 
 
-def state_files(manifest: Manifest, layout: Layout) -> tuple[list[str], dict[int, list[str]]]:
-    """The outer files, and each hosted worker's files, that this rank reads. With another K there are no workers'."""
+def state_files(manifest: Manifest, layout: Layout, branch: bool) -> tuple[list[str], dict[int, list[str]]]:
+    """The outer files, and each hosted worker's files, that this rank reads.
+
+    With another K there are no workers' files. In a `branch`, every worker reads those of the baseline's one worker.
+    """
     shards = [layout.shard] if manifest.num_shards == layout.num_shards else range(manifest.num_shards)
     outer = [outer_file(shard) for shard in shards if outer_file(shard) in manifest.files]
-    workers = layout.hosted_workers if manifest.num_workers == layout.num_workers else []
-    return outer, {worker: [worker_file(worker, shard) for shard in shards] for worker in workers}
+    workers = layout.hosted_workers if branch or manifest.num_workers == layout.num_workers else []
+    return outer, {worker: [worker_file(0 if branch else worker, shard) for shard in shards] for worker in workers}
 
 
 def read_global_weights(
@@ -108,15 +111,15 @@ def read_global_weights(
                 files.read_into(target, name, first_row(tensor, layout))
 
 
-def read_state(folder: Path, manifest: Manifest, run: Run) -> None:
+def read_state(folder: Path, manifest: Manifest, run: Run, branch: bool) -> None:
     layout, outer, parameters = run.layout, run.outer, run.workers.parameters
     also = {} if outer is None else dict(zip(parameters.values(), outer.weights, strict=True))
     read_global_weights(folder, run.model, layout, also)
     # With the same number of shards a rank opens its own file only, and its rows start at the top.
     same = manifest.num_shards == layout.num_shards
     rows = {name: 0 if same else first_row(parameter, layout) for name, parameter in parameters.items()}
-    outer_files, worker_files = state_files(manifest, layout)
-    if outer is not None:
+    outer_files, worker_files = state_files(manifest, layout, branch)
+    if outer is not None and not branch:
         with TensorFiles([folder / name for name in outer_files]) as files:
             for name, tensor in zip(parameters, outer.velocity, strict=True):
                 files.read_into(tensor, f"momentum/{name}", rows[name])
@@ -125,8 +128,8 @@ def read_state(folder: Path, manifest: Manifest, run: Run) -> None:
     for slot, worker in enumerate(run.workers.all):
         if worker.index in worker_files:
             with TensorFiles([folder / name for name in worker_files[worker.index]]) as files:
-                _read_worker(files, run, slot, rows)
-        elif outer is not None:
+                _read_worker(files, run, slot, rows, {} if branch else _per_parameter(run, slot))
+        if outer is not None and (branch or worker.index not in worker_files):
             outer.reset_worker(slot)
             for own, loaded in zip(worker.buffers, run.workers.all[0].buffers, strict=True):
                 own.copy_(loaded)
@@ -141,11 +144,11 @@ def _read_outcome(files: TensorFiles, facts: dict[str, Any], run: Run, rows: dic
     return Outcome(facts["step"], facts["fragment"], facts["included"], 0, means)
 
 
-def _read_worker(files: TensorFiles, run: Run, slot: int, rows: dict[str, int]) -> None:
+def _read_worker(files: TensorFiles, run: Run, slot: int, rows: dict[str, int], own: dict[str, list[Tensor]]) -> None:
     worker, parameters = run.workers.all[slot], run.workers.parameters
     for name, buffer in zip(run.workers.buffers, worker.buffers, strict=True):
         buffer.copy_(files.whole(f"buffer/{name}"))
-    for kind, tensors in _per_parameter(run, slot).items():
+    for kind, tensors in own.items():
         for name, tensor in zip(parameters, tensors, strict=True):
             files.read_into(tensor, f"{kind}/{name}", rows[name])
     for stored in files.pieces:

@@ -20,7 +20,13 @@ LABEL_WIDTH = 14
 
 
 def describe_run(
-    model: nn.Module, args: Any, layout: Layout, max_steps: int, tokens_per_batch: int, resume_notes: Sequence[str] = ()
+    model: nn.Module,
+    args: Any,
+    layout: Layout,
+    max_steps: int,
+    tokens_per_batch: int,
+    resume_notes: Sequence[str] = (),
+    recorded_bytes: int = 0,
 ) -> str:
     """`tokens_per_batch` is for one micro-batch of one rank, or 0 if the inputs are not tokens."""
     batches = args.gradient_accumulation_steps * layout.num_readers
@@ -47,6 +53,7 @@ def describe_run(
         ),
         *_optimizer_lines(model, args),
         *(_outer_lines(model, args, layout) if args.has_outer_step else ()),
+        *([("Recording", f"pseudogradients, {format_bytes(recorded_bytes)} over all disks")] if recorded_bytes else ()),
         *(("Resuming", note) for note in resume_notes),
     ]
     return "\n".join(f"{label:<{LABEL_WIDTH}}{text}" for label, text in lines)

@@ -16,10 +16,11 @@ from transformers.trainer_callback import CallbackHandler
 from hf_muloco.checkpoint import CheckpointError, Manifest
 from hf_muloco.modeling.loss import IGNORE_INDEX
 from hf_muloco.training import adapter
-from hf_muloco.training.checkpointing import CheckpointingTrainer
 from hf_muloco.training.faults import NonFiniteError, Signal, Watch, explaining_lost_peers
 from hf_muloco.training.feeds import TrainLoader
+from hf_muloco.training.publishing import PublishingTrainer
 from hf_muloco.training.randomness import reseed
+from hf_muloco.training.recording import Recorder, estimate_bytes
 from hf_muloco.training.refusals import OWN_BATCHES, refuse
 from hf_muloco.training.run import Run
 from hf_muloco.training.summary import describe_run
@@ -43,7 +44,7 @@ class _StepHandler(CallbackHandler):
         return super().on_step_end(*args, **kwargs)
 
 
-class MuLoCoTrainer(CheckpointingTrainer):
+class MuLoCoTrainer(PublishingTrainer):
     """A `Trainer` whose K workers each take H inner steps alone, then one outer step together.
 
     It takes `Trainer`'s constructor arguments, with `MuLoCoTrainingArguments` as `args`. With W processes, a worker is
@@ -58,6 +59,7 @@ class MuLoCoTrainer(CheckpointingTrainer):
     _globalstep_last_logged: int
     _used_optimizer: Any = None
     _resume: tuple[Path, Manifest] | None = None
+    _recorder: Recorder | None = None
 
     @property
     def _active(self) -> Run:
@@ -72,8 +74,8 @@ class MuLoCoTrainer(CheckpointingTrainer):
     ) -> Any:
         """Train, and leave the global weights in the model.
 
-        `resume_from_checkpoint` is a folder; `True` for the newest whole checkpoint in `output_dir`; or `"auto"`, which
-        also starts afresh if there is none yet. It defaults to the argument of the same name.
+        `resume_from_checkpoint` is a folder; `True` for the newest whole checkpoint in `output_dir`; `"auto"`, which
+        also starts afresh if there is none yet; or `"hf://owner/name"`. It defaults to the argument of the same name.
         """
         wanted = self.args.resume_from_checkpoint if resume_from_checkpoint is None else resume_from_checkpoint
         self._watch = Watch(self.args.max_nonfinite_steps, self.layout.num_workers)
@@ -82,16 +84,24 @@ class MuLoCoTrainer(CheckpointingTrainer):
         self.callback_handler.after_step_begin = self._begin_step
         self.callback_handler.before_step_end = self._end_step
         with explaining_lost_peers(self.args.ddp_timeout):
+            self._connect()
+            self._branching, self._may_continue = False, bool(wanted)
+            self.best_step_loaded, self.final_results = None, {}
             self._resume = self._find_checkpoint(wanted)
+            if self._resume is None and self.args.branch_from_checkpoint:
+                self._branching = True
+                self._resume = self._find_checkpoint(self.args.branch_from_checkpoint)
             if self._resume is not None:
                 self._check_compatible(self._resume[1])
             try:
                 with self._watch.catching_sigterm():
-                    return super().train(self._resume and str(self._resume[0]), trial, ignore_keys_for_eval)
+                    output = super().train(self._resume and str(self._resume[0]), trial, ignore_keys_for_eval)
             finally:
                 self.is_in_train = False
                 for feed in self.run.loader.feeds if self.run else ():
                     feed.close()
+            self._push_after_training()
+        return output
 
     def _end_run(self) -> None:
         """Leave the model on the global weights, and let go of everything else."""
@@ -100,7 +110,7 @@ class MuLoCoTrainer(CheckpointingTrainer):
             if self.run.outer is not None:
                 self.run.outer.reset_worker(0)
             self.run.workers.all[0].state.clear()
-            self.run = None
+            self.run = self._recorder = None
 
     def get_train_dataloader(self) -> TrainLoader:
         dataset, collate = self.train_dataset, self.data_collator
@@ -129,16 +139,20 @@ class MuLoCoTrainer(CheckpointingTrainer):
             self.model, self.optimizer.optimizer, train_dataloader, self.args, self.topology, self._watch
         )
         saved = self._resume[1].run if self._resume else {}
+        first_step, recorded = self._resume[1].step if self._resume else 0, 0
         with self.agreement.together():
             notes = self._restore(*self._resume) if self._resume else []
             for feed in train_dataloader.feeds:
                 feed.start(None if self.args.ignore_data_skip else saved.get("positions"))
+            if self.args.save_pseudogradients_every:
+                self._recorder = Recorder(run, first_step, max_steps, self._may_continue)
+                recorded = estimate_bytes(self.model, self.args, first_step, max_steps)
         self._flops_per_token = (
             6 * self.model.num_parameters(exclude_embeddings=True) if hasattr(self.model, "num_parameters") else 0
         )
         if self.is_world_process_zero() and self.args.log_level not in ("error", "critical"):
             tokens = self._count_tokens(train_dataloader.feeds[0].peek())
-            print(describe_run(self.model, self.args, self.layout, max_steps, tokens, notes), flush=True)
+            print(describe_run(self.model, self.args, self.layout, max_steps, tokens, notes, recorded), flush=True)
         run.restart_clock(saved.get("counters"))
         return prepared
 
@@ -169,6 +183,8 @@ class MuLoCoTrainer(CheckpointingTrainer):
     def _begin_step(self) -> None:
         """Take the inner steps of every hosted worker but the first."""
         run = self._active
+        if self._recorder:
+            self._recorder.before_step(self.state.global_step + 1)
         for slot in range(1, len(run.workers.all)):
             with run.workers.turn(slot), adapter.overridden(run, slot=slot):
                 self._guest_step(self._batches[slot])
@@ -205,6 +221,8 @@ class MuLoCoTrainer(CheckpointingTrainer):
         return self._clip_grad_norm(model) if grad_norm is None else grad_norm
 
     def _end_step(self) -> None:
+        if self._recorder:
+            self._recorder.after_step(self.state.global_step)
         if self._active.outer is not None:
             self._active.outer.step(self.state.global_step, int(self._watch.raised))
 
@@ -274,7 +292,7 @@ class MuLoCoTrainer(CheckpointingTrainer):
 
     def _save_and_exit(self) -> None:
         try:
-            self._write_checkpoint()
+            self._write_checkpoint(last=True)
         except CheckpointError as error:
             raise CheckpointError(
                 f"Stopped by SIGTERM without a new checkpoint. {error}. {self._last_good()}"
@@ -284,6 +302,7 @@ class MuLoCoTrainer(CheckpointingTrainer):
             logger.warning(
                 "Stopped by SIGTERM at step %d. Resume from %s.", self.state.global_step, self.last_checkpoint
             )
+        self._finish_current_push()
         raise SystemExit(128 + signal.SIGTERM)
 
     def _finalize_training(self, trial: Any, num_train_samples: int, start_time: float) -> Any:
@@ -291,15 +310,15 @@ class MuLoCoTrainer(CheckpointingTrainer):
         adapter.reshard(self.model)
         if run.outer is not None:
             run.outer.close(self.state.global_step)
-        self._closing_figures = run.measure(self.state.global_step)
-        del self._closing_figures["tokens_per_second"]
+        self.figures = run.measure(self.state.global_step)
+        del self.figures["tokens_per_second"]
         for feed in run.loader.feeds:
             feed.close()
         # The model now holds the global weights, which the best checkpoint's may replace.
-        self.run = None
+        self.run = self._recorder = None
         return super()._finalize_training(trial, num_train_samples, start_time)
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
         if "train_runtime" in logs:
-            logs.update(getattr(self, "_closing_figures", {}))
+            logs.update(self.figures)
         super().log(logs, start_time)

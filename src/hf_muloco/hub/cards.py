@@ -1,0 +1,120 @@
+"""Cards, from the templates in `model_cards/`. Whatever a user wrote stays plain text in them."""
+
+import html
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from huggingface_hub import DatasetCard, DatasetCardData, EvalResult, ModelCard, ModelCardData
+
+from hf_muloco.packaged import packaged_folder
+
+CARD_NAME = "README.md"
+LOCAL_PATH = "path/to/this/folder"
+IMPORT_LINE = "import hf_muloco  # registers the architecture\n"
+USAGE_START = "from transformers import AutoModelForCausalLM, AutoTokenizer\n"
+RESULTS = re.compile(r"<!-- results -->.*?<!-- end of results -->", re.S)
+TASK = "text-generation"
+
+
+def one_line(text: object) -> str:
+    return " ".join("".join(c if c.isprintable() else " " for c in str(text)).split())
+
+
+def plain(text: object) -> str:
+    """`text` on one line, with nothing in it that Markdown or HTML would act on."""
+    escaped = html.escape(one_line(text), quote=False)
+    return re.sub(r"[\\`*\[\]{}|~$#@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)", lambda match: f"&#{ord(match[0])};", escaped)
+
+
+def fenced(code: str, language: str) -> str:
+    """A code block that nothing in `code` can close."""
+    fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", code))])
+    return f"{fence}{language}\n{code.rstrip()}\n{fence}"
+
+
+@dataclass
+class RunFacts:
+    """What a model card says. Rows and results that were not measured are left out."""
+
+    name: str
+    summary: str
+    rows: Mapping[str, str]
+    results: Sequence[EvalResult]
+    #: How to repeat the run: (language, code) pairs.
+    reproduction: Sequence[tuple[str, str]]
+    is_causal_lm: bool = True
+    needs_package: bool = False
+    has_plot: bool = False
+    #: More fields of `ModelCardData`, such as `license`, `tags` and `datasets`.
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+
+
+def result(dataset: str, metric: str, label: str, value: float, task: str = TASK) -> EvalResult:
+    identifier = re.sub(r"[^\w./-]+", "-", one_line(dataset))[:100]
+    return EvalResult(task, identifier, one_line(dataset), metric, round(float(value), 4), metric_name=label)
+
+
+def model_card(facts: RunFacts) -> ModelCard:
+    data = ModelCardData(
+        model_name=one_line(facts.name),
+        eval_results=list(facts.results) or None,
+        **{"library_name": "transformers", "pipeline_tag": TASK if facts.is_causal_lm else None, **facts.metadata},
+    )
+    return ModelCard.from_template(
+        data,
+        template_path=str(packaged_folder("model_cards") / "model.md"),
+        title=plain(facts.name),
+        summary=plain(facts.summary),
+        rows={name: plain(value) for name, value in facts.rows.items()},
+        results=_results_table(facts.results),
+        blocks=[fenced(code, language) for language, code in facts.reproduction],
+        is_causal_lm=facts.is_causal_lm,
+        imports=IMPORT_LINE * facts.needs_package + USAGE_START,
+        location=LOCAL_PATH,
+        has_plot=facts.has_plot,
+    )
+
+
+def _results_table(results: Sequence[EvalResult]) -> str:
+    rows = [
+        f"| {plain(each.dataset_name)} | {plain(each.metric_name or each.metric_type)} | {plain(each.metric_value)} |"
+        for each in results
+    ]
+    table = ["## Results", "", "| Data | Measure | Value |", "| --- | --- | --- |", *rows] if rows else []
+    return "\n".join(["<!-- results -->", *table, "", "<!-- end of results -->"])
+
+
+def add_results(path: Path, results: Sequence[EvalResult]) -> None:
+    """Write `results` into the metadata and the table of a card, in place of earlier values of the same measures."""
+    card: Any = ModelCard(path.read_text("utf-8") if path.is_file() else "---\nlibrary_name: transformers\n---\n")
+    merged = {(each.dataset_type, each.metric_type): each for each in (*(card.data.eval_results or ()), *results)}
+    card.data.model_name = card.data.model_name or one_line(path.absolute().parent.name)
+    card.data.eval_results = list(merged.values())
+    table = _results_table(card.data.eval_results)
+    card.text = RESULTS.sub(lambda _: table, card.text, 1) if RESULTS.search(card.text) else f"{card.text}\n{table}\n"
+    card.save(path)
+
+
+def with_usage(card: str, needs_package: bool | None = None, location: str | None = None) -> str:
+    """The card's text with its usage snippet fitted to the model's new form or place."""
+    if needs_package is not None:
+        card = card.replace(IMPORT_LINE, "").replace(USAGE_START, IMPORT_LINE * needs_package + USAGE_START, 1)
+    return card if location is None else card.replace(f'"{LOCAL_PATH}"', f'"{location}"')
+
+
+def pseudogradient_card(name: str, rows: Mapping[str, str], index_pattern: str) -> DatasetCard:
+    data = DatasetCardData(
+        pretty_name=f"Pseudogradients of {one_line(name)}",
+        tags=["hf-muloco", "pseudogradients"],
+        configs=[{"config_name": "default", "data_files": [{"split": "train", "path": index_pattern}]}],
+    )
+    return DatasetCard.from_template(
+        data,
+        template_path=str(packaged_folder("model_cards") / "pseudogradients.md"),
+        title=plain(name),
+        rows={label: plain(value) for label, value in rows.items()},
+        location=LOCAL_PATH,
+    )

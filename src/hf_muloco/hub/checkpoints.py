@@ -1,0 +1,45 @@
+"""Resumable checkpoints on a branch of their own. Each disk uploads its part, and ends with a receipt."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from hf_muloco.checkpoint.manifest import MANIFEST_NAME
+from hf_muloco.hub.repository import MAIN, Repository
+
+BRANCH = "checkpoints"
+# The save's id keeps apart the receipts of two saves of one step.
+RECEIPT = re.compile(r"checkpoint-(\d+)/receipts/(\w+)-(\d+)-of-(\d+)")
+
+
+def checkpoint_branch(repository: Repository) -> Repository:
+    """Apart from the model, so that nobody who wants the weights downloads every worker's state."""
+    return replace(repository, branch=BRANCH if repository.branch == MAIN else f"{repository.branch}-{BRANCH}")
+
+
+def parts(written: Sequence[Iterable[str]], disks: Sequence[int]) -> dict[int, list[str]]:
+    """The files that each disk uploads, from those that each rank wrote: the copies that rank 0's manifest lists."""
+    order = [*range(len(disks)), *(rank for rank, disk in enumerate(disks) if disk == disks[0])]
+    owners = {name: disks[rank] for rank in order for name in written[rank]} | {MANIFEST_NAME: disks[0]}
+    return {disk: [name for name, owner in owners.items() if owner == disk] for disk in dict.fromkeys(disks)}
+
+
+def whole_steps(paths: Iterable[str]) -> list[int]:
+    """The steps for which every disk's receipt is there, oldest first."""
+    received: dict[tuple[str, str, str], set[str]] = defaultdict(set)
+    for match in filter(None, map(RECEIPT.fullmatch, paths)):
+        received[match[1], match[2], match[4]].add(match[3])
+    return sorted({int(step) for (step, _, count), found in received.items() if len(found) == int(count)})
+
+
+def push_part(folder: Path, repository: Repository, step: int, receipt: str, keep_older: bool) -> None:
+    """Upload all of `folder`. Whichever disk finishes last deletes the older checkpoints, unless `keep_older`."""
+    prefix, paths = f"checkpoint-{step}", sorted(path for path in folder.rglob("*") if path.is_file())
+    files: dict[str, Path | bytes] = {f"{prefix}/{path.relative_to(folder).as_posix()}": path for path in paths}
+    repository.commit(files | {f"{prefix}/receipts/{receipt}": b"uploaded\n"}, f"Checkpoint of step {step}")
+    if not keep_older and step in whole_steps(present := repository.paths()):
+        steps = {int(match[1]) for path in present if (match := re.match(r"checkpoint-(\d+)/", path))}
+        older = [f"checkpoint-{each}/*" for each in steps if each < step]
+        repository.commit({}, f"Keep the checkpoint of step {step} only", replaces=older)

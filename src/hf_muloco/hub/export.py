@@ -1,0 +1,104 @@
+"""Write a saved model in its other form, holding one output file's tensors at a time."""
+
+import json
+import math
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+from safetensors import SafetensorError, safe_open
+from transformers import AutoConfig
+
+from hf_muloco.checkpoint.tensors import write_tensors
+from hf_muloco.checkpoint.weights import INDEX_NAME, index_json, plan_files, weight_files
+from hf_muloco.hub.cards import CARD_NAME, with_usage
+from hf_muloco.modeling import MuLoCoGemmaConfig
+from hf_muloco.modeling.conversion import STOCK_TYPE, convert_tensor, from_stock_config, to_stock_config
+
+CONFIG_NAME = "config.json"
+MAX_SHARD_BYTES = 5 * 10**9
+# What goes with the weights. A list, because a run's folder may also hold anything else of the user's.
+COMPANIONS = (
+    "tokenizer*",
+    "special_tokens_map.json",
+    "added_tokens.json",
+    "vocab.*",
+    "merges.txt",
+    "*piece*.model",
+    "chat_template.*",
+    "*processor_config.json",
+    "generation_config.json",
+    "adapter_config.json",
+    "training_args.json",
+    "recipe.yaml",
+    "results.json",
+    "loss.png",
+    CARD_NAME,
+)
+
+
+def companions(folder: Path) -> list[Path]:
+    return sorted({path for pattern in COMPANIONS for path in folder.glob(pattern) if path.is_file()})
+
+
+def model_type(folder: Path) -> str | None:
+    path = folder / CONFIG_NAME
+    return json.loads(path.read_bytes()).get("model_type") if path.is_file() else None
+
+
+def export_model(
+    source: str | Path,
+    destination: str | Path,
+    dtype: torch.dtype = torch.float32,
+    max_shard_bytes: int = MAX_SHARD_BYTES,
+) -> str:
+    """Turn a `muloco_gemma` model or checkpoint folder into a `gemma3_text` one, or back. Returns the new type.
+
+    `destination` appears whole or not at all.
+    """
+    source, destination = Path(source), Path(destination).absolute()
+    kind = model_type(source)
+    if kind not in (MuLoCoGemmaConfig.model_type, STOCK_TYPE):
+        found = f"it holds a {kind} model" if kind else f"it has no {CONFIG_NAME}"
+        raise ValueError(f"Cannot export {source}: {found}. Give a folder with a muloco_gemma or {STOCK_TYPE} model.")
+    if destination.exists() and (destination.is_file() or any(destination.iterdir())):
+        raise ValueError(f"{destination} exists and is not an empty folder. Choose another destination.")
+    to_stock, config = kind != STOCK_TYPE, AutoConfig.from_pretrained(source)
+    converted = to_stock_config(config) if to_stock else from_stock_config(config)
+    converted.dtype = dtype
+    places, sizes = {}, {}
+    for name, path, shape in _stored_tensors(source):
+        places[name], sizes[name] = path, math.prod(shape) * dtype.itemsize
+    files = plan_files(sizes, max_shard_bytes)
+    destination.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".export-", dir=destination.parent) as scratch:
+        draft = Path(scratch, "model")
+        converted.save_pretrained(draft)
+        for file, names in files.items():
+            tensors = (convert_tensor(name, _read(places[name], name), config, to_stock).to(dtype) for name in names)
+            write_tensors(draft / file, dict(zip(names, tensors, strict=True)))
+        if len(files) > 1:
+            (draft / INDEX_NAME).write_text(index_json(files, sizes))
+        for path in companions(source):
+            shutil.copyfile(path, draft / path.name)
+        if (card := draft / CARD_NAME).is_file():
+            card.write_text(with_usage(card.read_text("utf-8"), needs_package=not to_stock), "utf-8")
+        draft.replace(destination)
+    return converted.model_type
+
+
+def _stored_tensors(folder: Path) -> Iterator[tuple[str, Path, list[int]]]:
+    for path in weight_files(folder):
+        try:
+            with safe_open(path, "pt") as file:
+                yield from ((name, path, file.get_slice(name).get_shape()) for name in file.offset_keys())
+        except SafetensorError as error:
+            raise ValueError(f"{path} is damaged or cut short: {error}") from None
+
+
+def _read(path: Path, name: str) -> torch.Tensor:
+    # Opened anew for each tensor, and copied: the pages of an open file would pile up as resident memory.
+    with safe_open(path, "pt") as file:
+        return file.get_tensor(name).clone()

@@ -1,0 +1,69 @@
+"""Push a saved model as one tagged revision, and fetch one."""
+
+import fnmatch
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+
+from huggingface_hub import CommitInfo
+
+from hf_muloco.checkpoint.weights import INDEX_NAME, weight_files
+from hf_muloco.hub.cards import CARD_NAME, with_usage
+from hf_muloco.hub.export import COMPANIONS, CONFIG_NAME, companions, export_model, model_type
+from hf_muloco.hub.repository import Repository
+from hf_muloco.modeling import MuLoCoGemmaConfig
+
+ADAPTER_NAME = "adapter_model.safetensors"
+WEIGHT_PATTERNS = ("model*.safetensors", INDEX_NAME)
+
+
+def model_files(folder: Path) -> list[Path]:
+    """The files that make up the model in a run's folder or a checkpoint."""
+    if (folder / ADAPTER_NAME).is_file():
+        return [folder / ADAPTER_NAME, *companions(folder)]
+    weights = weight_files(folder)
+    described = [CONFIG_NAME] + [INDEX_NAME] * (weights != [folder / "model.safetensors"])
+    return [*weights, *(folder / name for name in described if (folder / name).is_file()), *companions(folder)]
+
+
+def hold(files: Iterable[Path], source: Path, destination: Path) -> Path:
+    """Keep `files` of `source` as they are now, safe from pruning and from the next save. Links take no space."""
+    for path in files:
+        target = destination / path.relative_to(source)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            # Only these are replaced by renaming. Others are written over, which a link would share.
+            os.link(path, target) if path.suffix == ".safetensors" else shutil.copyfile(path, target)
+        except OSError:
+            shutil.copyfile(path, target)
+    return destination
+
+
+def push_model(folder: Path, repository: Repository, step: int | None, message: str) -> CommitInfo:
+    """Commit the model in `folder`, ours in stock form, and tag it `step-N`."""
+    with tempfile.TemporaryDirectory(prefix=".stock-", dir=folder) as scratch:
+        if model_type(folder) == MuLoCoGemmaConfig.model_type and not (folder / ADAPTER_NAME).is_file():
+            export_model(folder, folder := Path(scratch))
+        files: dict[str, Path | bytes] = {path.name: path for path in model_files(folder)}
+        if CARD_NAME in files:
+            files[CARD_NAME] = with_usage((folder / CARD_NAME).read_text("utf-8"), location=repository.id).encode()
+        info = repository.commit(files, message, replaces=(*WEIGHT_PATTERNS, "results.json"))
+    assert info is not None
+    if step is not None:
+        repository.tag(f"step-{step}", info.oid)
+    return info
+
+
+def model_folder(source: str) -> Path:
+    """`source` if it is a folder. Else the cached copy of the model at `owner/name[@revision]` on the Hub."""
+    if Path(source).is_dir():
+        return Path(source)
+    repository, _ = Repository.parse(source)
+    pinned = repository.pinned()
+    patterns = (*WEIGHT_PATTERNS, *COMPANIONS, CONFIG_NAME, ADAPTER_NAME)
+    paths = [path for path in pinned.paths() if any(fnmatch.fnmatch(path, p) for p in patterns)] if pinned else []
+    if pinned is None or not paths:
+        raise ValueError(f"{source} is not a folder, and the Hub has no model at that revision.")
+    return [pinned.download(path) for path in paths if "/" not in path][0].parent  # noqa: RUF015

@@ -1,0 +1,103 @@
+"""What a run's model card says about it."""
+
+import dataclasses
+import enum
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from hf_muloco.charts import METHOD_NAMES
+from hf_muloco.data import TokenStream
+from hf_muloco.evaluation.history import smoothed_from_history
+from hf_muloco.hub.cards import RunFacts, result
+from hf_muloco.modeling import MuLoCoGemmaConfig
+from hf_muloco.training.arguments import MuLoCoTrainingArguments
+from hf_muloco.training.settings import ADJUSTABLE, FIXED
+from hf_muloco.training.summary import describe_compression
+from hf_muloco.units import format_bytes, format_count
+
+SHAPING = ("num_workers", "num_replicas", "per_device_train_batch_size", "gradient_accumulation_steps", "seed")
+MEASURES = {"eval_loss": "Validation loss", "perplexity": "Perplexity", "bits_per_byte": "Bits per byte"}
+
+
+def run_facts(trainer: Any, step: int, has_plot: bool, **overrides: Any) -> RunFacts:
+    """For the weights of `step`. `overrides` are the arguments of `Trainer.create_model_card`."""
+    args, model = trainer.args, trainer.model
+    source = trainer.train_dataset.corpus.source if isinstance(trainer.train_dataset, TokenStream) else None
+    given = {name: [value] if isinstance(value, str) else value for name, value in overrides.items() if value}
+    data = ", ".join(given.get("dataset", ())) or (source.name if source else None)
+    method = METHOD_NAMES[args.method] if args.has_outer_step else f"data-parallel {METHOD_NAMES[args.method]}"
+    config = getattr(model, "config", None)
+    rows: dict[str, object] = {"Method": method}
+    if args.has_outer_step:
+        rows |= {"Workers (K)": args.num_workers, "Inner steps per round (H)": args.sync_interval}
+        rows["Compression"] = describe_compression(args)
+    if args.num_fragments > 1 or args.sync_delay:
+        rows["Streaming"] = f"{args.num_fragments} fragment(s), landing {args.sync_delay} step(s) late"
+    rows["Data"] = data and data + "".join(f" ({each})" for each in given.get("dataset_args", ()))
+    rows["Step"] = f"{step:,} of {trainer.state.max_steps:,}" if trainer.state.max_steps else None
+    figures = trainer.figures if step == trainer.state.global_step else {}
+    rows["Tokens"] = figures.get("tokens") and f"{int(figures['tokens']):,}"
+    if args.has_outer_step and "bytes_sent" in figures:
+        hosted = " (counted: all workers ran in one process)" if trainer.layout.num_processes == 1 else ""
+        rows["Sent by each worker"] = format_bytes(figures["bytes_sent"]) + hosted * (args.num_workers > 1)
+    metadata = {
+        "tags": sorted({"hf-muloco", args.method, *given.get("tags", ()), *(getattr(model, "model_tags", None) or ())}),
+        "datasets": given.get("dataset_tags") or (source and source.hub_id and [source.hub_id]),
+        "base_model": overrides.get("finetuned_from") or _base_model(config),
+        "language": overrides.get("language"),
+        "license": overrides.get("license"),
+        "pipeline_tag": given.get("tasks", [None])[0],
+        "library_name": "peft" if hasattr(model, "peft_config") else None,
+    }
+    name = args.run_name or (args.hub_model_id or Path(args.output_dir).absolute().name).rsplit("/", 1)[-1]
+    count = format_count(sum(parameter.numel() for parameter in model.parameters()))
+    return RunFacts(
+        name=overrides.get("model_name") or name,
+        summary=f"A model of {count} parameters, trained with {method} by hf-muloco.",
+        rows={label: str(value) for label, value in rows.items() if value},
+        results=_results(trainer, step, "validation set" if not data else f"{data}, validation"),
+        reproduction=trainer.reproduction or [("python", _arguments_code(args))],
+        is_causal_lm=trainer._loss_shifts_labels and trainer.processing_class is not None,
+        needs_package=isinstance(config, MuLoCoGemmaConfig),
+        has_plot=has_plot,
+        metadata={name: value for name, value in metadata.items() if value},
+    )
+
+
+def _base_model(config: Any) -> str | None:
+    name = getattr(config, "name_or_path", "")
+    return name if name.count("/") == 1 and not name.startswith((".", "/")) and not Path(name).exists() else None
+
+
+def _results(trainer: Any, step: int, data: str) -> list[Any]:
+    history = [entry for entry in trainer.state.log_history if entry["step"] <= step]
+    values: list[tuple[str, str, float | None]] = [
+        (name, label, trainer.final_results.get(name)) for name, label in MEASURES.items()
+    ]
+    evaluated = [entry for entry in history if "eval_loss" in entry]
+    if evaluated and not trainer.final_results:
+        values.append(("eval_loss", f"Validation loss at step {evaluated[-1]['step']}", evaluated[-1]["eval_loss"]))
+    values.append(("smoothed_loss", "Smoothed loss", smoothed_from_history(history, trainer.args.sync_interval)))
+    return [
+        result(data, name.removeprefix("eval_"), label, value)
+        for name, label, value in values
+        if value is not None and math.isfinite(value)
+    ]
+
+
+def _arguments_code(args: MuLoCoTrainingArguments) -> str:
+    defaults: Mapping[str, Any] = {field.name: field.default for field in dataclasses.fields(args)}
+    values = {name: getattr(args, name) for name in (*FIXED, *SHAPING, *ADJUSTABLE)}
+    lines = [
+        f"    {name}={value.value if isinstance(value, enum.Enum) else value!r},\n"
+        for name, value in values.items()
+        if value != defaults[name]
+    ]
+    return (
+        f"# With {args.world_size} process(es), and the run's own model and data.\n"
+        "from hf_muloco import MuLoCoTrainer, MuLoCoTrainingArguments\n\n"
+        f'args = MuLoCoTrainingArguments(\n    "out",\n{"".join(lines)})\n'
+        "MuLoCoTrainer(model=model, args=args, train_dataset=data).train()"
+    )

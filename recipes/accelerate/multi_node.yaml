@@ -1,5 +1,5 @@
 # Several machines. On each, add --machine_rank N --main_process_ip HOST, and the counts if they differ.
-# When a rank dies, all are started again, and a recipe with `resume_from_checkpoint: auto` carries on.
+# With --max_restarts N, a dead rank starts all again, and a recipe with `resume_from_checkpoint: auto` carries on.
 compute_environment: LOCAL_MACHINE
 distributed_type: FSDP
 mixed_precision: "no" # the recipe's `bf16` decides

@@ -1,8 +1,13 @@
+import os
+import subprocess
+
 import pytest
+from accelerate.commands.launch import launch_command_parser
 
 from hf_muloco.cli.main import main
 from hf_muloco.cli.recipes import load_recipe, recipe_names
 from hf_muloco.cli.train import recipe_text
+from hf_muloco.packaged import packaged_folder
 
 RECIPE = """base: quickstart
 # café
@@ -80,3 +85,24 @@ def test_a_paper_recipe_keeps_its_global_batch_on_any_number_of_devices(capsys):
         out = capsys.readouterr().out
         assert "512 sequences = 1,048,576 tokens" in out and f"accumulated over {accumulation})" in out
     assert all(fact in out for fact in ("8,160", "416,862,208", "rate 0.0625", "scheduled", "nemotron-cc"))
+
+
+@pytest.mark.parametrize("name", ["muloco-416m-k8", "muloco-3.1b-k16"])
+def test_a_headline_file_is_the_row_of_the_papers_table(name):
+    assert load_recipe(str(packaged_folder("recipes") / f"{name}.yaml")) == load_recipe(name)
+
+
+def test_the_slurm_script_hands_the_launcher_what_it_accepts(tmp_path):
+    tools = {"scontrol": "echo first; echo second", "srun": 'shift; exec "$@"', "accelerate": 'printf "%s\\n" "$@"'}
+    for name, body in tools.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    slurm = {"SLURM_JOB_NODELIST": "x", "SLURM_NNODES": "2", "SLURM_NODEID": "1", "SLURM_GPUS_PER_NODE": "h100:4"}
+    words = subprocess.check_output(
+        ["bash", packaged_folder("recipes") / "train.slurm", "quickstart", "--run_name", "a $b"],
+        env=slurm | {"PATH": f"{tmp_path}:{os.environ['PATH']}"},
+        text=True,
+    ).splitlines()
+    given = launch_command_parser().parse_args(words[1:])
+    assert (given.machine_rank, given.num_processes, given.main_process_ip) == (1, 8, "first")
+    assert load_recipe(given.training_script_args[1], given.training_script_args[2:])["run_name"] == "a $b"

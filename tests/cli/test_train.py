@@ -1,6 +1,7 @@
 """`hf-muloco train`, as users run it."""
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -9,11 +10,13 @@ from pathlib import Path
 
 import psutil
 import pytest
+from safetensors.torch import load_file
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from hf_muloco.cli.main import main
+from hf_muloco.data import train_tokenizer
 from tests import tiny
-from tests.ranks import free_port
+from tests.ranks import free_port, run_ranks
 
 CONFIGS = Path(__file__).parents[2] / "recipes" / "accelerate"
 
@@ -39,6 +42,10 @@ def small_run(folder):
         "--output_dir",
         str(folder / "out"),
     ]
+
+
+def command(rank, words):
+    return main(words)
 
 
 def launch(*arguments, restarts=0):
@@ -108,7 +115,7 @@ def test_bad_input_stops_before_training_with_one_message(tmp_path, capsys, flag
     assert message in captured.err and captured.err.count("\n") == 1 and "step" not in captured.out
 
 
-def test_under_the_launcher_a_killed_rank_is_restarted_and_the_run_ends_as_one_process_would(tmp_path):
+def test_under_the_launcher_a_killed_rank_is_restarted_and_the_run_ends_as_the_unbroken_one(tmp_path):
     run = [*small_run(tmp_path), "--num_workers", "2", "--sync_interval", "4"]
     saving = ["--save_strategy", "steps", "--save_steps", "3", "--resume_from_checkpoint", "auto"]
     with launch(*run, *saving, restarts=2) as launcher:
@@ -124,6 +131,25 @@ def test_under_the_launcher_a_killed_rank_is_restarted_and_the_run_ends_as_one_p
             launcher.terminate()
     assert launcher.returncode == 0, out
     assert "2 workers x 2 shards on 4 processes" in out and "Resuming" in out
-    assert main([*run, "--output_dir", str(tmp_path / "alone")]) == 0
-    launched, alone = (json.loads((tmp_path / name / "results.json").read_text()) for name in ("out", "alone"))
-    assert launched["eval_loss"] == pytest.approx(alone["eval_loss"], rel=1e-4)
+    assert run_ranks(4, command, [*run, "--output_dir", str(tmp_path / "unbroken")]) == [0] * 4
+    assert tiny.same(*(load_file(tmp_path / name / "model.safetensors") for name in ("out", "unbroken")))
+
+
+def test_the_papers_smallest_recipe_takes_real_steps_on_local_text(tmp_path, capsys):
+    (tmp_path / "text.txt").write_text("\n".join(tiny.sentences(200)), "utf-8")
+    train_tokenizer(tiny.sentences(50), 300).save_pretrained(tmp_path / "tokenizer")
+    flags = "--global_batch_size 2 --sequence_length 32 --max_steps 2 --warmup_steps 100 --logging_steps 1 --no_bf16"
+    flags += f" --sample_tokens 0 --save_strategy no --dataset {tmp_path}/text.txt --tokenizer {tmp_path}/tokenizer"
+    assert main(["train", "muloco-150m-k2", *flags.split(), "--output_dir", str(tmp_path / "out")]) == 0
+    (tmp_path / "out" / "model.safetensors").unlink()
+    assert "150,616,064 parameters" in capsys.readouterr().out
+    assert json.loads((tmp_path / "out" / "results.json").read_text())["eval_loss"] < math.log(128_256) - 1
+
+
+def test_the_fine_tuning_recipe_goes_on_from_an_exported_model(tmp_path):
+    assert main(small_run(tmp_path)) == main(["export", str(tmp_path / "out"), str(tmp_path / "stock")]) == 0
+    flags = "--sequence_length 64 --max_steps 6 --warmup_steps 0 --global_batch_size 8 --learning_rate 3e-3"
+    flags += f" --model_name_or_path {tmp_path}/stock --dataset {tmp_path}/text.txt --output_dir {tmp_path}/tuned"
+    assert main(["train", "finetune", *flags.split()]) == 0
+    before, after = (json.loads((tmp_path / name / "results.json").read_text()) for name in ("out", "tuned"))
+    assert after["eval_loss"] < before["eval_loss"]

@@ -65,14 +65,14 @@ def model_config(job: Job, local_only: bool = False) -> Any:
         raise ValueError(f"model_config: {' '.join(str(error).split())}") from None
 
 
-def sequence_length(job: Job, config: Any) -> int:
+def sequence_length(wanted: int | None, config: Any) -> int:
     context = getattr(config.get_text_config(), "max_position_embeddings", None)
-    if job.sequence_length and context and job.sequence_length > context:
+    if wanted and context and wanted > context:
         raise ValueError(
-            f"sequence_length={job.sequence_length} is more than the model's context of {context}. Shorten it, or set "
+            f"sequence_length={wanted} is more than the model's context of {context}. Shorten it, or set "
             "max_position_embeddings in model_config."
         )
-    return job.sequence_length or min(context or SEQUENCE_LENGTH, SEQUENCE_LENGTH)
+    return wanted or min(context or SEQUENCE_LENGTH, SEQUENCE_LENGTH)
 
 
 def empty_model(config: Any) -> Any:
@@ -81,7 +81,7 @@ def empty_model(config: Any) -> Any:
         return AutoModelForCausalLM.from_config(config)
 
 
-def _source(job: Job, dataset: Any, split: str) -> Source:
+def job_source(job: Job, dataset: Any, split: str) -> Source:
     same = dataset == job.dataset
     return open_source(
         [str(entry) for entry in dataset] if isinstance(dataset, list) else dataset,
@@ -107,21 +107,23 @@ def first_documents(source: Source, max_bytes: int) -> list[str]:
     return documents
 
 
+def load_text(job: Job) -> tuple[Corpus, list[str]]:
+    """The training corpus, and the documents to validate on."""
+    source = job_source(job, job.dataset, job.dataset_split)
+    if not (job.eval_dataset or job.eval_split):
+        corpus = Corpus(source, job.validation_fraction, job.validation_bytes)
+        return corpus, corpus.validation
+    separate = job_source(job, job.eval_dataset or job.dataset, job.eval_split or "train")
+    return Corpus(source, validation_fraction=0), first_documents(separate, job.validation_bytes)
+
+
 def load_materials(job: Job, seed: int) -> Materials:
     """Cheapest first, so that a mistake is reported before the long work."""
     config = model_config(job)
-    length, vocabulary = sequence_length(job, config), config.get_text_config().vocab_size
-    source = _source(job, job.dataset, job.dataset_split)
+    length, vocabulary = sequence_length(job.sequence_length, config), config.get_text_config().vocab_size
     name = job.tokenizer or job.model_name_or_path
     tokenizer = None if name == TRAINED_TOKENIZER else load_tokenizer(str(name))
-    if job.eval_dataset or job.eval_split:
-        corpus = Corpus(source, validation_fraction=0)
-        held_out = first_documents(
-            _source(job, job.eval_dataset or job.dataset, job.eval_split or "train"), job.validation_bytes
-        )
-    else:
-        corpus = Corpus(source, job.validation_fraction, job.validation_bytes)
-        held_out = corpus.validation
+    corpus, held_out = load_text(job)
     tokenizer = tokenizer or train_tokenizer((text for text, _ in corpus.documents()), vocabulary)
     stream = TokenStream(corpus, tokenizer, length, seed, job.shuffle_window)
     wants_validation = job.eval_dataset or job.eval_split or (job.validation_fraction and job.validation_bytes)

@@ -11,6 +11,14 @@ from hf_muloco.cli.values import nearest
 
 COMMANDS = {
     "train": "Train a model from a recipe.",
+    "eval": "Measure loss, perplexity, bits per byte and zero-shot accuracy.",
+    "export": "Turn a model into a stock Gemma 3 model, or back.",
+    "push": "Push a saved model or its pseudogradients to the Hub.",
+    "analyze": "Measure saved pseudogradients as the paper does.",
+    "sweep": "Run a grid of settings and collect the losses.",
+    "fit": "Fit scaling laws and critical batch sizes to a table of losses.",
+    "plan": "Estimate a run's settings, memory, traffic and hours.",
+    "report": "Compare runs on one HTML page.",
 }
 USAGE = "usage: hf-muloco COMMAND [--help]\n\n" + "\n".join(f"  {name:<9}{text}" for name, text in COMMANDS.items())
 

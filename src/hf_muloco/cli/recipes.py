@@ -16,6 +16,8 @@ from hf_muloco.training import MuLoCoTrainingArguments
 
 MAX_RECIPE_BYTES, MAX_BASES = 2**18, 16
 BASE_KEY = "base"
+#: The resolved recipe in a run's folder.
+RECIPE_NAME = "recipe.yaml"
 PAPER_BASE = "paper"
 # Setting the first of a pair drops the second, if that came from further down.
 REPLACES = (
@@ -47,6 +49,15 @@ def recipe_names() -> list[str]:
 def load_recipe(name: str, flags: Sequence[str] = ()) -> Recipe:
     """The settings of the recipe with this name or path, overridden by `--name value` flags."""
     return merge(_load(name, Path(), 0), parse_flags(flags))
+
+
+def saved_recipe(folder: Path) -> Path:
+    """The recipe in a run's folder, or beside a checkpoint."""
+    homes = [folder, *[folder.absolute().parent] * folder.absolute().name.startswith("checkpoint-")]
+    for path in (home / RECIPE_NAME for home in homes):
+        if path.is_file():
+            return path
+    raise ValueError(f"{folder} has no {RECIPE_NAME} that names its data. `--help` shows how to name it yourself.")
 
 
 def merge(base: Recipe, changes: Recipe) -> Recipe:

@@ -1,6 +1,7 @@
 """`hf-muloco train`: parse, load, train, save, report."""
 
 import dataclasses
+import functools
 import json
 import sys
 import textwrap
@@ -19,17 +20,22 @@ from hf_muloco.cli import loading
 from hf_muloco.cli.errors import said_once
 from hf_muloco.cli.job import Job
 from hf_muloco.cli.progress import Progress
-from hf_muloco.cli.recipes import Recipe, load_recipe, recipe_fields, recipe_names, split_recipe
+from hf_muloco.cli.recipes import RECIPE_NAME, Recipe, load_recipe, recipe_fields, recipe_names, split_recipe
 from hf_muloco.data.errors import DataError
-from hf_muloco.evaluation.history import PLOT_NAME, bits_per_byte, plot_loss, smoothed_from_history
+from hf_muloco.evaluation.history import bits_per_byte, smoothed_from_history
 from hf_muloco.network import without_secrets
 from hf_muloco.sync import split_fragments
 from hf_muloco.training import MuLoCoTrainer, MuLoCoTrainingArguments
+from hf_muloco.training.adapter import overridden
 from hf_muloco.training.base import all_ranks
+from hf_muloco.training.checkpointing import STATE_NAME
 from hf_muloco.training.randomness import reseed
+from hf_muloco.training.recording import estimate_bytes
 from hf_muloco.training.summary import describe_run
 
-RECIPE_NAME, RESULTS_NAME = "recipe.yaml", "results.json"
+RESULTS_NAME = "results.json"
+# They say where this run was kept, not how to repeat it.
+NOT_IN_CARD = ("hub_", "push_to_hub", "resume_from_checkpoint", "pseudogradient_repo_id", "output_dir", "run_name")
 USAGE = """\
 usage: hf-muloco train RECIPE [--name value ...] [--dry_run [PROCESSES]]
        hf-muloco train --list
@@ -82,7 +88,7 @@ def _help() -> str:
     return USAGE + "\n" + "\n".join(lines)
 
 
-def _arguments(recipe: Recipe, processes: int | None = None) -> tuple[Job, MuLoCoTrainingArguments]:
+def resolve_arguments(recipe: Recipe, processes: int | None = None) -> tuple[Job, MuLoCoTrainingArguments]:
     job, keywords = split_recipe(recipe)
     if processes and processes > 1 and keywords.get("method") in ("muon", "adamw"):
         keywords["num_workers"] = 1
@@ -102,23 +108,32 @@ def recipe_text(recipe: Recipe) -> str:
     return yaml.safe_dump(public, sort_keys=False, allow_unicode=True)
 
 
+def _reproduction(recipe: Recipe, processes: int) -> list[tuple[str, str]]:
+    portable = {name: value for name, value in recipe.items() if not name.startswith(NOT_IN_CARD)}
+    launcher = f"accelerate launch --config_file recipes/accelerate/fsdp.yaml --num_processes {processes} -m hf_muloco"
+    command = f"{launcher if processes > 1 else 'hf-muloco'} train {RECIPE_NAME} --output_dir runs/again"
+    return [("yaml", f"# {RECIPE_NAME}\n{recipe_text(portable)}"), ("bash", command)]
+
+
 def dry_run(recipe: Recipe, processes: int) -> None:
-    job, args = _arguments(recipe | {"use_cpu": True}, processes)
+    job, args = resolve_arguments(recipe | {"use_cpu": True}, processes)
     print(recipe_text(recipe))
     try:
         config = loading.model_config(job, local_only=True)
     except DataError:
         print(f"{args.layout(processes).describe()}. The rest depends on {job.model_name_or_path}, not downloaded.")
         return
-    model, tokens = loading.empty_model(config), args.per_device_train_batch_size * loading.sequence_length(job, config)
+    model = loading.empty_model(config)
+    tokens = args.per_device_train_batch_size * loading.sequence_length(job.sequence_length, config)
     split_fragments([p.numel() for p in model.parameters()], args.num_fragments)
-    print(describe_run(model, args, args.layout(processes), args.max_steps, tokens))
+    recorded = estimate_bytes(model, args, 0, args.max_steps) if args.save_pseudogradients_every else 0
+    print(describe_run(model, args, args.layout(processes), args.max_steps, tokens, recorded_bytes=recorded))
 
 
 def build_trainer(recipe: Recipe) -> tuple[Job, MuLoCoTrainer]:
     transformers.utils.logging.disable_progress_bar()
     with said_once():
-        job, args = _arguments(recipe)
+        job, args = resolve_arguments(recipe)
     agreement = all_ranks(args)
     with said_once():
         seed = agreement.gather(args.seed if args.data_seed is None else args.data_seed)[0]
@@ -130,6 +145,7 @@ def build_trainer(recipe: Recipe) -> tuple[Job, MuLoCoTrainer]:
                 )
             model, tokenizer, stream, validation = loading.load_materials(job, seed)
         trainer = MuLoCoTrainer(model, args, train_dataset=stream, eval_dataset=validation, processing_class=tokenizer)
+    trainer.pushes_after_training, trainer.reproduction = False, _reproduction(recipe, args.world_size)
     trainer.remove_callback(PrinterCallback if args.disable_tqdm else ProgressCallback)
     trainer.add_callback(Progress(show_bar=not args.disable_tqdm))
     return job, trainer
@@ -147,9 +163,12 @@ def run_recipe(recipe: Recipe) -> dict[str, Any]:
         print(f", {trainer.eval_dataset.num_targets:,} validation tokens" if trainer.eval_dataset else "")
     with said_once(only_if_agreed=True):
         results = dict(trainer.train().metrics, steps=trainer.state.global_step)
-    trainer.model.config.use_cache = True
+    results |= {"method": args.method, "workers": args.num_workers, "parameters": trainer.model.num_parameters()}
+    # Saved for generating. But with a cache, most models stop keeping packed documents apart.
+    for_use = functools.partial(overridden, trainer.model.config, use_cache=True)
     # First, so that nothing that follows can cost the weights.
-    trainer.save_model(_internal_call=True)
+    with for_use():
+        trainer.save_model(_internal_call=True)
     smoothed = smoothed_from_history(trainer.state.log_history, args.sync_interval)
     if smoothed is not None:
         results["smoothed_loss"] = smoothed
@@ -158,12 +177,19 @@ def run_recipe(recipe: Recipe) -> dict[str, Any]:
         results["bits_per_byte"] = bits_per_byte(results["eval_loss"], validation.num_targets, validation.num_bytes)
     if job.sample_tokens:
         results["sample"] = _sample(trainer, job)
+    trainer.final_results = {name: results[name] for name in ("eval_loss", "bits_per_byte") if name in results}
+    trainer.create_model_card()
     if args.should_save:
-        trainer.state.save_to_json(str(folder / "trainer_state.json"))
+        trainer.state.save_to_json(str(folder / STATE_NAME))
+        # Last, because a sweep takes it to mean that the run is finished.
         (folder / RESULTS_NAME).write_text(json.dumps(results, indent=2), "utf-8")
-        plot_loss(trainer.state.log_history, folder / PLOT_NAME)
     if trainer.is_world_process_zero():
         _report(results, folder)
+    if args.push_to_hub:
+        with said_once(only_if_agreed=True), for_use():
+            commit = trainer.push_to_hub()
+        if commit:
+            print(f"Pushed           {commit.repo_url}")
     return results
 
 
@@ -198,6 +224,6 @@ def _report(results: dict[str, Any], folder: Path) -> None:
     if "sample" in results:
         text = "".join(character if character.isprintable() else " " for character in results["sample"])
         lines.append(f"Sample           {text}")
-    lines.append(f"Saved            the model, its tokenizer, {PLOT_NAME} and {RESULTS_NAME} in {folder}")
+    lines.append(f"Saved            the model, its tokenizer and card, and {RESULTS_NAME} in {folder}")
     encoding = sys.stdout.encoding or "utf-8"
     print("\n".join(["", *lines]).encode(encoding, "replace").decode(encoding))

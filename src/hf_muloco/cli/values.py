@@ -35,6 +35,10 @@ def nearest(word: str, known: Iterable[str]) -> str:
     return difflib.get_close_matches(word, list(known), n=1, cutoff=0)[0]
 
 
+def _line(mark: Any) -> int:
+    return mark.line + 1 if mark else 1
+
+
 def parse_yaml(text: str, name: str) -> tuple[Any, dict[str, int]]:
     """The document as dicts, lists and text, and the line of each top-level key."""
     try:
@@ -43,10 +47,10 @@ def parse_yaml(text: str, name: str) -> tuple[Any, dict[str, int]]:
         for event in yaml.parse(text, yaml.BaseLoader):
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
             if depth > MAX_NESTING:
-                raise ValueError(f"{name}, line {event.start_mark.line + 1}: nested more than {MAX_NESTING} deep.")
+                raise ValueError(f"{name}, line {_line(event.start_mark)}: nested more than {MAX_NESTING} deep.")
         root = yaml.compose(text, yaml.BaseLoader)
     except yaml.MarkedYAMLError as error:
-        line = getattr(error.problem_mark or error.context_mark, "line", 0) + 1
+        line = _line(error.problem_mark or error.context_mark)
         raise ValueError(f"{name}, line {line}: not valid YAML: {error.problem}.") from None
     except yaml.reader.ReaderError as error:
         raise ValueError(

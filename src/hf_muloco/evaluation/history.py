@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from hf_muloco.charts import panels
 from hf_muloco.evaluation.smoothing import smoothed_loss
 
 History = Sequence[dict[str, Any]]
@@ -33,10 +34,7 @@ def bits_per_byte(loss: float, num_targets: int, num_bytes: int) -> float:
 
 def plot_loss(history: History, path: Path | None = None) -> Any:
     """A figure of the training and validation losses, also saved to `path` if given."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7, 4), dpi=120, layout="constrained")
-    axes = figure.subplots()
+    figure, (axes,) = panels()
     validation = {entry["step"]: entry["eval_loss"] for entry in history if "eval_loss" in entry}
     for points, label, style in (
         (curve(history, "loss"), "training (worker 0)", {"alpha": 0.6, "linewidth": 1}),
@@ -45,7 +43,6 @@ def plot_loss(history: History, path: Path | None = None) -> Any:
         if points:
             axes.plot(list(points), list(points.values()), label=label, **style)
     axes.set(xlabel="inner step", ylabel="loss (nats per token)")
-    axes.grid(alpha=0.25)
     if axes.lines:
         axes.legend(frameon=False)
     if path is not None:

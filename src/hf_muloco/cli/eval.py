@@ -1,0 +1,98 @@
+"""Measure a language model: loss, perplexity and bits per byte on text, and zero-shot tasks through lm-eval.
+
+Without --dataset or --tasks, the text is what the model's own recipe held out.
+"""
+
+import contextlib
+import json
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+
+from hf_muloco.cli import loading
+from hf_muloco.cli.job import Job
+from hf_muloco.cli.parsing import Parser, positive, table
+from hf_muloco.cli.recipes import load_recipe, saved_recipe, split_recipe
+from hf_muloco.data import PackedDataset, load_tokenizer
+from hf_muloco.evaluation.metric import score
+from hf_muloco.evaluation.zero_shot import Suite
+from hf_muloco.hub.cards import CARD_NAME, add_results, result
+from hf_muloco.hub.models import model_folder
+
+LABELS = {
+    "loss": "Loss",
+    "perplexity": "Perplexity",
+    "bits_per_byte": "Bits per byte",
+    "acc": "Accuracy",
+    "acc_norm": "Normalised accuracy",
+}
+READING = ("dataset_config", "dataset_split", "text_column", "text_unit", "encoding")
+
+
+def _parse(argv: Sequence[str]) -> Any:
+    parser = Parser("eval", __doc__)
+    parser.add_argument("model", help="a model or checkpoint folder, or owner/name[@revision] on the Hub")
+    parser.add_argument("--dataset", nargs="+", help="a Hub id, or files; read from the top")
+    for name in READING:
+        parser.add_argument(f"--{name}", help="as for `train`")
+    parser.add_argument("--max_bytes", type=positive(int), default=Job.validation_bytes, help="of --dataset to read")
+    parser.add_argument("--sequence_length", type=positive(int))
+    parser.add_argument("--tasks", nargs="+", help="lm-eval tasks; `paper` is the paper's seven")
+    parser.add_argument("--include_path", help="a folder with lm-eval task files of your own")
+    parser.add_argument("--limit", type=positive(int), help="examples for each task")
+    parser.add_argument("--batch_size", type=positive(int), default=4)
+    parser.add_argument("--dtype", choices=("float32", "bfloat16"), default="float32")
+    parser.add_argument("--update_card", action="store_true", help=f"write the results into the folder's {CARD_NAME}")
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args(argv)
+    if options.update_card and not Path(options.model).is_dir():
+        raise ValueError(f"--update_card needs a local folder, and {options.model} is not one.")
+    return options
+
+
+def _text(options: Any, folder: Path) -> tuple[str, list[str], int | None]:
+    """The name of the text, its documents, and the sequence length that the run used."""
+    if options.dataset:
+        given = {name: getattr(options, name) for name in READING if getattr(options, name)}
+        job = Job(model_name_or_path=str(folder), dataset=options.dataset, **given)
+        source = loading.job_source(job, job.dataset, job.dataset_split)
+        return source.name, loading.first_documents(source, options.max_bytes), None
+    job, _ = split_recipe(load_recipe(str(saved_recipe(folder))))
+    corpus, held_out = loading.load_text(job)
+    return f"{corpus.source.name}, validation", held_out, job.sequence_length
+
+
+def _measure(options: Any) -> list[tuple[str, str, float]]:
+    suite = Suite(options.tasks, options.include_path) if options.tasks else None
+    folder = model_folder(options.model)
+    text = _text(options, folder) if options.dataset or not suite else None
+    tokenizer = load_tokenizer(str(folder))
+    model = transformers.AutoModelForCausalLM.from_pretrained(folder, dtype=getattr(torch, options.dtype))
+    model.to(torch.accelerator.current_accelerator(check_available=True) or "cpu")
+    rows = []
+    if text:
+        name, documents, length = text
+        length = loading.sequence_length(options.sequence_length or length, model.config)
+        scores = score(model, PackedDataset(documents, tokenizer, length), options.batch_size)
+        rows += [(name, metric, value) for metric, value in scores.items()]
+    if suite:
+        part = f", first {options.limit}" if options.limit else ""
+        rows += [(task + part, *rest) for task, *rest in suite.run(model, tokenizer, options.batch_size, options.limit)]  # type: ignore[misc]
+    return rows
+
+
+def main(argv: Sequence[str]) -> None:
+    options = _parse(argv)
+    transformers.utils.logging.disable_progress_bar()
+    with contextlib.redirect_stdout(sys.stderr):
+        rows = _measure(options)
+    if options.json:
+        print(json.dumps([{"data": data, "metric": metric, "value": value} for data, metric, value in rows], indent=2))
+    else:
+        print(table(("Data", "Measure", "Value"), [(d, LABELS.get(m, m), f"{v:.4f}") for d, m, v in rows]))
+    if options.update_card:
+        add_results(Path(options.model, CARD_NAME), [result(d, m, LABELS.get(m, m), v) for d, m, v in rows])

@@ -1,0 +1,75 @@
+import json
+import math
+
+import pytest
+import torch
+from huggingface_hub import ModelCard
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+from hf_muloco.cli.main import main
+from hf_muloco.evaluation.zero_shot import PAPER_TASKS, Suite
+from tests.cli.test_train import small_run
+
+TASK = """
+task: {name}
+dataset_path: json
+dataset_kwargs: {{data_files: {{test: "{folder}/rows.jsonl"}}}}
+test_split: test
+output_type: multiple_choice
+doc_to_text: context
+doc_to_choice: choices
+doc_to_target: answer
+metric_list: [{{metric: acc}}, {{metric: acc_norm}}]
+"""
+# The long choice is made of the training text's words: less likely in all, but more likely for each character.
+CHOICES = ["Q", "distant workers carry few bytes between slow links carry distant workers"]
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    assert main(small_run(folder)) == 0
+    return folder / "out"
+
+
+def evaluate(capsys, *words):
+    capsys.readouterr()
+    assert main(["eval", *map(str, words), "--json"]) == 0
+    return {(row["data"], row["metric"]): row["value"] for row in json.loads(capsys.readouterr().out)}
+
+
+def test_a_run_and_its_export_give_the_loss_that_training_ended_with(run, capsys, tmp_path):
+    results = json.loads((run / "results.json").read_text())
+    main(["export", str(run), str(tmp_path)])
+    for folder in (run, tmp_path):
+        expected = [results["eval_loss"], math.exp(results["eval_loss"]), results["bits_per_byte"]]
+        assert list(evaluate(capsys, folder).values()) == pytest.approx(expected, rel=1e-4)
+
+
+def test_bits_per_byte_match_documents_scored_one_at_a_time(run, capsys, tmp_path):
+    documents = ["slow links", "café carry bytes", "few"]
+    (tmp_path / "text.txt").write_text("\n".join(documents), "utf-8")
+    model, tokenizer, nats = AutoModelForCausalLM.from_pretrained(run), AutoTokenizer.from_pretrained(run), 0
+    for text in documents:
+        ids = torch.tensor([*tokenizer(text)["input_ids"], tokenizer.eos_token_id])
+        nats += torch.nn.functional.cross_entropy(model(ids[None]).logits[0, :-1], ids[1:], reduction="sum").item()
+    *_, found = evaluate(capsys, run, "--dataset", tmp_path / "text.txt").values()
+    assert found == pytest.approx(nats / math.log(2) / len("".join(documents).encode()), rel=1e-5)
+
+
+def test_lm_eval_runs_local_tasks_with_the_papers_metrics_and_updates_the_card(run, capsys, tmp_path):
+    (tmp_path / "rows.jsonl").write_text(
+        (json.dumps({"context": "#1# slow", "choices": CHOICES, "answer": 1}) + "\n") * 3
+    )
+    for name in ("winogrande", "piqa"):
+        (tmp_path / f"{name}.yaml").write_text(TASK.format(name=name, folder=tmp_path))
+    for _ in range(2):
+        found = evaluate(capsys, run, "--tasks", "winogrande", "piqa", "--include_path", tmp_path, "--update_card")
+    assert found == {("winogrande", "acc"): 0.0, ("piqa", "acc_norm"): 1.0}
+    card = ModelCard.load(run / "README.md")
+    assert [each.metric_type for each in card.data.eval_results][-3:] == ["smoothed_loss", "acc", "acc_norm"]
+    assert card.text.count("| piqa | Normalised accuracy | 1.0 |") == card.text.count("Smoothed loss") == 1
+
+
+def test_lm_eval_knows_the_papers_seven_tasks():
+    assert Suite(["paper"]).tasks == list(PAPER_TASKS) and len(PAPER_TASKS) == 7

@@ -83,6 +83,10 @@ def weights(net):
     return {name: full(tensor) for name, tensor in net.state_dict().items()}
 
 
+def load_weights(folder):
+    return weights(MuLoCoGemmaForCausalLM.from_pretrained(folder))
+
+
 def trained(folder, resume=None, **settings):
     run = trainer(folder, **settings)
     run.train(resume)

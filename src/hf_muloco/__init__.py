@@ -2,7 +2,7 @@
 
 from importlib.metadata import version
 
-from hf_muloco import compression, data, scaling
+from hf_muloco import analysis, compression, data, hub, scaling
 from hf_muloco.evaluation import smoothed_loss
 from hf_muloco.modeling import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM, MuLoCoGemmaModel
 from hf_muloco.optim import Muon, route_parameters
@@ -18,8 +18,10 @@ __all__ = [
     "Muon",
     "NonFiniteError",
     "PeerLostError",
+    "analysis",
     "compression",
     "data",
+    "hub",
     "route_parameters",
     "scaling",
     "smoothed_loss",

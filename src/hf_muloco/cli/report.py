@@ -1,0 +1,132 @@
+"""Compare runs on one HTML page that needs no other file: losses against tokens, time and bytes, and any analysis."""
+
+import base64
+import io
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import jinja2
+import numpy as np
+
+from hf_muloco.analysis.figures import CAPTIONS, make_figures
+from hf_muloco.charts import COLOURS, METHOD_NAMES, panels
+from hf_muloco.checkpoint.store import checkpoint_steps
+from hf_muloco.cli.analyze import ANALYSIS_FOLDER, ANALYSIS_NAME
+from hf_muloco.cli.parsing import Parser
+from hf_muloco.evaluation.history import curve, smoothed_from_history
+from hf_muloco.hub.cards import one_line
+from hf_muloco.training.checkpointing import ARGUMENTS_NAME, STATE_NAME
+from hf_muloco.training.summary import describe_compression
+from hf_muloco.units import format_bytes, format_count
+
+DASHES = {"solid": "-", "dashed": "--", "dotted": ":"}
+# The key in the logs, the axis's title, and how its ticks read.
+AXES = (
+    ("tokens", "tokens", format_count),
+    ("seconds", "seconds", format_count),
+    ("bytes_sent", "bytes sent by each worker", format_bytes),
+)
+
+
+class Logged(NamedTuple):
+    name: str
+    history: list[dict[str, Any]]
+    args: dict[str, Any]
+
+
+def _read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is not valid JSON: {error}.") from None
+
+
+def _logged(folder: Path) -> list[Logged]:
+    """The run in `folder`, finished or as of its newest checkpoint."""
+    homes = [folder, *(folder / f"checkpoint-{step}" for step in checkpoint_steps(folder)[::-1])]
+    for home in homes:
+        if (home / STATE_NAME).is_file() and (home / ARGUMENTS_NAME).is_file():
+            args = _read_json(home / ARGUMENTS_NAME)
+            name = one_line(args.get("run_name") or folder.absolute().name)
+            return [Logged(name, _read_json(home / STATE_NAME)["log_history"], args)]
+    return []
+
+
+def _image(figure: Any) -> str:
+    figure.savefig(buffer := io.BytesIO(), format="png")
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _style(number: int) -> tuple[str, str]:
+    return COLOURS[number % len(COLOURS)], list(DASHES)[number // len(COLOURS) % len(DASHES)]
+
+
+def _loss_figure(runs: Sequence[Logged], key: str, title: str, ticks: Any) -> str | None:
+    figure, (axes,) = panels()
+    figure.set_size_inches(4.8, 3.8)
+    for number, run in enumerate(runs):
+        losses, amounts = curve(run.history, "eval_loss") or curve(run.history, "loss"), curve(run.history, key)
+        steps = [step for step in losses if step <= max(amounts, default=-1)]
+        if steps and any(amounts.values()):
+            colour, dash = _style(number)
+            x = np.interp(steps, [0, *amounts], [0, *amounts.values()])
+            axes.plot(
+                x, [losses[step] for step in steps], DASHES[dash], color=colour, marker="." if len(x) < 30 else ""
+            )
+    axes.set(xlabel=title, ylabel="loss")
+    if key == "bytes_sent":
+        axes.set_xscale("log")
+        axes.xaxis.set_minor_formatter("")
+    axes.xaxis.set_major_formatter(lambda value, _: ticks(value))
+    return _image(figure) if axes.lines else None
+
+
+def _row(number: int, run: Logged) -> dict[str, Any]:
+    def last(key: str, show: Any) -> str:
+        values = [entry[key] for entry in run.history if key in entry]
+        return show(values[-1]) if values else "-"
+
+    args, smoothed = run.args, smoothed_from_history(run.history, run.args["sync_interval"])
+    outer = args["method"] in ("muloco", "diloco")
+    cells = {
+        "Method": METHOD_NAMES[args["method"]],
+        "K": args["num_workers"] if outer else "-",
+        "H": args["sync_interval"] if outer else "-",
+        "Compression": describe_compression(SimpleNamespace(**args)) if outer else "-",
+        "Rate": f"{args['learning_rate']:g}",
+        "Tokens": last("tokens", format_count),
+        "Seconds": last("seconds", "{:,.0f}".format),
+        "Sent": last("bytes_sent", format_bytes),
+        "Last validation loss": last("eval_loss", "{:.4f}".format),
+        "Smoothed loss": "-" if smoothed is None else f"{smoothed:.4f}",
+    }
+    return {"name": run.name, "style": _style(number), "cells": cells}
+
+
+def main(argv: Sequence[str]) -> None:
+    parser = Parser("report", __doc__)
+    parser.add_argument("runs", nargs="+", type=Path, help="output folders of runs, of sweeps or of `analyze`")
+    parser.add_argument("--output", type=Path, default=Path("report.html"), help="default: report.html")
+    options = parser.parse_args(argv)
+    runs: list[Logged] = []
+    analyses: list[Path] = []
+    for given in options.runs:
+        folders = [given] if _logged(given) else [given, *sorted(path for path in given.glob("*") if path.is_dir())]
+        found = [run for folder in folders for run in _logged(folder)]
+        places = (place for folder in folders for place in (folder, folder / ANALYSIS_FOLDER))
+        files = [place / ANALYSIS_NAME for place in places if (place / ANALYSIS_NAME).is_file()]
+        if not found and not files:
+            raise ValueError(f"{given} holds no run: there is no {STATE_NAME} with a {ARGUMENTS_NAME} beside it.")
+        runs, analyses = runs + found, analyses + files
+    entries = [entry for path in dict.fromkeys(analyses) for entry in _read_json(path)]
+    page = jinja2.Template(Path(__file__).with_name("report.html").read_text("utf-8"), autoescape=True).render(
+        rows=[_row(number, run) for number, run in enumerate(runs)],
+        losses={title: image for key, title, ticks in AXES if (image := _loss_figure(runs, key, title, ticks))},
+        figures={CAPTIONS[name]: _image(figure) for name, figure in (make_figures(entries) if entries else {}).items()},
+    )
+    options.output.parent.mkdir(parents=True, exist_ok=True)
+    options.output.write_text(page, "utf-8")
+    print(f"Wrote {options.output}")

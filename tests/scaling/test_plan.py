@@ -1,0 +1,90 @@
+import csv
+import json
+from pathlib import Path
+
+import pytest
+
+from hf_muloco.cli.main import main
+from hf_muloco.cli.recipes import load_recipe
+from hf_muloco.optim import local_shard
+from hf_muloco.scaling import paper_hyperparameters, training_hours
+from hf_muloco.scaling.extrapolation import any_model_size, hyperparameters_for
+from hf_muloco.scaling.paper import model_size
+from hf_muloco.scaling.planner import COMPRESSIONS, make_plan
+from hf_muloco.sync import FragmentSchedule
+from tests import tiny
+from tests.ranks import run_ranks
+
+
+def test_training_hours_give_the_papers_table():
+    rows = list(csv.DictReader((Path(__file__).parent / "wall_clock_15b.csv").read_text().splitlines()))
+    assert len(rows) == 36
+    for row in rows:
+        hours = training_hours(
+            steps=290_640 * 512 // int(row["global_batch_size"]),
+            step_seconds=float(row["step_seconds"]),
+            sync_bytes=30e9,
+            sync_interval=30 if row["workers"] == "16" else 1,
+            bandwidth_gbps=float(row["bandwidth_gbps"]),
+        )
+        assert hours == pytest.approx(float(row["hours"]), rel=0.02)
+
+
+def planned_and_real(rank, folder, replicas):
+    pairs = []
+    for name, method in zip(COMPRESSIONS, ["muloco", "diloco"] * 4, strict=False):
+        run, held = (
+            tiny.trainer(
+                folder, method=method, max_steps=6, num_fragments=3, num_replicas=replicas, **COMPRESSIONS[name]
+            ),
+            [],
+        )
+
+        def weigh(model, run=run, held=held, **_):
+            outer, workers = run.run.outer, run.run.workers.all
+            tensors = [*(p.grad for p in model.parameters()), *outer.weights, *outer.velocity]
+            tensors += [each for feedback in outer.feedback for each in feedback.residuals]
+            for worker in workers:
+                tensors += [*worker.weights, *(value for state in worker.state.values() for value in state.values())]
+            held.append(sum(local_shard(tensor).nbytes for tensor in tensors))
+
+        run.add_callback(tiny.At("on_optimizer_step", weigh, [6]))
+        run.add_callback(tiny.At("on_step_end", lambda run=run, held=held, **_: held.append(run.run.bytes_sent()), [6]))
+        run.train()
+        plan = make_plan(tiny.model(), model_size("150m"), method, name, run.layout, FragmentSchedule(3, 3), 1.0)
+        pairs.append(((2 * plan.bytes_per_round, sum(plan.state)), (held[-1], held[-2])))
+    return pairs
+
+
+@pytest.mark.parametrize(("processes", "replicas"), [(1, 1), (4, 1), (4, 2)])
+def test_the_planners_bytes_and_state_are_those_of_a_real_run(tmp_path, processes, replicas):
+    for (sent, state), (really_sent, really_held) in run_ranks(processes, planned_and_real, tmp_path, replicas)[0]:
+        assert sent == really_sent and state == pytest.approx(really_held, rel=0.01)
+
+
+def test_off_the_table_settings_are_marked_and_follow_the_trend():
+    assert hyperparameters_for(model_size("914m"), "muloco", 8) == (paper_hyperparameters("914m", "muloco", 8), "tuned")
+    assert hyperparameters_for(model_size("15b"), "muloco", 16)[1] == "extrapolated"
+    (setting, origin), tuned = (
+        hyperparameters_for(any_model_size("7b"), "diloco", 6),
+        paper_hyperparameters("3.1b", "diloco", 8),
+    )
+    assert origin == "extrapolated" and setting.learning_rate < tuned.learning_rate
+    assert setting.global_batch_size > tuned.global_batch_size and setting.global_batch_size % 6 == 0
+    assert setting.weight_decay == pytest.approx(tuned.weight_decay * setting.global_batch_size / 6 / 64, rel=0.01)
+    assert [any_model_size(name) for name in ("3B", "1.8b", "15b")] == list(map(model_size, ("3.1b", "1.8b", "15b")))
+
+
+@pytest.mark.parametrize(
+    ("size", "flags"), [("416m", []), ("7b", ["--sync_delay", "5"]), ("416m", ["--method", "adamw"])]
+)
+def test_the_plan_writes_a_recipe_that_resolves_to_the_same_run(tmp_path, capsys, size, flags):
+    words = ["plan", size, "--devices", "64", "--workers", "8", "--bandwidth", "1", "--output", str(tmp_path), *flags]
+    assert main([*words, "--json"]) == 0
+    plans, recipe = json.loads(capsys.readouterr().out), load_recipe(str(tmp_path / "recipe.yaml"))
+    assert plans[4]["hours"] < plans[0]["hours"] < plans[-1]["hours"] and (tmp_path / "plan.png").is_file()
+    assert recipe["max_steps"] == plans[-1 if "adamw" in flags else 4]["steps"]
+    assert main(["train", str(tmp_path / "recipe.yaml"), "--dry_run", "64"]) == 0
+    assert f"{any_model_size(size).parameters:,} parameters" in capsys.readouterr().out
+    (tmp_path / "recipe.yaml").write_text("mine: true")
+    assert main(words) == 1 and (tmp_path / "recipe.yaml").read_text() == "mine: true"

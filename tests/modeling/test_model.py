@@ -1,13 +1,18 @@
 import math
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from transformers import AutoModelForCausalLM
 
 from hf_muloco import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM
-from hf_muloco.modeling import loss
+from hf_muloco.modeling import documents, loss
+from hf_muloco.modeling.kernels import checked
+from hf_muloco.modeling.loss import head_loss
 from tests import tiny
 
 COUNTS = {
@@ -144,3 +149,33 @@ def test_activation_checkpointing_recomputes_and_changes_no_gradient():
 def test_importing_the_package_prints_nothing():
     result = subprocess.run([sys.executable, "-c", "import hf_muloco"], capture_output=True, timeout=120, check=True)
     assert result.stdout + result.stderr == b""
+
+
+@given(st.lists(st.integers(1, 20), min_size=2, max_size=8), st.sampled_from([1, 8, 16, 256]), st.sampled_from([1, 2]))
+def test_attention_by_spans_gives_the_loss_and_gradients_of_a_dense_mask(lengths, span, key_heads):
+    positions = torch.stack([torch.cat([torch.arange(n) for n in row]) for row in (lengths, lengths[::-1])])
+    ids, results = torch.randint(tiny.VOCABULARY, positions.shape), []
+    for backend in ("sdpa", "eager"):
+        model = tiny.model(attn_implementation=backend, num_key_value_heads=key_heads)
+        with mock.patch.object(documents, "SPAN_TOKENS", span):
+            output = model(ids, position_ids=positions, labels=ids)
+        results.append([output.logits, *torch.autograd.grad(output.loss, list(model.parameters()))])
+    torch.testing.assert_close(*results, atol=1e-4, rtol=1e-3)
+
+
+def test_packed_documents_keep_nothing_of_a_dense_masks_size_for_the_backward_pass():
+    model, kept = tiny.model(), []
+    positions = torch.cat([torch.arange(n) for n in (400, 10, 20, 594)])[None]
+    with torch.autograd.graph.saved_tensors_hooks(lambda tensor: kept.append(tensor.numel()), lambda _: None):
+        model(positions % tiny.VOCABULARY, position_ids=positions)
+    assert max(kept) < 1024 * 1024 / 16
+
+
+def test_a_kernel_is_used_only_if_its_loss_and_gradients_are_right(caplog):
+    def doubled_gradient(hidden, weight, targets):
+        return head_loss(2 * hidden - hidden.detach(), weight, targets)
+
+    cpu = torch.device("cpu")
+    assert checked(head_loss, cpu, torch.bfloat16) is head_loss and not caplog.text
+    assert checked(doubled_gradient, cpu, torch.float32) is None and "results differ" in caplog.text
+    assert checked(lambda *_: 1 / 0, cpu, torch.float32) is None and "ZeroDivisionError" in caplog.text

@@ -1,24 +1,83 @@
 """Keep packed documents from attending to each other. A document starts wherever `position_ids` do not go up by 1."""
 
+import itertools
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.nn.functional import scaled_dot_product_attention
 from transformers import PreTrainedConfig
 from transformers.cache_utils import Cache
 from transformers.masking_utils import create_causal_mask, find_packed_sequence_indices, packed_sequence_mask_function
+
+# Neighbouring documents share a call up to this many tokens. Below it, a call costs more than the work that it skips.
+SPAN_TOKENS = 256
+
+
+class Spans:
+    """A batch cut at document boundaries, for SDPA, which would compute every pair of tokens that a mask hides.
+
+    A span is one document, and needs no mask; or several short ones, with a small mask that all layers share.
+    """
+
+    def __init__(self, documents: Tensor) -> None:
+        """`documents` (batch, length) numbers the documents of each row."""
+        self.lengths: list[int] = []
+        self._groups: list[Tensor | None] = [documents]
+        self._masks: dict[torch.dtype, list[Tensor | None]] = {}
+        if documents.shape[1] <= SPAN_TOKENS:
+            return
+        self._groups = []
+        # The one wait for the device in a forward pass.
+        for row, numbers in zip(documents, documents.tolist(), strict=True):
+            spans: list[list[int]] = []
+            for length in (len(list(tokens)) for _, tokens in itertools.groupby(numbers)):
+                if not spans or sum(spans[-1]) + length > SPAN_TOKENS:
+                    spans.append([])
+                spans[-1].append(length)
+            lengths = list(map(sum, spans))
+            self.lengths += lengths
+            self._groups += [
+                part[None] if len(span) > 1 else None for span, part in zip(spans, row.split(lengths), strict=True)
+            ]
+
+    @torch.compiler.disable
+    def attend(self, query: Tensor, key: Tensor, value: Tensor, **settings: Any) -> Tensor:
+        """From (batch, heads, length, size) to (batch, length, heads * size)."""
+        if query.dtype not in self._masks:
+            self._masks[query.dtype] = [
+                None if group is None else _additive_mask(group, query.dtype) for group in self._groups
+            ]
+        pieces = [
+            [span.transpose(0, 1)[None] for span in each.transpose(1, 2).flatten(0, 1).split(self.lengths)]
+            if self.lengths
+            else [each]
+            for each in (query, key, value)
+        ]
+        outputs = [
+            scaled_dot_product_attention(q, k, v, mask, is_causal=mask is None, **settings).transpose(1, 2)
+            for q, k, v, mask in zip(*pieces, self._masks[query.dtype], strict=True)
+        ]
+        return (torch.cat(outputs, dim=1) if self.lengths else outputs[0]).reshape(len(query), query.shape[2], -1)
+
+
+def _additive_mask(documents: Tensor, dtype: torch.dtype) -> Tensor:
+    """SDPA would make this from a boolean mask in every layer, and keep each copy for the backward pass."""
+    visible = (documents[:, None, :, None] == documents[:, None, None, :]).tril()
+    return torch.zeros_like(visible, dtype=dtype).masked_fill_(~visible, -torch.inf)
 
 
 def document_mask(
     config: PreTrainedConfig, embeds: Tensor, padding: Tensor | None, cache: Cache | None, position_ids: Tensor
 ) -> Any:
-    """The one mask that all layers share, in the form that the attention back end wants.
-
-    Transformers looks for packed documents only when there is no padding mask, and collators add one readily.
-    """
-    overlay = None
-    if cache is None and padding is not None and padding.ndim == 2:
+    """The one mask that all layers share, in the form that the attention back end wants."""
+    overlay, backend = None, config._attn_implementation
+    if cache is None and (padding is None or padding.ndim == 2):
         documents = find_packed_sequence_indices(position_ids.expand(len(embeds), -1))
-        if documents is not None and "flash" not in config._attn_implementation:
+        if documents is not None and backend == "sdpa" and (padding is None or padding.all()):
+            return Spans(documents)
+        # Transformers looks for packed documents only when there is no padding mask, and collators add one readily.
+        if documents is not None and padding is not None and "flash" not in backend:
             overlay = packed_sequence_mask_function(documents)
         elif documents is not None:
             # Flash attention reads the boundaries from the positions, but only when it gets no mask.

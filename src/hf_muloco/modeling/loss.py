@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hf_muloco.modeling.kernels import head_kernel
+
 IGNORE_INDEX = -100
 # Logits held at once. Fewer would re-read the head's weights and gradient too often.
 CHUNK_LOGITS = 2**26
@@ -32,6 +34,8 @@ def head_loss(hidden: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
     device = hidden.device.type
     dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else weight.dtype
     with torch.autocast(device, enabled=False):
+        if torch.is_grad_enabled() and hidden.requires_grad and (kernel := head_kernel(hidden.device, dtype)):
+            return kernel(hidden.to(dtype), weight.to(dtype), targets)
         return _HeadLoss.apply(hidden, weight, targets, dtype, torch.is_grad_enabled())
 
 

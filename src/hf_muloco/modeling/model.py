@@ -10,7 +10,12 @@ from transformers import initialization as init
 from transformers.cache_utils import Cache, DynamicCache
 from transformers.modeling_outputs import BaseModelOutputWithPast, CausalLMOutputWithPast
 from transformers.modeling_utils import slice_logits_to_keep
-from transformers.models.gemma3.modeling_gemma3 import Gemma3Attention, Gemma3DecoderLayer, Gemma3RMSNorm
+from transformers.models.gemma3.modeling_gemma3 import (
+    Gemma3Attention,
+    Gemma3DecoderLayer,
+    Gemma3RMSNorm,
+    apply_rotary_pos_emb,
+)
 from transformers.models.llama.modeling_llama import LlamaRotaryEmbedding
 from transformers.utils import can_return_tuple
 from transformers.utils.deprecation import deprecate_kwarg
@@ -18,7 +23,7 @@ from transformers.utils.generic import merge_with_config_defaults
 from transformers.utils.output_capturing import capture_outputs
 
 from hf_muloco.modeling.config import MuLoCoGemmaConfig
-from hf_muloco.modeling.documents import document_mask
+from hf_muloco.modeling.documents import Spans, document_mask
 from hf_muloco.modeling.loss import IGNORE_INDEX, OutputHead
 
 HEAD_CUTOFF = 3.0
@@ -36,11 +41,36 @@ class MuLoCoGemmaRMSNorm(nn.Module):
         return nn.functional.rms_norm(hidden.float(), self.weight.shape, self.weight.float(), self.eps).type_as(hidden)
 
 
+class MuLoCoGemmaAttention(Gemma3Attention):
+    """Gemma 3's attention, which also takes `Spans` in place of a mask."""
+
+    def forward(self, hidden_states: Tensor, position_embeddings: Any, attention_mask: Any, **kwargs: Any) -> Any:
+        if not isinstance(attention_mask, Spans):
+            return super().forward(hidden_states, position_embeddings, attention_mask, **kwargs)
+        shape = (*hidden_states.shape[:-1], -1, self.head_dim)
+        query, key, value = (
+            each(hidden_states).view(shape).transpose(1, 2) for each in (self.q_proj, self.k_proj, self.v_proj)
+        )
+        query, key = apply_rotary_pos_emb(self.q_norm(query), self.k_norm(key), *position_embeddings)
+        if (cache := kwargs.get("cache")) is not None:
+            cache.update(key, value, self.layer_idx, kwargs=kwargs)
+        attended = attention_mask.attend(
+            query.to(value.dtype),
+            key.to(value.dtype),
+            value,
+            dropout_p=self.attention_dropout if self.training else 0.0,
+            scale=self.scaling,
+            enable_gqa=self.num_key_value_groups > 1,
+        )
+        return self.o_proj(attended), None
+
+
 class MuLoCoGemmaDecoderLayer(Gemma3DecoderLayer):
     """Gemma 3's block with plain norm gains and depth-scaled initial weights."""
 
     def __init__(self, config: MuLoCoGemmaConfig, layer_idx: int) -> None:
         super().__init__(config, layer_idx)
+        self.self_attn.__class__ = MuLoCoGemmaAttention
         for name, module in list(self.named_modules()):
             if isinstance(module, Gemma3RMSNorm):
                 self.set_submodule(name, MuLoCoGemmaRMSNorm(len(module.weight), module.eps))

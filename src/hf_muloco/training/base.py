@@ -85,6 +85,10 @@ class TrainerBase(Trainer):
 
     def _check_model(self) -> None:
         placement.check_model(self.model)
+        if self.args.use_liger_kernel and isinstance(self.model, MuLoCoGemmaForCausalLM):
+            refuse(
+                "use_liger_kernel with its own model", "Liger cannot patch it. Its loss is used anyway, if installed"
+            )
         split_fragments([p.numel() for p in self.model.parameters() if p.requires_grad], self.args.num_fragments)
         tokenizer = self.processing_class
         if isinstance(self.train_dataset, TokenStream):

@@ -1,0 +1,47 @@
+"""Print every ratio, on whatever device there is: `python -m benchmarks [NAME ...]`."""
+
+import argparse
+import os
+
+import torch
+
+from benchmarks import compressors, data, export, links, muon, outer, training
+from benchmarks.measure import DEVICE
+
+BENCHMARKS = (
+    training.throughput,
+    training.throughput_unpacked,
+    training.hosted_workers,
+    muon.muon,
+    muon.sharded_muon,
+    outer.outer_step,
+    outer.outer_scaling,
+    data.pipeline,
+    data.resume,
+    data.long_run,
+    export.export,
+    compressors.compressors,
+    compressors.largest_tensor,
+    links.slow_links,
+    links.overlap,
+    links.race_rates,
+    links.time_to_loss,
+)
+
+
+def main() -> None:
+    by_name = {benchmark.__name__: benchmark for benchmark in BENCHMARKS}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"default: all of {', '.join(by_name)}")
+    names = parser.parse_args().names or list(by_name)
+    if unknown := [name for name in names if name not in by_name]:
+        parser.error(f"there is no benchmark {unknown[0]!r}")
+    print(f"torch {torch.__version__} on {DEVICE.type}, {os.cpu_count()} cores", flush=True)
+    for name in names:
+        try:
+            by_name[name]()
+        except PermissionError as error:
+            print(f"{name} was not run: {error}")
+
+
+main()

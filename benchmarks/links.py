@@ -1,0 +1,202 @@
+"""Two workers in network namespaces of their own, joined by a rate-limited link. Needs Linux, root and iproute2."""
+
+import os
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from transformers import Gemma3ForCausalLM, Trainer, TrainerCallback, TrainingArguments, default_data_collator
+
+from benchmarks.measure import join, now, on_ranks, report
+from benchmarks.outer import disturb, model_tensors, outer_optimizer
+from benchmarks.training import QUIET, SMALL, Clock, sequences
+from hf_muloco import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM, MuLoCoTrainer, MuLoCoTrainingArguments
+from hf_muloco.data import Corpus, PackedDataset, TokenStream, open_source, train_tokenizer
+from hf_muloco.evaluation.metric import score
+from hf_muloco.modeling.conversion import convert_tensor, to_stock_config
+
+LINK, ADDRESSES = "muloco0", ("198.18.0.1", "198.18.0.2")
+# NCCL must not find a faster way between two GPUs of one machine.
+ENVIRONMENT = {"GLOO_SOCKET_IFNAME": LINK, "NCCL_SOCKET_IFNAME": LINK, "NCCL_P2P_DISABLE": "1", "NCCL_SHM_DISABLE": "1"}
+RACE_STEPS, RACE_BATCH, RACE_LENGTH = 80, 8, 128
+# Each is the best of rates a factor of 2 apart, which `race_rates` tries.
+ADAMW_RATE, MULOCO_RATE = 0.004, 0.02
+
+
+def over_link(function: Callable[..., Any], *arguments: Any) -> Any:
+    if os.geteuid() or not shutil.which("tc"):
+        raise PermissionError("it needs root and iproute2, to make network namespaces")
+    names = [f"muloco-{os.getpid()}-{rank}" for rank in range(2)]
+    commands = [f"netns add {name}" for name in names]
+    commands.append(f"link add {LINK} netns {names[0]} type veth peer name {LINK} netns {names[1]}")
+    for name, address in zip(names, ADDRESSES, strict=True):
+        commands += [
+            f"-n {name} addr add {address}/30 dev {LINK}",
+            *(f"-n {name} link set {d} up" for d in (LINK, "lo")),
+        ]
+    try:
+        for command in commands:
+            subprocess.run(["ip", *command.split()], check=True)
+        hosts = [["ip", "netns", "exec", name] for name in names]
+        return on_ranks(2, function, *arguments, hosts=hosts, MASTER_ADDR=ADDRESSES[0], **ENVIRONMENT)
+    finally:
+        for name in names:
+            subprocess.run(["ip", "netns", "delete", name], check=False)
+
+
+def limit(mbit: float) -> None:
+    """Limit what this rank sends, from now on."""
+    bucket = f"tbf rate {mbit * 1000:.0f}kbit burst 256kb latency 100ms"
+    subprocess.run(["tc", "qdisc", "replace", "dev", LINK, "root", *bucket.split()], check=True)
+    dist.barrier()
+
+
+def on_the_wire(job: Callable[[], object]) -> tuple[float, int]:
+    """Seconds, and the bytes that left through the interface, with all headers and acknowledgements."""
+    counter = Path(f"/sys/class/net/{LINK}/statistics/tx_bytes")
+    dist.barrier()
+    start, before = now(), int(counter.read_text())
+    job()
+    dist.barrier()
+    return now() - start, int(counter.read_text()) - before
+
+
+def exchanges(mbit: int, repeats: int) -> dict[str, list[tuple[float, int]]]:
+    tensors = model_tensors(join())
+    flat, results = torch.cat([tensor.flatten() for tensor in tensors]), {}
+    outers = {name: outer_optimizer(tensors, name) for name in ("linear", "statistical", "rotated")}
+    limit(mbit)
+    for _ in range(repeats):
+        results.setdefault("fp32", []).append(on_the_wire(lambda: dist.all_reduce(flat)))
+        for name, outer in outers.items():
+            disturb(tensors)
+            results.setdefault(name, []).append(on_the_wire(lambda outer=outer: outer.step(1)))
+    return results
+
+
+def slow_links() -> None:
+    for mbit, repeats, target in ((1000, 3, "at least 1.5x"), (100, 1, "at least 5.5x")):
+        results = over_link(exchanges, mbit, repeats)
+        bare_seconds, bare_bytes = zip(*results.pop("fp32"), strict=True)
+        for name, found in results.items():
+            seconds, sent = zip(*found, strict=True)
+            label = f"4-bit {name} outer step at {mbit} Mbit/s"
+            report(f"{label}, speed over an fp32 all_reduce", bare_seconds, seconds, target)
+            report(f"{label}, bytes", [b / 1e6 for b in sent], [b / 1e6 for b in bare_bytes], "at most 0.14x", "MB")
+
+
+def blocked_times() -> list[Any]:
+    join()
+
+    def train(steps: int, **settings: int) -> tuple[float, float]:
+        with tempfile.TemporaryDirectory() as folder:
+            args = MuLoCoTrainingArguments(
+                folder, num_workers=2, per_device_train_batch_size=2, max_steps=steps, **QUIET, **settings
+            )
+            torch.manual_seed(0)
+            trainer = MuLoCoTrainer(
+                MuLoCoGemmaForCausalLM(MuLoCoGemmaConfig(**SMALL)), args, train_dataset=sequences(64, 128, 4096, False)
+            )
+            marks = []
+
+            class Marks(TrainerCallback):
+                def on_step_end(self, *args: Any, **kwargs: Any) -> None:
+                    marks.append((trainer.run.outer.seconds_blocked, now()))
+
+            trainer.add_callback(Marks())
+            trainer.train()
+        return marks[-1][0] - marks[0][0], marks[-1][1] - marks[0][1]
+
+    round_seconds = torch.tensor(train(31, sync_interval=60)[1])
+    dist.broadcast(round_seconds, 0)
+    bits = 32 * MuLoCoGemmaForCausalLM(MuLoCoGemmaConfig(**SMALL)).num_parameters()
+    limit(mbit := bits / 1e6 / (float(round_seconds) * 0.3 / 0.7))
+    return [mbit, train(61), train(91, num_fragments=3, sync_delay=9)]
+
+
+def overlap() -> None:
+    mbit, blocking, delayed = over_link(blocked_times)
+    report(f"Share of time blocked at {mbit:.0f} Mbit/s, blocking", blocking[:1], blocking[1:], "about 0.3x")
+    report("Share of time blocked, 3 fragments and a delay of 9", delayed[:1], delayed[1:], "under 0.05x")
+
+
+class Race:
+    """One model, from the same weights and on the same batches, under stock DDP and under MuLoCo."""
+
+    def __init__(self) -> None:
+        corpus = Corpus(open_source("sotu"), validation_bytes=2**16)
+        tokenizer = train_tokenizer((text for text, _ in corpus.documents()), SMALL["vocab_size"])
+        stream = iter(TokenStream(corpus, tokenizer, RACE_LENGTH))
+        self.data = [next(stream) for _ in range(2 * RACE_BATCH * RACE_STEPS)]
+        self.validation = PackedDataset(corpus.validation, tokenizer, RACE_LENGTH)
+
+    def run(self, ours: bool, rate: float, steps: int = RACE_STEPS) -> tuple[float, float]:
+        """Seconds from the first step to the final weights, and their validation loss."""
+        torch.manual_seed(0)
+        model, clock = MuLoCoGemmaForCausalLM(MuLoCoGemmaConfig(**SMALL)), Clock()
+        clock.on_train_begin = clock.on_train_end = lambda *args, **kwargs: clock.times.append(now())
+        given = {"train_dataset": self.data, "callbacks": [clock], "data_collator": default_data_collator}
+        settings = QUIET | {"per_device_train_batch_size": RACE_BATCH, "max_steps": steps, "learning_rate": rate}
+        settings |= {"warmup_steps": steps // 10, "adam_beta2": 0.99, "use_cpu": not torch.accelerator.is_available()}
+        settings |= {"lr_scheduler_type": "cosine_with_min_lr", "lr_scheduler_kwargs": {"min_lr_rate": 0.1}}
+        with tempfile.TemporaryDirectory() as folder:
+            if ours:
+                args = MuLoCoTrainingArguments(
+                    folder, num_workers=2, sync_interval=10, compression="rotated", **settings
+                )
+                MuLoCoTrainer(model, args, **given).train()
+            else:
+                weights = {
+                    name: convert_tensor(name, each, model.config, True) for name, each in model.state_dict().items()
+                }
+                model = Gemma3ForCausalLM(to_stock_config(model.config))
+                model.load_state_dict(weights)
+                args = TrainingArguments(
+                    folder, optim="adamw_torch_fused", ddp_find_unused_parameters=False, **settings
+                )
+                Trainer(model, args, **given).train()
+        return clock.times[-1] - clock.times[0], score(model, self.validation, 16)["loss"]
+
+
+def losses_by_rate() -> list[Any]:
+    join()
+    race = Race()
+    rates = [
+        (ours, rate * factor) for ours, rate in ((False, ADAMW_RATE), (True, MULOCO_RATE)) for factor in (0.5, 1, 2)
+    ]
+    return [(ours, rate, race.run(ours, rate)[1]) for ours, rate in rates]
+
+
+def race_rates() -> None:
+    for ours, rate, loss in on_ranks(2, losses_by_rate):
+        print(f"{'MuLoCo' if ours else 'DDP AdamW'} at rate {rate:g}: final loss {loss:.3f}")
+
+
+def race_times() -> list[Any]:
+    join()
+    race = Race()
+    step_seconds = torch.tensor(min(race.run(False, ADAMW_RATE, 8)[0] for _ in range(2)) / 8)
+    dist.broadcast(step_seconds, 0)
+    bits = 32 * MuLoCoGemmaForCausalLM(MuLoCoGemmaConfig(**SMALL)).num_parameters()
+    # The transfer overlaps part of the backward pass and carries headers, which about cancel.
+    limit(mbit := bits / 1e6 / (9 * float(step_seconds)))
+    seconds, loss = race.run(False, ADAMW_RATE)
+    # Shorter runs too, each with its whole schedule. The quickest that reaches the loss counts.
+    tries = {steps: race.run(True, MULOCO_RATE, steps) for steps in (RACE_STEPS * n // 8 for n in (8, 7, 6, 5))}
+    return [mbit, 1 - RACE_STEPS * float(step_seconds) / seconds, seconds, loss, tries]
+
+
+def time_to_loss() -> None:
+    mbit, share, seconds, loss, tries = over_link(race_times)
+    print(f"At {mbit:.1f} Mbit/s DDP spends {share:.0%} of its time communicating, and ends at a loss of {loss:.3f}")
+    print(
+        "MuLoCo: "
+        + ", ".join(f"{final:.3f} in {steps} steps and {took:.0f} s" for steps, (took, final) in tries.items())
+    )
+    if reached := [took for took, final in tries.values() if final <= loss]:
+        report("Time to DDP AdamW's final loss, sooner by", [seconds], [min(reached)], "at least 6x")

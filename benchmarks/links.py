@@ -25,7 +25,7 @@ LINK, ADDRESSES = "muloco0", ("198.18.0.1", "198.18.0.2")
 ENVIRONMENT = {"GLOO_SOCKET_IFNAME": LINK, "NCCL_SOCKET_IFNAME": LINK, "NCCL_P2P_DISABLE": "1", "NCCL_SHM_DISABLE": "1"}
 RACE_STEPS, RACE_BATCH, RACE_LENGTH = 80, 8, 128
 # Each is the best of rates a factor of 2 apart, which `race_rates` tries.
-ADAMW_RATE, MULOCO_RATE = 0.004, 0.02
+ADAMW_RATE, MULOCO_RATE = 0.016, 0.04
 
 
 def over_link(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -186,8 +186,8 @@ def race_times() -> list[Any]:
     # The transfer overlaps part of the backward pass and carries headers, which about cancel.
     limit(mbit := bits / 1e6 / (9 * float(step_seconds)))
     seconds, loss = race.run(False, ADAMW_RATE)
-    # Shorter runs too, each with its whole schedule. The quickest that reaches the loss counts.
-    tries = {steps: race.run(True, MULOCO_RATE, steps) for steps in (RACE_STEPS * n // 8 for n in (8, 7, 6, 5))}
+    # Runs of several lengths, each with its whole schedule. The quickest that reaches the loss counts.
+    tries = {steps: race.run(True, MULOCO_RATE, steps) for steps in (RACE_STEPS * n // 8 for n in (6, 8, 10, 12))}
     return [mbit, 1 - RACE_STEPS * float(step_seconds) / seconds, seconds, loss, tries]
 
 

@@ -1,5 +1,6 @@
 """Figures of analysed rounds. Rounds of the same method and K are pooled."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -43,10 +44,19 @@ def _names(pooled: Pooled, key: str) -> list[str]:
     return list(dict.fromkeys(name for group in groups for name, measures in group if key in measures))
 
 
+def _worker_counts(pooled: Pooled) -> list[int]:
+    return sorted({workers for by_workers in pooled.values() for workers in by_workers})
+
+
+def _legend(figure: Any) -> None:
+    lines = {line.get_label(): line for axes in figure.axes for line in axes.get_legend_handles_labels()[0]}
+    figure.legend(lines.values(), lines, loc="outside right center", frameon=False)
+
+
 def _against_workers(pooled: Pooled, titles: dict[str, str], label: str) -> Any:
     present = {key: title for key, title in titles.items() if _names(pooled, key)}
     figure, row = panels(len(present))
-    ticks = sorted({workers for by_workers in pooled.values() for workers in by_workers})
+    ticks = _worker_counts(pooled)
     for axes, (key, title) in zip(row, present.items(), strict=True):
         for number, (method, by_workers) in enumerate(pooled.items()):
             values = {k: found for k, group in by_workers.items() if (found := [m[key] for _, m in group if key in m])}
@@ -60,23 +70,23 @@ def _against_workers(pooled: Pooled, titles: dict[str, str], label: str) -> Any:
         axes.minorticks_off()
         axes.set(title=title, xlabel="workers (K)")
     row[0].set_ylabel(label)
-    row[0].legend(frameon=False)
+    _legend(figure)
     return figure
 
 
 def _spectra(pooled: Pooled) -> Any:
     names = _names(pooled, "spectrum_after")
     name, (figure, row) = names[len(names) // 2], panels(len(pooled))
+    colours = dict(zip(_worker_counts(pooled), itertools.cycle(COLOURS)))
     for axes, (method, by_workers) in zip(row, pooled.items(), strict=True):
-        for number, (workers, group) in enumerate(by_workers.items()):
+        for workers, group in by_workers.items():
             for measures in [each for other, each in group if other == name][:1]:
-                places, colour = np.linspace(0, 100, len(measures["spectrum_after"])), COLOURS[number % len(COLOURS)]
+                places, colour = np.linspace(0, 100, len(measures["spectrum_after"])), colours[workers]
                 axes.plot(places, measures["spectrum_after"], color=colour, label=f"K = {workers}")
                 axes.plot(places, measures["spectrum_before"], "--", color=colour, linewidth=1)
         axes.set(title=METHOD_NAMES[method], xlabel="position in the spectrum (%)", ylabel="singular value")
-        if axes.lines:
-            axes.legend(frameon=False, title="solid: after averaging\ndashed: before")
-    figure.suptitle(name, fontsize="medium", parse_math=False)
+    _legend(figure)
+    figure.suptitle(f"{name}: before (dashed) and after averaging", fontsize="medium", parse_math=False)
     return figure
 
 

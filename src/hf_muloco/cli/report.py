@@ -23,6 +23,8 @@ from hf_muloco.training.summary import describe_compression
 from hf_muloco.units import format_bytes, format_count
 
 DASHES = {"solid": "-", "dashed": "--", "dotted": ":"}
+# Runs that end further apart than this factor get a logarithmic axis.
+LOG_SPAN = 10
 # The key in the logs, the axis's title, and how its ticks read.
 AXES = (
     ("tokens", "tokens", format_count),
@@ -67,8 +69,9 @@ def _style(number: int) -> tuple[str, str]:
 def _loss_figure(runs: Sequence[Logged], key: str, title: str, ticks: Any) -> str | None:
     figure, (axes,) = panels()
     figure.set_size_inches(4.8, 3.8)
+    validated = all(len(curve(run.history, "eval_loss")) > 1 for run in runs)
     for number, run in enumerate(runs):
-        losses, amounts = curve(run.history, "eval_loss") or curve(run.history, "loss"), curve(run.history, key)
+        losses, amounts = curve(run.history, "eval_loss" if validated else "loss"), curve(run.history, key)
         steps = [step for step in losses if step <= max(amounts, default=-1)]
         if steps and any(amounts.values()):
             colour, dash = _style(number)
@@ -76,8 +79,9 @@ def _loss_figure(runs: Sequence[Logged], key: str, title: str, ticks: Any) -> st
             axes.plot(
                 x, [losses[step] for step in steps], DASHES[dash], color=colour, marker="." if len(x) < 30 else ""
             )
-    axes.set(xlabel=title, ylabel="loss")
-    if key == "bytes_sent":
+    axes.set(xlabel=title, ylabel="validation loss" if validated else "training loss")
+    ends = [line.get_xdata()[-1] for line in axes.lines]
+    if ends and max(ends) > LOG_SPAN * min(ends):
         axes.set_xscale("log")
         axes.xaxis.set_minor_formatter("")
     axes.xaxis.set_major_formatter(lambda value, _: ticks(value))

@@ -167,8 +167,8 @@ def run_recipe(recipe: Recipe) -> dict[str, Any]:
     # Saved for generating. But with a cache, most models stop keeping packed documents apart.
     for_use = functools.partial(overridden, trainer.model.config, use_cache=True)
     # First, so that nothing that follows can cost the weights.
-    with for_use():
-        trainer.save_model(_internal_call=True)
+    with for_use(), overridden(args, push_to_hub=False):
+        trainer.save_model()
     smoothed = smoothed_from_history(trainer.state.log_history, args.sync_interval)
     if smoothed is not None:
         results["smoothed_loss"] = smoothed

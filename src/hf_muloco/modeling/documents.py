@@ -28,7 +28,7 @@ class Spans:
         if documents.shape[1] <= SPAN_TOKENS:
             return
         self._groups = []
-        # The one wait for the device in a forward pass.
+        # Waits for the device, once for all layers.
         for row, numbers in zip(documents, documents.tolist(), strict=True):
             spans: list[list[int]] = []
             for length in (len(list(tokens)) for _, tokens in itertools.groupby(numbers)):

@@ -44,8 +44,8 @@ def read_losses(path: Path) -> tuple[list[Run], int]:
     try:
         text = decode_file(raw, str(path))
     except ValueError:
-        # Only labels can hold such bytes, so a wrong guess changes no number.
-        text = raw.decode("cp1252", "replace")
+        # A title or a note may be in any code page. A label is refused below, and no number can hold such a byte.
+        text = raw.replace(b"\xa0", b" ").decode("ascii", "replace")
     header, rows = _find_table(text, path)
     runs, skipped = [], 0
     for line, row in rows:
@@ -104,6 +104,8 @@ def _number(cells: Mapping[str, str], name: str, whole: bool = True) -> float:
 def _run(cells: Mapping[str, str]) -> Run:
     if not cells["method"]:
         raise ValueError("the method is empty.")
+    if "\ufffd" in cells["method"] + cells.get("size", ""):
+        raise ValueError("a label is not valid UTF-8. The file may use a Windows code page: save it as UTF-8.")
     parameters = _number(cells, "parameters")
     return Run(
         size=cells.get("size", "").lower().replace(",", ".") or f"{parameters:.0f}",

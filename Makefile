@@ -16,7 +16,7 @@ quickstart: install
 	$(BIN)/hf-muloco train quickstart
 
 test: install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .

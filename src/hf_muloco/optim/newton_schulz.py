@@ -38,7 +38,7 @@ GRAM_MIN_ASPECT = 1.4
 # Rounding leaves small negative eigenvalues in the Gram matrix, and each step multiplies them by a^2. The Gram matrix
 # is rebuilt before they have grown by more than this.
 GRAM_MAX_GROWTH = 5e3
-# Rows per block of a symmetric product. Smaller blocks skip more of the work but multiply less efficiently.
+# Columns per block of a symmetric product. Smaller blocks skip more of the work but multiply less efficiently.
 SYMMETRIC_BLOCK = 128
 
 
@@ -116,7 +116,7 @@ def _left_factor(gram: Tensor, steps: Sequence[Triple]) -> Tensor:
 
 
 def _symmetric_product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right` for batches whose products are symmetric: on CPU, the upper blocks only, mirrored."""
+    """`left @ right` for batches whose products are symmetric: on CPU, the lower blocks only, mirrored."""
     size = left.shape[1]
     if left.device.type != "cpu" or size < 3 * SYMMETRIC_BLOCK:
         return left @ right
@@ -124,6 +124,6 @@ def _symmetric_product(left: Tensor, right: Tensor) -> Tensor:
     for start in range(0, size, SYMMETRIC_BLOCK):
         stop = start + SYMMETRIC_BLOCK
         for out, a, b in zip(product, left, right, strict=True):
-            torch.mm(a[start:stop], b[:, start:], out=out[start:stop, start:])
-        product[:, stop:, start:stop] = product[:, start:stop, stop:].mT
+            torch.mm(a[start:], b[:, start:stop], out=out[start:, start:stop])
+        product[:, start:stop, stop:] = product[:, stop:, start:stop].mT
     return product

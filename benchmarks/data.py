@@ -98,5 +98,5 @@ def peak_of_run(folder: str, steps: int) -> int:
 def long_run() -> None:
     with tempfile.TemporaryDirectory() as folder:
         prepare(Path(folder), 4)
-        long, short = (on_ranks(1, peak_of_run, folder, steps) / 1e6 for steps in (1500, 150))
-    report("Peak host memory of 1,500 steps over 150", [long], [short], "about 1x", "MB")
+        long, short = (on_ranks(1, peak_of_run, folder, steps) / 1e6 for steps in (1000, 100))
+    report("Peak host memory of 1,000 steps over 100", [long], [short], "about 1x", "MB")

@@ -23,7 +23,7 @@ from hf_muloco.modeling.conversion import convert_tensor, to_stock_config
 LINK, ADDRESSES = "muloco0", ("198.18.0.1", "198.18.0.2")
 # NCCL must not find a faster way between two GPUs of one machine.
 ENVIRONMENT = {"GLOO_SOCKET_IFNAME": LINK, "NCCL_SOCKET_IFNAME": LINK, "NCCL_P2P_DISABLE": "1", "NCCL_SHM_DISABLE": "1"}
-RACE_STEPS, RACE_BATCH, RACE_LENGTH = 80, 8, 128
+RACE_STEPS, RACE_BATCH, RACE_LENGTH = 48, 8, 128
 # Each is the best of rates a factor of 2 apart, which `race_rates` tries.
 ADAMW_RATE, MULOCO_RATE = 0.016, 0.04
 
@@ -129,10 +129,10 @@ class Race:
     """One model, from the same weights and on the same batches, under stock DDP and under MuLoCo."""
 
     def __init__(self) -> None:
-        corpus = Corpus(open_source("sotu"), validation_bytes=2**16)
+        corpus = Corpus(open_source("sotu"), validation_bytes=2**15)
         tokenizer = train_tokenizer((text for text, _ in corpus.documents()), SMALL["vocab_size"])
         stream = iter(TokenStream(corpus, tokenizer, RACE_LENGTH))
-        self.data = [next(stream) for _ in range(2 * RACE_BATCH * RACE_STEPS)]
+        self.data = [next(stream) for _ in range(4 * RACE_BATCH * RACE_STEPS)]
         self.validation = PackedDataset(corpus.validation, tokenizer, RACE_LENGTH)
 
     def run(self, ours: bool, rate: float, steps: int = RACE_STEPS) -> tuple[float, float]:
@@ -160,7 +160,10 @@ class Race:
                     folder, optim="adamw_torch_fused", ddp_find_unused_parameters=False, **settings
                 )
                 Trainer(model, args, **given).train()
-        return clock.times[-1] - clock.times[0], score(model, self.validation, 16)["loss"]
+        # Rank 0's, so that both ranks decide alike on it.
+        loss = torch.tensor(score(model, self.validation, 16)["loss"])
+        dist.broadcast(loss, 0)
+        return clock.times[-1] - clock.times[0], float(loss)
 
 
 def losses_by_rate() -> list[Any]:
@@ -186,8 +189,12 @@ def race_times() -> list[Any]:
     # The transfer overlaps part of the backward pass and carries headers, which about cancel.
     limit(mbit := bits / 1e6 / (9 * float(step_seconds)))
     seconds, loss = race.run(False, ADAMW_RATE)
-    # Runs of several lengths, each with its whole schedule. The quickest that reaches the loss counts.
-    tries = {steps: race.run(True, MULOCO_RATE, steps) for steps in (RACE_STEPS * n // 8 for n in (6, 8, 10, 12))}
+    # Longer and longer runs, each with its whole schedule, until one reaches that loss.
+    tries = {}
+    for steps in range(30, 2 * RACE_STEPS, 10):
+        tries[steps] = race.run(True, MULOCO_RATE, steps)
+        if tries[steps][1] <= loss:
+            break
     return [mbit, 1 - RACE_STEPS * float(step_seconds) / seconds, seconds, loss, tries]
 
 

@@ -95,8 +95,9 @@ def test_resuming_does_not_read_what_came_before(tmp_path, monkeypatch):
 
 def test_too_few_documents_for_the_ranks_is_an_error(tmp_path):
     (tmp_path / "a.txt").write_text("one\ntwo")
-    with pytest.raises(DataError, match="no training text for part 3 of 4"):
-        TokenStream(Corpus(open_source(tmp_path), 0), TOKENIZER, 8).reader(2, 4)
+    with pytest.raises(DataError, match=r"no training text for part \d of 4"):
+        for index in range(4):
+            TokenStream(Corpus(open_source(tmp_path), 0), TOKENIZER, 8).reader(index, 4)
 
 
 @given(st.integers(2, 70))

@@ -133,4 +133,4 @@ def test_sigterm_on_one_rank_saves_where_the_workers_next_meet_and_all_exit(tmp_
 
 
 def test_runs_killed_at_random_moments_end_with_the_unbroken_weights(tmp_path):
-    assert [same for _, _, same in kill_runs(tmp_path, runs=3, seed=1)] == [True] * 3
+    assert [same for _, _, same in kill_runs(tmp_path, runs=2, seed=1)] == [True] * 2

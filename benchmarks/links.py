@@ -25,7 +25,14 @@ LINK, ADDRESSES = "muloco0", ("198.18.0.1", "198.18.0.2")
 ENVIRONMENT = {"GLOO_SOCKET_IFNAME": LINK, "NCCL_SOCKET_IFNAME": LINK, "NCCL_P2P_DISABLE": "1", "NCCL_SHM_DISABLE": "1"}
 RACE_STEPS, RACE_BATCH, RACE_LENGTH = 48, 8, 128
 # Each is the best of rates a factor of 2 apart, which `race_rates` tries.
-ADAMW_RATE, MULOCO_RATE = 0.016, 0.04
+MULOCO = {
+    "num_workers": 2,
+    "sync_interval": 5,
+    "compression": "rotated",
+    "outer_learning_rate": 1.0,
+    "outer_momentum": 0.3,
+}
+ADAMW_RATE, MULOCO_RATE = 0.016, 0.032
 
 
 def over_link(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -93,7 +100,7 @@ def slow_links() -> None:
 def blocked_times() -> list[Any]:
     join()
 
-    def train(steps: int, **settings: int) -> tuple[float, float]:
+    def train(steps: int, **settings: int) -> list[list[float]]:
         with tempfile.TemporaryDirectory() as folder:
             args = MuLoCoTrainingArguments(
                 folder, num_workers=2, per_device_train_batch_size=2, max_steps=steps, **QUIET, **settings
@@ -110,19 +117,19 @@ def blocked_times() -> list[Any]:
 
             trainer.add_callback(Marks())
             trainer.train()
-        return marks[-1][0] - marks[0][0], marks[-1][1] - marks[0][1]
+        # Of both workers: the faster one also waits for the slower, whatever the link.
+        return trainer.agreement.gather([marks[-1][0] - marks[0][0], marks[-1][1] - marks[0][1]])
 
-    round_seconds = torch.tensor(train(31, sync_interval=60)[1])
-    dist.broadcast(round_seconds, 0)
+    round_seconds = max(seconds for _, seconds in train(31, sync_interval=60))
     bits = 32 * MuLoCoGemmaForCausalLM(MuLoCoGemmaConfig(**SMALL)).num_parameters()
-    limit(mbit := bits / 1e6 / (float(round_seconds) * 0.3 / 0.7))
+    limit(mbit := bits / 1e6 / (round_seconds * 0.3 / 0.7))
     return [mbit, train(61), train(91, num_fragments=3, sync_delay=9)]
 
 
 def overlap() -> None:
     mbit, blocking, delayed = over_link(blocked_times)
-    report(f"Share of time blocked at {mbit:.0f} Mbit/s, blocking", blocking[:1], blocking[1:], "about 0.3x")
-    report("Share of time blocked, 3 fragments and a delay of 9", delayed[:1], delayed[1:], "under 0.05x")
+    report(f"Share of time blocked at {mbit:.0f} Mbit/s, blocking", *zip(*blocking, strict=True), "about 0.3x")
+    report("Share of time blocked, 3 fragments and a delay of 9", *zip(*delayed, strict=True), "under 0.05x")
 
 
 class Race:
@@ -138,7 +145,11 @@ class Race:
     def run(self, ours: bool, rate: float, steps: int = RACE_STEPS) -> tuple[float, float]:
         """Seconds from the first step to the final weights, and their validation loss."""
         torch.manual_seed(0)
-        model, clock = MuLoCoGemmaForCausalLM(MuLoCoGemmaConfig(**SMALL)), Clock()
+        ours_form, clock = MuLoCoGemmaForCausalLM(MuLoCoGemmaConfig(**SMALL)), Clock()
+        # Stock Gemma 3 on both sides: its scaled embedding learns at another pace than ours under the same rate.
+        config, weights = ours_form.config, ours_form.state_dict()
+        model = Gemma3ForCausalLM(to_stock_config(config))
+        model.load_state_dict({name: convert_tensor(name, each, config, True) for name, each in weights.items()})
         clock.on_train_begin = clock.on_train_end = lambda *args, **kwargs: clock.times.append(now())
         given = {"train_dataset": self.data, "callbacks": [clock], "data_collator": default_data_collator}
         settings = QUIET | {"per_device_train_batch_size": RACE_BATCH, "max_steps": steps, "learning_rate": rate}
@@ -146,16 +157,9 @@ class Race:
         settings |= {"lr_scheduler_type": "cosine_with_min_lr", "lr_scheduler_kwargs": {"min_lr_rate": 0.1}}
         with tempfile.TemporaryDirectory() as folder:
             if ours:
-                args = MuLoCoTrainingArguments(
-                    folder, num_workers=2, sync_interval=10, compression="rotated", **settings
-                )
+                args = MuLoCoTrainingArguments(folder, **settings | MULOCO)
                 MuLoCoTrainer(model, args, **given).train()
             else:
-                weights = {
-                    name: convert_tensor(name, each, model.config, True) for name, each in model.state_dict().items()
-                }
-                model = Gemma3ForCausalLM(to_stock_config(model.config))
-                model.load_state_dict(weights)
                 args = TrainingArguments(
                     folder, optim="adamw_torch_fused", ddp_find_unused_parameters=False, **settings
                 )
@@ -191,7 +195,7 @@ def race_times() -> list[Any]:
     seconds, loss = race.run(False, ADAMW_RATE)
     # Longer and longer runs, each with its whole schedule, until one reaches that loss.
     tries = {}
-    for steps in range(30, 2 * RACE_STEPS, 10):
+    for steps in range(35, 2 * RACE_STEPS, 5):
         tries[steps] = race.run(True, MULOCO_RATE, steps)
         if tries[steps][1] <= loss:
             break

@@ -24,7 +24,7 @@ LINK, ADDRESSES = "muloco0", ("198.18.0.1", "198.18.0.2")
 # NCCL must not find a faster way between two GPUs of one machine.
 ENVIRONMENT = {"GLOO_SOCKET_IFNAME": LINK, "NCCL_SOCKET_IFNAME": LINK, "NCCL_P2P_DISABLE": "1", "NCCL_SHM_DISABLE": "1"}
 RACE_STEPS, RACE_BATCH, RACE_LENGTH = 48, 8, 128
-# Each is the best of rates a factor of 2 apart, which `race_rates` tries.
+# Each is the best of three rates a factor of 2 apart. `race_rates` tries them and their neighbours.
 MULOCO = {
     "num_workers": 2,
     "sync_interval": 5,

@@ -1,11 +1,14 @@
+import hashlib
 import math
 
 import pytest
+import scipy.linalg
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from hf_muloco.compression import base, make_compressor, packing, rotated
+from hf_muloco.compression.quantizers import Statistical
 from tests import reference
 
 QUANTIZERS = [
@@ -78,7 +81,9 @@ def test_chunking_does_not_change_the_result(monkeypatch, settings):
 @pytest.mark.parametrize("settings", ALL, ids=str)
 def test_coding_never_reads_a_value_on_the_host(settings):
     # The meta device has no values, so anything that would wait for a GPU fails here.
-    assert round_trip(make_compressor(*settings), torch.empty(300, 70, device="meta")).is_meta
+    compressor, tensor = make_compressor(*settings), torch.empty(300, 70, device="meta")
+    assert round_trip(compressor, tensor).is_meta
+    compressor.merge_into(compressor.encode(tensor), [compressor.encode(tensor)] * 2, tensor)
 
 
 @pytest.mark.parametrize("bits", [2, 4, 8])
@@ -91,6 +96,68 @@ def test_the_papers_quantisers_match_their_plain_definitions(bits, scope):
     statistical = round_trip(make_compressor("statistical", bits, scope), tensor).view(rows.shape)
     expected = torch.stack([reference.statistical_row(row, bits) for row in rows])
     assert (statistical - expected).norm() < 3e-3 * (rows - 2).norm()
+
+
+@pytest.mark.parametrize("bits", [2, 4, 8])
+@pytest.mark.parametrize("columns", [Statistical.MAX_TALLIED, Statistical.MAX_TALLIED + 1])
+def test_statistical_counts_right_in_the_longest_and_most_lopsided_rows(bits, columns):
+    tensor = 0.01 * torch.randn(4, columns)
+    for row, members in enumerate([1, columns // 37, columns // 2 - 999]):
+        tensor[row, :members] -= 1
+    tensor = torch.cat([tensor, -tensor])
+    expected = torch.stack([reference.statistical_row(row, bits) for row in tensor])
+    found = round_trip(make_compressor("statistical", bits), tensor)
+    assert ((found - expected).norm(dim=1) < 1e-2 * tensor.norm(dim=1)).all()
+
+
+@pytest.mark.parametrize("bits", [2, 4, 8])
+def test_rotated_matches_its_plain_definition(bits):
+    blocks = torch.distributions.StudentT(3.0).sample((40, 256)).double()
+    digest = int.from_bytes(hashlib.sha256(b"hf-muloco rotation").digest(), "little")
+    signs = torch.tensor([1.0 if digest >> place & 1 else -1.0 for place in range(256)])
+    rotation = signs[:, None] * torch.tensor(scipy.linalg.hadamard(256)).double() / 16
+    scales, levels = blocks.square().mean(1, keepdim=True).sqrt().bfloat16().double(), rotated.lloyd_max_levels(bits)
+    nearest = levels[((blocks @ rotation / scales)[..., None] - levels).abs().argmin(-1)]
+    found = round_trip(make_compressor("rotated", bits), blocks.float()).double() @ rotation / scales
+    # An entry within a look-up cell of a threshold may take the level on its other side.
+    assert ((found - nearest).abs() < 2e-4).double().mean() > 1 - 2**bits / 5000 - 1e-3
+
+
+@pytest.mark.parametrize("settings", ALL, ids=str)
+@given(shapes, st.integers(1, 4), st.sampled_from([0.0, 1e-30, 1.0, 1e15]))
+def test_merging_payloads_is_encoding_their_mean(settings, shape, workers, scale):
+    compressor, generator = make_compressor(*settings), torch.Generator().manual_seed(workers)
+    payloads = [compressor.encode(torch.randn(shape, generator=generator) * scale * 3**k) for k in range(workers)]
+    mean = sum(compressor.decode(payload, shape) for payload in payloads) / workers
+    merged = torch.empty_like(payloads[0])
+    compressor.merge_into(merged, payloads, torch.full(shape, math.nan))
+    found, expected = compressor.decode(merged, shape).double(), round_trip(compressor, mean).double()
+    if settings[0] == "rotated":
+        # Its last block keeps the noise that fell on the padding, so only the error is alike.
+        assert (found - mean).norm() <= 2 * (expected - mean).norm() + 2 ** (1 - compressor.bits) * mean.double().norm()
+    else:
+        assert torch.equal(found, expected)
+
+
+@pytest.mark.parametrize("bits", [2, 4, 8])
+def test_whole_rotated_blocks_merge_to_the_codes_of_their_mean(monkeypatch, bits):
+    monkeypatch.setattr(base, "CPU_CHUNK", 768)
+    compressor, shape = make_compressor("rotated", bits), (100, 256)
+    payloads = [compressor.encode(torch.randn(shape) * torch.randn(100, 1).exp()) for _ in range(3)]
+    expected = compressor.encode(sum(compressor.decode(payload, shape) for payload in payloads) / 3)
+    merged = torch.empty_like(expected)
+    compressor.merge_into(merged, payloads, torch.empty(shape))
+    assert (merged == expected).float().mean() > 0.998
+
+
+@pytest.mark.parametrize("settings", QUANTIZERS, ids=str)
+@pytest.mark.parametrize("value", [math.nan, math.inf])
+def test_a_non_finite_entry_shows_after_decoding(settings, value):
+    tensor = torch.randn(4, 256)
+    tensor[1, 7] = value
+    decoded = round_trip(make_compressor(*settings), tensor)
+    assert not decoded[1, 7].isfinite()
+    assert settings[2] == "tensor" or decoded[[0, 2, 3]].isfinite().all()
 
 
 @pytest.mark.parametrize(("bits", "bound"), [(2, 0.125), (4, 0.0105)])

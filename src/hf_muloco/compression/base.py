@@ -91,6 +91,17 @@ class Compressor(ABC):
         else:
             self._decode(target.view(matrix_shape(target.shape)), payload, add)
 
+    def decode_mean_into(self, target: Tensor, payloads: Sequence[Tensor]) -> None:
+        """Overwrite the contiguous fp32 `target` with the mean of the decoded `payloads`."""
+        for number, payload in enumerate(payloads):
+            self.decode_into(target, payload, add=1.0 if number else None)
+        target.div_(len(payloads))
+
+    def merge_into(self, payload: Tensor, payloads: Sequence[Tensor], scratch: Tensor) -> None:
+        """Encode the fp32 mean of `payloads`. `scratch` is an fp32 tensor of their shape, which may be overwritten."""
+        self.decode_mean_into(scratch, payloads)
+        self.encode_into(payload, scratch)
+
     @abstractmethod
     def _size(self, rows: int, columns: int) -> int: ...
 

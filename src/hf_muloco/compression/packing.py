@@ -11,15 +11,13 @@ def packed_size(count: int, bits: int) -> int:
 
 def pack(values: Tensor, bits: int) -> Tensor:
     """Pack uint8 `values` below `2**bits`, for 1, 2, 4 or 8 bits."""
-    values = values.reshape(-1)
-    if spare := -len(values) % (8 // bits):
-        values = torch.cat([values, values.new_zeros(spare)])
+    size, values = packed_size(values.numel(), bits), _padded(values.reshape(-1), 32 // bits)
     while bits < 8:
-        # Two neighbours read as one little-endian int16: move the second next to the first, keep the low byte.
-        pairs = reinterpret(values, torch.int16)
-        values = (pairs >> (8 - bits)).bitwise_or_(pairs).to(torch.uint8)
+        # In little-endian words: move each second value next to the first, and keep every other byte.
+        words = reinterpret(values, torch.int32)
+        values = reinterpret((words >> (8 - bits)).bitwise_or_(words), torch.int16).to(torch.uint8)
         bits *= 2
-    return values
+    return values[:size]
 
 
 def unpack(packed: Tensor, bits: int, count: int) -> Tensor:
@@ -27,9 +25,14 @@ def unpack(packed: Tensor, bits: int, count: int) -> Tensor:
     width = 8
     while width > bits:
         width //= 2
-        pairs = packed.to(torch.int16)
-        packed = as_bytes((pairs << (8 - width)).bitwise_or_(pairs).bitwise_and_(0x0101 * (2**width - 1)))
+        words = reinterpret(_padded(packed, 2).to(torch.int16), torch.int32)
+        packed = as_bytes((words << (8 - width)).bitwise_or_(words).bitwise_and_(0x01010101 * (2**width - 1)))
     return packed[:count]
+
+
+def _padded(values: Tensor, multiple: int) -> Tensor:
+    spare = -len(values) % multiple
+    return torch.cat([values, values.new_zeros(spare)]) if spare else values
 
 
 def as_bytes(tensor: Tensor) -> Tensor:

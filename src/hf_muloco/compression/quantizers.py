@@ -14,16 +14,31 @@ SCOPES = ("row", "tensor")
 TINY = torch.finfo(torch.float32).tiny
 # The statistical bins cover this many standard deviations on each side of the mean.
 SPAN = 3.0
+# On a CPU, the many small operations on tables are done for this many cache-sized tiles at once.
+CPU_TILES = 16
 
 
-def to_codes(values: Tensor, levels: int) -> Tensor:
-    """Round down into `0 .. levels - 1`, in place as far as possible. NaN gives 0 and never an index out of range."""
-    return values.nan_to_num_(0.0).clamp_(0, levels - 1).to(torch.int32)
+def to_codes(values: Tensor, levels: int, out: Tensor | None = None) -> Tensor:
+    """Round down into `0 .. levels - 1`, as int32. Clamping comes last, so NaN never gives an index out of range."""
+    return (values.int() if out is None else out.copy_(values)).clamp_(0, levels - 1)
 
 
 def magnitude(rows: Tensor) -> Tensor:
     """Each row's largest absolute value, kept above 0. Dividing by it stops squares from under- or overflowing."""
     return torch.maximum(rows.amax(1, keepdim=True), -rows.amin(1, keepdim=True)).clamp_(min=TINY)
+
+
+def tiles(*tensors: Tensor, scratch: Sequence[torch.dtype] = ()) -> Iterator[tuple[Tensor, ...]]:
+    """The same few rows of each of `tensors`, then a buffer shaped like the first for each dtype in `scratch`.
+
+    A tensor with one row stands for every row. All tiles get the same buffers, which so stay in the cache.
+    """
+    (rows, columns), device = tensors[0].shape, tensors[0].device
+    step = max(1, min(rows, chunk_size(device) // columns))
+    buffers = [torch.empty(step, columns, dtype=dtype, device=device) for dtype in scratch]
+    for views in zip(*(tensor.expand(rows, -1).split(step) for tensor in tensors), strict=True):
+        count = views[0].shape[0]
+        yield (*views, *(buffers if count == step else [buffer[:count] for buffer in buffers]))
 
 
 class Quantizer(Compressor):
@@ -46,11 +61,15 @@ class Quantizer(Compressor):
         """One table, (1, table_size), for all entries of `chunks`, each (1, n)."""
 
     @abstractmethod
-    def _quantize(self, rows: Tensor, tables: Tensor | None) -> tuple[Tensor, Tensor]:
-        """`(tables, codes)` for `rows`, with a new table for each row unless one is given."""
+    def _quantize(self, rows: Tensor, tables: Tensor | None, codes: Tensor) -> Tensor:
+        """Fill the uint8 `codes` for `rows`. Returns `tables`, or a new table for each row if that is None."""
 
     @abstractmethod
-    def _dequantize(self, codes: Tensor, tables: Tensor) -> Tensor: ...
+    def _dequantize(self, packed: Tensor, tables: Tensor, out: Tensor, add: float | None) -> None:
+        """Overwrite the rows of `out` with what their packed codes stand for, or add that to them, times `add`."""
+
+    def _codes(self, packed: Tensor, like: Tensor) -> Tensor:
+        return unpack(packed, self.bits, like.numel()).view(like.shape)
 
     def _grid(self, rows: int, columns: int) -> tuple[int, int]:
         """The rows and columns as coded, which may hold more entries than the matrix. The rest is zero."""
@@ -71,8 +90,9 @@ class Quantizer(Compressor):
     def _chunks(self, payload: Tensor, rows: int, columns: int) -> Iterator[tuple[int, int, Tensor, Tensor]]:
         """For each chunk of the grid: its first row, its row count, and its tables and codes within `payload`."""
         tables, codes = payload[: self._tables_size(rows)].view(-1, self.table_size), payload[self._tables_size(rows) :]
-        # A multiple of 8 rows, so that every chunk starts on a byte.
-        step = 8 * max(1, chunk_size(payload.device) // (8 * columns))
+        entries = chunk_size(payload.device) * (CPU_TILES if payload.is_cpu else 1)
+        # A multiple of 8 rows, so that every chunk starts on a byte. The work on a table can outweigh a short row.
+        step = 8 * max(1, entries // (8 * max(columns, 4 * self.table_size)))
         for start in range(0, rows, step):
             stop = min(start + step, rows)
             packed = codes[packed_size(start * columns, self.bits) : packed_size(stop * columns, self.bits)]
@@ -85,16 +105,20 @@ class Quantizer(Compressor):
             values = matrix.view(-1)[start * columns : (start + count) * columns]
             if len(values) < count * columns:
                 values = torch.nn.functional.pad(values, (0, count * columns - len(values)))
-            fitted, codes = self._quantize(values.view(count, columns), shared)
-            tables.copy_(fitted)
-            packed.copy_(pack(codes.to(torch.uint8), self.bits))
+            codes = payload.new_empty(count, columns)
+            tables.copy_(self._quantize(values.view(count, columns), shared, codes))
+            packed.copy_(pack(codes, self.bits))
 
     def _decode(self, target: Tensor, payload: Tensor, add: float | None) -> None:
         rows, columns = self._grid(*target.shape)
         for start, count, tables, packed in self._chunks(payload, rows, columns):
-            codes = unpack(packed, self.bits, count * columns).view(count, columns)
             part = target.view(-1)[start * columns : (start + count) * columns]
-            store(part, self._dequantize(codes, tables).view(-1)[: len(part)], add)
+            if len(part) == count * columns:
+                self._dequantize(packed, tables, part.view(count, columns), add)
+            else:
+                padded = part.new_empty(count, columns)
+                self._dequantize(packed, tables, padded, None)
+                store(part, padded.view(-1)[: len(part)], add)
 
 
 def to_table(*fields: Tensor) -> Tensor:
@@ -119,15 +143,20 @@ class Linear(Quantizer):
         ends = torch.stack([torch.stack([chunk.amin(), chunk.amax()]) for chunk in chunks])
         return self._table(ends.amin().view(1, 1), ends.amax().view(1, 1))
 
-    def _quantize(self, rows: Tensor, tables: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _quantize(self, rows: Tensor, tables: Tensor | None, codes: Tensor) -> Tensor:
         if tables is None:
             tables = self._table(rows.amin(1, keepdim=True), rows.amax(1, keepdim=True))
-        low, step = from_table(tables, 0, 2, torch.float32).split(1, dim=1)
-        return tables, to_codes((rows - low).div_(step).round_(), self.levels)
+        fields = from_table(tables, 0, 2, torch.float32).split(1, dim=1)
+        for tile, out, low, step, floats, ints in tiles(rows, codes, *fields, scratch=(torch.float32, torch.int32)):
+            out.copy_(to_codes(torch.sub(tile, low, out=floats).div_(step).round_(), self.levels, ints))
+        return tables
 
-    def _dequantize(self, codes: Tensor, tables: Tensor) -> Tensor:
-        low, step = from_table(tables, 0, 2, torch.float32).split(1, dim=1)
-        return codes.float().mul_(step).add_(low)
+    def _dequantize(self, packed: Tensor, tables: Tensor, out: Tensor, add: float | None) -> None:
+        fields = from_table(tables, 0, 2, torch.float32).split(1, dim=1)
+        for tile, codes, low, step, floats in tiles(out, self._codes(packed, out), *fields, scratch=(torch.float32,)):
+            torch.add(floats.copy_(codes).mul_(step), low, out=tile if add is None else floats)
+            if add is not None:
+                tile.add_(floats, alpha=add)
 
 
 class Statistical(Quantizer):
@@ -138,24 +167,61 @@ class Statistical(Quantizer):
     """
 
     PLACES = 255
+    # An entry's position is a whole number of 2**-FINE_BITS bins from the mean. Integers sum alike in any order, where
+    # a GPU's floating-point scatter does not.
+    FINE_BITS = 8
+    # With 2**MEMBER_BITS added to each position, one sum gives both a bin's count and the sum of its positions. That
+    # stays below half of 2**MEMBER_BITS in rows of up to MAX_TALLIED entries, whatever their values.
+    MEMBER_BITS, MAX_TALLIED = 30, 2**16
 
     @property
     def table_size(self) -> int:
         return 8 + 4 + self.levels - 2
 
+    @property
+    def _reach(self) -> int:
+        """The position at which the highest bin ends."""
+        return self.levels << (self.FINE_BITS - 1)
+
     def _fit(self, chunks: Sequence[Tensor]) -> Tensor:
         mean, width = self._moments(chunks)
-        totals = [self._tally(self._positions(chunk, mean, width))[1:] for chunk in chunks]
-        counts, offsets = (torch.stack(parts).sum(0) for parts in zip(*totals, strict=True))
-        return self._table(mean, width, counts, offsets)
+        counts, sums = mean.new_zeros(2, 1, self.levels, dtype=torch.int64)
+        for chunk in chunks:
+            heights = self._heights(chunk - mean, width).int()
+            positions = (heights - self._reach).long()
+            index = self._bins(heights).long()
+            sums.scatter_add_(1, index, positions)
+            counts.scatter_add_(1, index, positions.fill_(1))
+        return self._table(mean, width, counts, sums)
 
-    def _quantize(self, rows: Tensor, tables: Tensor | None) -> tuple[Tensor, Tensor]:
-        if tables is not None:
-            mean, width = from_table(tables, 0, 2, torch.float32).split(1, dim=1)
-            return tables, to_codes(self._positions(rows, mean, width), self.levels)
-        mean, width = self._moments([rows])
-        codes, counts, offsets = self._tally(self._positions(rows, mean, width))
-        return self._table(mean, width, counts, offsets), codes
+    def _quantize(self, rows: Tensor, tables: Tensor | None, codes: Tensor) -> Tensor:
+        if tables is None and rows.shape[1] <= self.MAX_TALLIED:
+            return self._fit_and_quantize(rows, codes)
+        if tables is None:
+            tables = torch.cat([self._fit(row.split(chunk_size(row.device), dim=1)) for row in rows.split(1)])
+        fields = from_table(tables, 0, 2, torch.float32).split(1, dim=1)
+        for tile, out, mean, width, floats, ints in tiles(rows, codes, *fields, scratch=(torch.float32, torch.int32)):
+            out.copy_(self._bins(ints.copy_(self._heights(torch.sub(tile, mean, out=floats), width))))
+        return tables
+
+    def _fit_and_quantize(self, rows: Tensor, codes: Tensor) -> Tensor:
+        """A table for each row and its codes, in few passes, while the row is in the cache."""
+        columns, member, moments = rows.shape[1], 1 << self.MEMBER_BITS, []
+        scales, totals = rows.new_empty(len(rows), 1), rows.new_zeros(len(rows), self.levels, dtype=torch.int64)
+        gain, bias = rows.new_full((columns,), self._reach / SPAN), rows.new_full((columns,), self._reach)
+        tiled = tiles(rows, codes, scales, totals, scratch=(torch.float32, torch.int64, torch.int64))
+        for tile, out, scale, total, floats, terms, index in tiled:
+            torch.amax(torch.abs(tile, out=floats), 1, keepdim=True, out=scale).clamp_(min=TINY)
+            # Layer normalisation does the work of `_moments` and `_heights` in one kernel.
+            heights, *found = torch.native_layer_norm(torch.div(tile, scale, out=floats), [columns], gain, bias, TINY)
+            moments.append(found)
+            ints = floats.view(torch.int32).copy_(heights)
+            terms.copy_(torch.add(ints, member - self._reach, out=heights.view(torch.int32)))
+            total.scatter_add_(1, index.copy_(out.copy_(self._bins(ints))), terms)
+        mean, precision = map(torch.cat, zip(*moments, strict=True))
+        counts = (totals + member // 2).bitwise_right_shift_(self.MEMBER_BITS)
+        sums = totals.sub_(counts, alpha=member)
+        return self._table(mean * scales, 2 * SPAN / self.levels / precision * scales, counts, sums)
 
     def _moments(self, chunks: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """Mean and bin width of each row, where `chunks` are consecutive stretches of the rows."""
@@ -167,31 +233,30 @@ class Statistical(Quantizer):
         deviation = torch.linalg.vector_norm(torch.cat(norms, dim=1), dim=1, keepdim=True) / length**0.5
         return mean * scale, deviation * (2 * SPAN / self.levels) * scale
 
-    def _positions(self, rows: Tensor, mean: Tensor, width: Tensor) -> Tensor:
-        """Entries in units of bins: bin `i` is `[i, i + 1)`."""
-        return (rows - mean).div_(torch.where(width > 0, width, torch.inf)).add_(self.levels / 2)
+    def _heights(self, centred: Tensor, width: Tensor) -> Tensor:
+        """Entries less their mean, turned in place into positions counted from the start of the lowest bin."""
+        return centred.div_(torch.where(width > 0, width, torch.inf)).add_(self.levels / 2).mul_(2**self.FINE_BITS)
 
-    def _tally(self, positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each entry's bin; and for each bin, its members' count and the sum of their places within it."""
-        floors = positions.nan_to_num_(0.0).clamp(0, self.levels - 1).floor_()
-        codes = floors.to(torch.int32)
-        index = codes.long()
-        counts, offsets = positions.new_zeros(2, len(positions), self.levels)
-        counts.scatter_add_(1, index, positions.new_ones(()).expand_as(positions))
-        offsets.scatter_add_(1, index, positions.sub_(floors))
-        return codes, counts, offsets
+    def _bins(self, heights: Tensor) -> Tensor:
+        """The bins of int32 `heights`, in place. Clamping integers keeps NaN from giving an index out of range."""
+        return heights.clamp_(0, 2 * self._reach - 1).bitwise_right_shift_(self.FINE_BITS)
 
-    def _table(self, mean: Tensor, width: Tensor, counts: Tensor, offsets: Tensor) -> Tensor:
-        places = offsets / counts.clamp(min=1)
-        half = self.levels / 2
-        ends = torch.stack([places[:, 0] - half, places[:, -1] + (half - 1)], dim=1) * (SPAN / half)
-        inner = (places[:, 1:-1] * self.PLACES).round_().clamp_(0, self.PLACES)
-        return to_table(mean, width, ends.half(), inner.to(torch.uint8))
+    def _table(self, mean: Tensor, width: Tensor, counts: Tensor, sums: Tensor) -> Tensor:
+        half = self.levels // 2
+        # In bins from the mean. Positions were rounded down, by a half on average.
+        means = sums.float().div_(counts.float().clamp_(min=1)).add_(0.5).mul_(2**-self.FINE_BITS)
+        ends = means[:, :: self.levels - 1].mul(SPAN / half).half()
+        places = means.sub_(torch.arange(-half, half, device=means.device)).mul_(self.PLACES).round_()
+        return to_table(mean, width, ends, to_codes(places, self.PLACES + 1).to(torch.uint8)[:, 1:-1])
 
-    def _dequantize(self, codes: Tensor, tables: Tensor) -> Tensor:
+    def _dequantize(self, packed: Tensor, tables: Tensor, out: Tensor, add: float | None) -> None:
         mean, width = from_table(tables, 0, 2, torch.float32).split(1, dim=1)
         half = self.levels // 2
         ends = from_table(tables, 8, 2, torch.float16).float() * (half / SPAN)
         inner = tables[:, 12:] / self.PLACES + torch.arange(1 - half, half - 1, device=tables.device)
         values = torch.cat([ends[:, :1], inner, ends[:, 1:]], dim=1).mul_(width).add_(mean)
-        return values.expand(len(codes), -1).gather(1, codes.long())
+        tiled = tiles(out, self._codes(packed, out), values, scratch=(torch.int64, torch.float32))
+        for tile, codes, table, index, floats in tiled:
+            torch.gather(table, 1, index.copy_(codes), out=tile if add is None else floats)
+            if add is not None:
+                tile.add_(floats, alpha=add)

@@ -4,12 +4,14 @@ import functools
 import hashlib
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from hf_muloco.compression.packing import unpack
-from hf_muloco.compression.quantizers import Quantizer, from_table, magnitude, to_codes, to_table
+from hf_muloco.compression.base import matrix_shape
+from hf_muloco.compression.packing import pack, reinterpret, unpack
+from hf_muloco.compression.quantizers import TINY, Quantizer, from_table, magnitude, tiles, to_codes, to_table
 
 # A block of 256 entries is rotated as a 16 x 16 square, from both sides.
 SIDE = 16
@@ -20,6 +22,7 @@ SEED = b"hf-muloco rotation"
 UNIT = 4096
 # A rotated entry finds its level in a look-up table with CELLS cells, CELLS_PER_UNIT to a standard deviation.
 CELLS, CELLS_PER_UNIT = 8192, 768
+SCRATCH = (torch.float32, torch.float32, torch.int32)
 
 
 def lloyd_max_levels(bits: int) -> Tensor:
@@ -35,28 +38,74 @@ def lloyd_max_levels(bits: int) -> Tensor:
     return levels
 
 
+class _Constants(NamedTuple):
+    hadamard: Tensor
+    #: The seeded signs, times what takes a block to look-up cells, and times what brings it back from UNITs.
+    signs_in: Tensor
+    signs_out: Tensor
+    #: The code of each look-up cell.
+    codes: Tensor
+    #: In UNITs. Below 8 bits an entry is the levels of two neighbouring codes as one int64, which halves the look-ups.
+    levels: Tensor
+
+
 @functools.cache
-def _constants(bits: int, device: torch.device) -> tuple[Tensor, ...]:
-    """The Hadamard matrix, the seeded signs, the levels in UNITs, and the code of each look-up cell."""
+def _constants(bits: int, device: torch.device) -> _Constants:
     hadamard = functools.reduce(torch.kron, [torch.tensor([[1.0, 1.0], [1.0, -1.0]])] * (SIDE.bit_length() - 1))
     # From a hash, because a random generator's stream may change between releases.
     signs = unpack(torch.tensor(list(hashlib.sha256(SEED).digest()), dtype=torch.uint8), 1, BLOCK) * 2.0 - 1.0
     levels = (lloyd_max_levels(bits) * UNIT).round().float()
     centres = (torch.arange(CELLS) + 0.5 - CELLS / 2) * (UNIT / CELLS_PER_UNIT)
-    codes = torch.bucketize(centres, (levels[1:] + levels[:-1]) / 2, out_int32=True)
-    return tuple(tensor.to(device) for tensor in (hadamard, signs, levels, codes))
+    codes = torch.bucketize(centres, (levels[1:] + levels[:-1]) / 2).to(torch.uint8)
+    if bits < 8:
+        levels = reinterpret(torch.cartesian_prod(levels, levels).flip(1), torch.int64)
+    tensors = (hadamard, signs * (CELLS_PER_UNIT / SIDE), signs / (UNIT * SIDE), codes, levels)
+    return _Constants(*(tensor.to(device) for tensor in tensors))
 
 
-def _transform(blocks: Tensor, hadamard: Tensor) -> Tensor:
-    """Multiply each block by a symmetric 256-point Hadamard matrix. Twice gives 256 times the input."""
-    turned = (blocks.view(-1, SIDE) @ hadamard).view(-1, SIDE, SIDE)
-    return (hadamard.expand_as(turned) @ turned).view(-1, BLOCK)
+def _transform(blocks: Tensor, hadamard: Tensor, scratch: Tensor) -> Tensor:
+    """Multiply each block, in place, by a symmetric 256-point Hadamard matrix. Twice gives 256 times the input."""
+    turned = torch.mm(blocks.view(-1, SIDE), hadamard, out=scratch.view(-1, SIDE)).view(-1, SIDE, SIDE)
+    torch.bmm(hadamard.expand_as(turned), turned, out=blocks.view_as(turned))
+    return blocks
+
+
+def _scales(tables: Tensor) -> Tensor:
+    return from_table(tables, 0, 1, torch.bfloat16).float()
 
 
 class Rotated(Quantizer):
     """Blocks of 256 neighbouring entries take the place of rows. A table is a block's root mean square, in bf16."""
 
     table_size = 2
+
+    def merge_into(self, payload: Tensor, payloads: Sequence[Tensor], scratch: Tensor) -> None:
+        """All workers rotate a block alike, so its mean is taken and quantised without rotating back and forth."""
+        if self.scope != "row" or scratch.ndim < 2 or scratch.numel() == 0:
+            super().merge_into(payload, payloads, scratch)
+            return
+        grid = self._grid(*matrix_shape(scratch.shape))
+        for (_, count, tables, packed), *sources in zip(
+            *(self._chunks(p, *grid) for p in (payload, *payloads)), strict=True
+        ):
+            codes = payload.new_empty(count, BLOCK)
+            scales = torch.cat([_scales(source[2]) for source in sources], dim=1)
+            tables.copy_(self._merge([source[3].view(count, -1) for source in sources], scales, codes))
+            packed.copy_(pack(codes, self.bits))
+
+    def _merge(self, packed: list[Tensor], scales: Tensor, codes: Tensor) -> Tensor:
+        """Fill `codes` for the mean of some workers' blocks, whose `scales` are (blocks, workers). Returns tables."""
+        # Summed relative to the largest scale, so that the squares neither under- nor overflow.
+        largest = scales.amax(1, keepdim=True).clamp_(min=TINY)
+        merged, unit = torch.empty_like(largest, dtype=torch.bfloat16), UNIT * len(packed)
+        tiled = tiles(codes, merged, largest, scales / largest, *packed, scratch=SCRATCH)
+        for out, scale, top, weights, first, *others, total, floats, ints in tiled:
+            self._levels(first, total, ints).mul_(weights[:, :1])
+            for number, other in enumerate(others, 1):
+                total.addcmul_(self._levels(other, floats, ints), weights[:, number, None])
+            scale.copy_(torch.linalg.vector_norm(total, dim=1, keepdim=True).div_(SIDE * unit).mul_(top))
+            self._nearest(total.mul_(top / scale * (CELLS_PER_UNIT / unit)), out, ints)
+        return to_table(merged)
 
     def _grid(self, rows: int, columns: int) -> tuple[int, int]:
         return -(-rows * columns // BLOCK), BLOCK
@@ -67,14 +116,39 @@ class Rotated(Quantizer):
         length = sum(chunk.shape[1] for chunk in chunks)
         return to_table((torch.linalg.vector_norm(norms, dim=1, keepdim=True) / length**0.5 * scale).bfloat16())
 
-    def _quantize(self, rows: Tensor, tables: Tensor | None) -> tuple[Tensor, Tensor]:
-        hadamard, signs, _, codes = _constants(self.bits, rows.device)
-        tables = self._fit([rows]) if tables is None else tables
-        scaled = (rows / from_table(tables, 0, 1, torch.bfloat16).float()).mul_(signs * (CELLS_PER_UNIT / SIDE))
-        cells = to_codes(_transform(scaled, hadamard).add_(CELLS / 2), CELLS)
-        return tables, codes.index_select(0, cells.view(-1))
+    def _quantize(self, rows: Tensor, tables: Tensor | None, codes: Tensor) -> Tensor:
+        constants = _constants(self.bits, rows.device)
+        fit = tables is None
+        scales = rows.new_empty(len(rows), 1, dtype=torch.bfloat16) if tables is None else _scales(tables).bfloat16()
+        for tile, out, scale, blocks, floats, ints in tiles(rows, codes, scales, scratch=SCRATCH):
+            if fit:
+                largest = torch.abs(tile, out=blocks).amax(1, keepdim=True).clamp_(min=TINY)
+                scale.copy_(
+                    torch.linalg.vector_norm(blocks.div_(largest), dim=1, keepdim=True).div_(SIDE).mul_(largest)
+                )
+            torch.div(tile, scale.float(), out=blocks).mul_(constants.signs_in)
+            self._nearest(_transform(blocks, constants.hadamard, floats), out, ints)
+        return to_table(scales)
 
-    def _dequantize(self, codes: Tensor, tables: Tensor) -> Tensor:
-        hadamard, signs, levels, _ = _constants(self.bits, codes.device)
-        blocks = _transform(levels.index_select(0, codes.view(-1).int()), hadamard)
-        return blocks.mul_(signs / (UNIT * SIDE)).mul_(from_table(tables, 0, 1, torch.bfloat16).float())
+    def _dequantize(self, packed: Tensor, tables: Tensor, out: Tensor, add: float | None) -> None:
+        constants = _constants(self.bits, packed.device)
+        tiled = tiles(out, packed.view(len(out), -1), _scales(tables), scratch=SCRATCH)
+        for tile, codes, scale, blocks, floats, ints in tiled:
+            _transform(self._levels(codes, blocks, ints), constants.hadamard, floats).mul_(constants.signs_out)
+            if add is None:
+                torch.mul(blocks, scale, out=tile)
+            else:
+                tile.addcmul_(blocks, scale, value=add)
+
+    def _nearest(self, blocks: Tensor, codes: Tensor, ints: Tensor) -> None:
+        """Fill `codes` for rotated `blocks`, which are measured in look-up cells and are overwritten."""
+        cells = to_codes(blocks.add_(CELLS / 2), CELLS, ints)
+        torch.index_select(_constants(self.bits, blocks.device).codes, 0, cells.view(-1), out=codes.view(-1))
+
+    def _levels(self, packed: Tensor, out: Tensor, ints: Tensor) -> Tensor:
+        """Fill `out` with the rotated blocks that `packed` codes, in UNITs."""
+        levels = _constants(self.bits, packed.device).levels
+        found = out.view(-1).view(levels.dtype)
+        entries = unpack(packed.view(-1), min(8, 2 * self.bits), len(found))
+        torch.index_select(levels, 0, ints.view(-1)[: len(found)].copy_(entries), out=found)
+        return out

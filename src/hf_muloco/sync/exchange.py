@@ -80,7 +80,9 @@ class _Averaging:
         sizes = [part_size(part, self.compressor)] * self.transport.num_workers
         pending = self.transport.all_gather(self._encode_deltas(part), sizes)
         yield
-        self._mean_into([span.of(self.means) for span in part], pending())
+        means = [span.of(self.means) for span in part]
+        for mean, pieces in zip(means, self._included_pieces(pending(), means), strict=True):
+            self.compressor.decode_mean_into(mean, pieces)
 
     def _two_stage(self, bucket: Bucket) -> Iterator[None]:
         spans = [span for part in bucket for span in part]
@@ -91,8 +93,10 @@ class _Averaging:
         for worker, payloads in zip(self.transport.hosted, scattered(), strict=True):
             # These deltas have been sent, so their memory is free for the mean.
             means = [span.of(self.means) for span in bucket[worker]]
-            self._mean_into(means, payloads)
-            reduced.append(self._encode(means, [None] * len(means)))
+            reduced.append(torch.empty_like(payloads[0]))
+            sources = self._included_pieces(payloads, means)
+            for piece, pieces, mean in zip(self._split(reduced[-1], means), sources, means, strict=True):
+                self.compressor.merge_into(piece, pieces, mean)
         gathered = self.transport.all_gather(reduced, sizes)
         yield
         # The reducing worker decodes its own payload too: every worker must end with the same bits.
@@ -129,12 +133,9 @@ class _Averaging:
             self.compressor.encode_into(piece, tensor, table)
         return payload
 
-    def _mean_into(self, means: list[Tensor], payloads: list[Tensor]) -> None:
-        pieces = [self._split(payloads[worker], means) for worker in self.included]
-        for mean, *parts in zip(means, *pieces, strict=True):
-            for number, piece in enumerate(parts):
-                self.compressor.decode_into(mean, piece, add=1.0 if number else None)
-            mean.div_(len(parts))
+    def _included_pieces(self, payloads: list[Tensor], tensors: list[Tensor]) -> Iterator[tuple[Tensor, ...]]:
+        """For each of `tensors`, its piece of every included worker's payload."""
+        return zip(*(self._split(payloads[worker], tensors) for worker in self.included), strict=True)
 
     def _split(self, payload: Tensor, tensors: list[Tensor]) -> Sequence[Tensor]:
         return payload.split([self.compressor.payload_size(tensor.shape) for tensor in tensors]) if tensors else ()

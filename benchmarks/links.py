@@ -87,7 +87,7 @@ def exchanges(mbit: int, repeats: int) -> dict[str, list[tuple[float, int]]]:
 
 
 def slow_links() -> None:
-    for mbit, repeats, target in ((1000, 3, "at least 1.5x"), (100, 1, "at least 5.5x")):
+    for mbit, repeats, target in ((1000, 5, "at least 1.5x"), (100, 1, "at least 5.5x")):
         results = over_link(exchanges, mbit, repeats)
         bare_seconds, bare_bytes = zip(*results.pop("fp32"), strict=True)
         for name, found in results.items():

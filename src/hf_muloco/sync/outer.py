@@ -129,8 +129,8 @@ class OuterOptimizer:
 
     def _start(self, step: int, fragment: int, signals: int, background: bool) -> Future[Outcome]:
         indices = self.fragments[fragment]
-        deltas = [[self._delta(tensors[i], self.weights[i], not background) for i in indices] for tensors in self.local]
-        norms = torch.stack([_squared_norm(each) for each in deltas])
+        found = [self._deltas(tensors, indices, in_place=not background) for tensors in self.local]
+        deltas, norms = [each for each, _ in found], torch.stack([norm for _, norm in found])
         flags = norms.new_tensor([signals >> bit & 1 for bit in range(SIGNAL_BITS)])
         # All shards of a worker must reach one verdict on it.
         totals = self.topology.sum_in_worker(torch.cat([norms, flags]))
@@ -153,13 +153,21 @@ class OuterOptimizer:
 
         return run_in_background(average, self.topology.device) if background else finished(average())
 
-    def _delta(self, local: Tensor, weights: Tensor, in_place: bool) -> Tensor:
-        """`global - local`. A blocking step replaces the local weights anyway, so it works in their memory."""
-        weights = weights.to(local.device)
-        if in_place and local.dtype == torch.float32 and local.is_contiguous():
-            return torch.sub(weights, local, out=local)
-        # The worker started from the rounded global weights, and that rounding is no part of its progress.
-        return (weights.to(local.dtype).float() - local).contiguous()
+    def _deltas(self, tensors: list[Tensor], indices: Sequence[int], in_place: bool) -> tuple[list[Tensor], Tensor]:
+        """`global - local` for one worker, and its squared norm.
+
+        A blocking step replaces the local weights anyway, so it works in their memory.
+        """
+        deltas, squares = [], []
+        for index in indices:
+            local = tensors[index]
+            reuse = in_place and local.dtype == torch.float32 and local.is_contiguous()
+            deltas.append(local if reuse else local.new_empty(local.shape, dtype=torch.float32))
+            for delta, weights, part in _in_chunks(deltas[-1], self.weights[index], local):
+                # The worker started from the rounded global weights, and that rounding is no part of its progress.
+                torch.sub(weights.to(part.device).to(part.dtype).float(), part, out=delta)
+                squares.append(_squared_norm(delta))
+        return deltas, torch.stack(squares).sum()
 
     def _restart(self, slot: int, step: int) -> None:
         logger.warning(
@@ -191,15 +199,13 @@ class OuterOptimizer:
         outcome, self.in_flight = self.wait(), None
         assert outcome is not None
         self.on_outcome(outcome)
-        self.squared_norms[outcome.fragment] = _squared_norm(outcome.pseudogradient)
+        squares = []
         for index, mean in zip(self.fragments[outcome.fragment], outcome.pseudogradient, strict=True):
-            state = (self.weights[index], self.velocity[index])
-            tensors = [mean, *state, *(local[index] for local in self.local)]
-            # In chunks, so that each passes through the cache once, and offloaded state through the device.
-            rows = max(1, chunk_size(mean.device) // max(1, mean.shape[1:].numel()))
-            pieces = (torch.atleast_1d(tensor).split(rows) for tensor in tensors)
-            for part, weights, velocity, *workers in zip(*pieces, strict=True):
+            tensors = (self.weights[index], self.velocity[index], *(local[index] for local in self.local))
+            for part, weights, velocity, *workers in _in_chunks(mean, *tensors):
+                squares.append(_squared_norm(part))
                 self._update(part, weights, velocity, workers, mix, bool(outcome.included))
+        self.squared_norms[outcome.fragment] = torch.stack(squares).sum()
 
     def _update(
         self, mean: Tensor, weights: Tensor, velocity: Tensor, local: Sequence[Tensor], mix: float, move: bool
@@ -214,5 +220,11 @@ class OuterOptimizer:
             tensor.copy_(torch.lerp(near_weights, tensor.float(), mix) if mix else near_weights)
 
 
-def _squared_norm(tensors: Sequence[Tensor]) -> Tensor:
-    return torch.stack([torch.dot(tensor.view(-1), tensor.view(-1)) for tensor in tensors]).sum()
+def _in_chunks(first: Tensor, *others: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """A few rows of each tensor at a time, so that they pass the cache once, and offloaded state fits the device."""
+    rows = max(1, chunk_size(first.device) // max(1, first.shape[1:].numel()))
+    return zip(*(torch.atleast_1d(tensor).split(rows) for tensor in (first, *others)), strict=True)
+
+
+def _squared_norm(tensor: Tensor) -> Tensor:
+    return torch.dot(tensor.view(-1), tensor.view(-1))

@@ -34,7 +34,7 @@ def plain_step(matrices: list[nn.Parameter], momenta: list[Tensor]) -> None:
 
 
 def muon() -> None:
-    for size, repeats in (("150m", 7), ("416m", 2)):
+    for size, repeats in (("150m", 9), ("416m", 3)):
         matrices = hidden_matrices(size, DEVICE)
         momenta = [torch.zeros_like(matrix) for matrix in matrices]
         jobs = {"ours": Muon(matrices, RATE).step, "plain": lambda m=matrices, v=momenta: plain_step(m, v)}

@@ -107,7 +107,7 @@ def _left_factor(gram: Tensor, steps: Sequence[Triple]) -> Tensor:
     """
     factor = gram
     for index, (a, b, c) in enumerate(steps):
-        z = _symmetric_product(gram, gram).mul_(c).add_(gram, alpha=b)
+        z = _symmetric_product(gram, gram, alpha=c, beta=b)
         z.diagonal(dim1=1, dim2=2).add_(a)
         factor = z if index == 0 else _symmetric_product(z, factor)
         if index + 1 < len(steps):
@@ -115,15 +115,21 @@ def _left_factor(gram: Tensor, steps: Sequence[Triple]) -> Tensor:
     return factor
 
 
-def _symmetric_product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right` for batches whose products are symmetric: on CPU, the lower blocks only, mirrored."""
+def _symmetric_product(left: Tensor, right: Tensor, alpha: float = 1.0, beta: float = 0.0) -> Tensor:
+    """`alpha left @ right + beta left` for batches where that is symmetric: on CPU, the lower blocks, mirrored."""
+
+    def block(rows: slice, columns: slice) -> Tensor:
+        if (alpha, beta) == (1, 0):
+            return torch.bmm(left[:, rows], right[:, :, columns])
+        return torch.baddbmm(left[:, rows, columns], left[:, rows], right[:, :, columns], beta=beta, alpha=alpha)
+
     size = left.shape[1]
     if left.device.type != "cpu" or size < 3 * SYMMETRIC_BLOCK:
-        return left @ right
+        return block(slice(None), slice(None))
     product = left.new_empty(left.shape[0], size, size)
     for start in range(0, size, SYMMETRIC_BLOCK):
         stop = start + SYMMETRIC_BLOCK
-        for out, a, b in zip(product, left, right, strict=True):
-            torch.mm(a[start:], b[:, start:stop], out=out[start:, start:stop])
-        product[:, start:stop, stop:] = product[:, stop:, start:stop].mT
+        lower = block(slice(start, None), slice(start, stop))
+        product[:, start:, start:stop] = lower
+        product[:, start:stop, stop:] = lower[:, SYMMETRIC_BLOCK:].mT
     return product

@@ -14,7 +14,7 @@ from hf_muloco.optim.shards import Sharding, shard_bounds
 
 # Entries that a rank takes on per pair of collectives. Bounds the extra memory of a step.
 WAVE_ELEMENTS = 2**25
-# Entries in one batched iteration. A CPU wants its cache; an accelerator wants few kernel launches.
+# Entries that one CPU thread takes on in a batched iteration, to stay in its cache.
 CPU_BATCH_ELEMENTS = 2**19
 
 
@@ -134,13 +134,20 @@ class _Spread:
         by_shape: dict[torch.Size, list[int]] = defaultdict(list)
         for index, tensor in tensors.items():
             by_shape[tensor.shape].append(index)
-        budget = CPU_BATCH_ELEMENTS if self.device.type == "cpu" else WAVE_ELEMENTS
         for shape, indices in by_shape.items():
-            size = max(1, budget // max(1, shape.numel()))
+            size = _batch_size(max(1, shape.numel()), self.device)
             for start in range(0, len(indices), size):
                 batch = indices[start : start + size]
                 stack = torch.stack([tensors[i] for i in batch]) if len(batch) > 1 else tensors[batch[0]][None]
                 yield from zip(batch, orthogonalize(stack, self.coefficients, self.dtype), strict=True)
+
+
+def _batch_size(elements: int, device: torch.device) -> int:
+    """Tensors iterated at once. An accelerator wants few launches; CPU threads run best on a matrix each."""
+    most = max(1, WAVE_ELEMENTS // elements)
+    if device.type != "cpu":
+        return most
+    return min(most, torch.get_num_threads() * max(1, CPU_BATCH_ELEMENTS // elements))
 
 
 def _size_and_rank(group: dist.ProcessGroup | None) -> tuple[int, int]:

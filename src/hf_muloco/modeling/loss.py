@@ -11,6 +11,8 @@ IGNORE_INDEX = -100
 # Logits held at once. Fewer would re-read the head's weights and gradient too often.
 CHUNK_LOGITS = 2**26
 ACCELERATOR_CHUNK_LOGITS = 2**28
+# Matrix kernels work in tiles, and waste the rest of the last one.
+ROW_MULTIPLE = 64
 
 
 class OutputHead(nn.Linear):
@@ -39,6 +41,17 @@ def head_loss(hidden: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
         return _HeadLoss.apply(hidden, weight, targets, dtype, torch.is_grad_enabled())
 
 
+def _chunk_rows(hidden: Tensor, vocabulary: int) -> int:
+    rows = max(1, (CHUNK_LOGITS if hidden.is_cpu else ACCELERATOR_CHUNK_LOGITS) // vocabulary)
+    return max(1, min(len(hidden), rows - rows % ROW_MULTIPLE or rows))
+
+
+def _as_logits(buffer: Tensor, rows: int, vocabulary: int) -> Tensor:
+    """A (rows, vocabulary) view. On a CPU the three products run faster when the short side is the contiguous one."""
+    flat = buffer[: rows * vocabulary]
+    return flat.view(vocabulary, rows).T if buffer.is_cpu else flat.view(rows, vocabulary)
+
+
 class _HeadLoss(torch.autograd.Function):
     """The gradients are formed in the forward pass, chunk by chunk, while the logits are at hand."""
 
@@ -49,15 +62,14 @@ class _HeadLoss(torch.autograd.Function):
         weight_grad = torch.zeros_like(weight, dtype=precise) if grad and ctx.needs_input_grad[1] else None
         ctx.weight_dtype = weight.dtype
         hidden, weight = hidden.to(dtype), weight.to(dtype)
-        budget = CHUNK_LOGITS if hidden.device.type == "cpu" else ACCELERATOR_CHUNK_LOGITS
-        size = max(1, min(len(hidden), budget // len(weight)))
-        buffer = hidden.new_empty(size, len(weight))
+        size = _chunk_rows(hidden, len(weight))
+        buffer = hidden.new_empty(size * len(weight))
         total = hidden.new_zeros((), dtype=precise)
         for start in range(0, len(hidden), size):
             rows, wanted = hidden[start : start + size], targets[start : start + size, None]
             counted = wanted != IGNORE_INDEX
             wanted = wanted * counted
-            logits = torch.mm(rows, weight.T, out=buffer[: len(rows)]).to(precise)
+            logits = torch.mm(rows, weight.T, out=_as_logits(buffer, len(rows), len(weight))).to(precise)
             logits.sub_(logits.amax(1, keepdim=True))
             chosen = logits.gather(1, wanted)
             partition = logits.exp_().sum(1, keepdim=True)

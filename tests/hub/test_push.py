@@ -133,6 +133,24 @@ def test_a_hub_that_stays_down_ends_nothing_and_the_printed_command_repeats_the_
     )
 
 
+def test_an_outage_stops_a_new_run_but_not_a_restart_and_a_bad_token_stops_both(tmp_path, hub, caplog):
+    settings = pushing("someone/outage", hub_strategy="checkpoint")
+    expected = tiny.trained(tmp_path / "unbroken", **SETTINGS)
+    first = tiny.trainer(tmp_path / "run", callbacks=[tiny.interrupt_at(4)], **settings)
+    with pytest.raises(tiny.Interrupted):
+        first.train()
+    first._finish_current_push()
+    with pytest.raises(PushError, match="write access"):
+        tiny.trained(tmp_path / "run", "auto", **settings | {"hub_token": "hf_wrong"})
+    hub.trouble = lambda method, path: 503
+    with pytest.raises(PushError, match="503"):
+        tiny.trained(tmp_path / "new", "auto", **settings)
+    back = tiny.At("on_step_begin", lambda **_: setattr(hub, "trouble", None), [6])
+    assert tiny.same(tiny.trained(tmp_path / "run", "auto", callbacks=[back], **settings), expected)
+    assert "so it goes on" in caplog.text
+    assert whole_steps(hub.repos["model", "someone/outage"].files("checkpoints")) == [8]
+
+
 def start(rank, folder, tokens):
     settings = pushing("someone/guarded", hub_strategy="checkpoint", hub_token=tokens[rank])
     tiny.trained(folder / str(rank), callbacks=[tiny.interrupt_at(1)], **settings)

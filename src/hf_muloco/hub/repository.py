@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar
 from huggingface_hub import CommitInfo, CommitOperationAdd, CommitOperationDelete, HfApi
 from huggingface_hub.errors import RepositoryNotFoundError, RevisionNotFoundError
 
-from hf_muloco.network import START_ATTEMPTS, http_status, with_retries, without_secrets
+from hf_muloco.network import START_ATTEMPTS, http_status, is_transient, with_retries, without_secrets
 
 T = TypeVar("T")
 MAX_FILES_PER_COMMIT = 90
@@ -21,6 +21,10 @@ URL = re.compile(r"(?:hf://)?(?:datasets/)?([\w.-]+/[\w.-]+)(?:@([^/]+))?(?:/(.+
 
 class PushError(OSError):
     """The Hub refused a request, or could not be reached."""
+
+
+class HubDownError(PushError):
+    """The Hub gave no answer, or one that says to try again later."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,8 @@ class Repository:
                     "it does not exist or the token has no access (a push needs write access). Run `hf auth login` or "
                     "set HF_TOKEN, and check the owner's name"
                 )
-            raise PushError(f"Cannot {doing} {self.id}: {reason.rstrip('.')}.") from None
+            kind = HubDownError if is_transient(error) else PushError
+            raise kind(f"Cannot {doing} {self.id}: {reason.rstrip('.')}.") from None
 
     def create(self, private: bool | None = None) -> Self:
         """Make the repository and the branch if they are missing, and make sure that the token may write there."""

@@ -21,7 +21,7 @@ from hf_muloco.hub import PushError, Repository, checkpoints, models
 from hf_muloco.hub.cards import CARD_NAME, model_card
 from hf_muloco.hub.export import companions
 from hf_muloco.hub.pseudogradients import push_pseudogradients
-from hf_muloco.hub.repository import MAIN, MAX_FILES_PER_COMMIT
+from hf_muloco.hub.repository import MAIN, MAX_FILES_PER_COMMIT, HubDownError
 from hf_muloco.hub.uploader import Uploader
 from hf_muloco.modeling import MuLoCoGemmaConfig
 from hf_muloco.modeling.conversion import to_stock_config
@@ -66,28 +66,43 @@ class PublishingTrainer(CheckpointingTrainer):
             to_stock_config(self.model.config)
         name = args.hub_model_id or Path(args.output_dir).absolute().name
         wanted = Repository(name, "model", args.hub_revision or MAIN, token or args.hub_token)
-        self._repository = wanted.create(args.hub_private_repo if private is None else private)
+        self._repository = self._create(wanted, args.hub_private_repo if private is None else private)
         self.hub_model_id = self._repository.id
+
+    def _create(self, wanted: Repository, private: bool | None) -> Repository:
+        """A new run waits for proof that it can push. One that restarts must not be ended by an outage."""
+        try:
+            return wanted.create(private)
+        except HubDownError as error:
+            # Only the Hub can say whose a name without an owner is.
+            if "/" not in wanted.id or not any(Path(self.args.output_dir).glob("checkpoint-*")):
+                raise
+            logger.warning("%s This run has checkpoints, so it goes on, and tries again at each push.", error)
+            return wanted
+
+    def _disk_ranks(self) -> list[int]:
+        """The ranks that see this rank's `output_dir`, in order. Collective."""
+        disks = self._store.find_disks(self.agreement.gather(uuid.uuid4().hex)[0])
+        return [rank for rank, disk in enumerate(disks) if disk == disks[self.layout.rank]]
 
     def _connect(self) -> None:
         """Before training: the first rank of each disk will upload from it, and needs a token of its own."""
         args = self.args
         if not (args.push_to_hub or args.pseudogradient_repo_id):
             return
-        disks = self._store.find_disks(self.agreement.gather(uuid.uuid4().hex)[0])
-        self._leads_disk = disks.index(disks[self.layout.rank]) == self.layout.rank
+        leads_disk = self._disk_ranks()[0] == self.layout.rank
         self.hub_model_id = self.agreement.gather(self.hub_model_id)[0]
         if self.hub_model_id and self._repository is None:
             self._repository = Repository(self.hub_model_id, "model", args.hub_revision or MAIN, args.hub_token)
         with self.agreement.together():
-            if self._leads_disk and not self._uploader.busy:
+            if leads_disk and not self._uploader.busy:
                 for leftover in Path(args.output_dir).glob(f"{UPLOADS}*"):
                     shutil.rmtree(leftover, ignore_errors=True)
-            if self._leads_disk and self._repository and self._pushes_checkpoints:
-                checkpoints.checkpoint_branch(self._repository).create(args.hub_private_repo)
-            if self._leads_disk and args.pseudogradient_repo_id:
+            if leads_disk and self._repository and self._pushes_checkpoints:
+                self._create(checkpoints.checkpoint_branch(self._repository), args.hub_private_repo)
+            if leads_disk and args.pseudogradient_repo_id:
                 wanted = Repository(args.pseudogradient_repo_id, "dataset", token=args.hub_token)
-                self._dataset = wanted.create(args.hub_private_repo)
+                self._dataset = self._create(wanted, args.hub_private_repo)
 
     def create_model_card(self, *positional: Any, **details: Any) -> None:
         """Write the card and the loss plot to `output_dir`. Takes the arguments of `Trainer.create_model_card`."""
@@ -261,8 +276,7 @@ class PublishingTrainer(CheckpointingTrainer):
         if not (names := [name for step in steps if (name := f"checkpoint-{step}") == (only or name)]):
             return None
         source, name, root = replace(repository, branch=commit), names[-1], Path(self.args.output_dir, DOWNLOADS)
-        disks = self._store.find_disks(self.agreement.gather(uuid.uuid4().hex)[0])
-        neighbours = [rank for rank, disk in enumerate(disks) if disk == disks[self.layout.rank]]
+        neighbours = self._disk_ranks()
         with self.agreement.together():
             if neighbours[0] == self.layout.rank:
                 source.download(f"{name}/{MANIFEST_NAME}", root)

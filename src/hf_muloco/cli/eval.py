@@ -20,16 +20,9 @@ from hf_muloco.cli.recipes import load_recipe, saved_recipe, split_recipe
 from hf_muloco.data import PackedDataset, load_tokenizer
 from hf_muloco.evaluation.metric import score
 from hf_muloco.evaluation.zero_shot import Suite
-from hf_muloco.hub.cards import CARD_NAME, add_results, result
+from hf_muloco.hub.cards import CARD_NAME, LABELS, add_results, result
 from hf_muloco.hub.models import model_folder
 
-LABELS = {
-    "loss": "Loss",
-    "perplexity": "Perplexity",
-    "bits_per_byte": "Bits per byte",
-    "acc": "Accuracy",
-    "acc_norm": "Normalised accuracy",
-}
 READING = ("dataset_config", "dataset_split", "text_column", "text_unit", "encoding")
 
 

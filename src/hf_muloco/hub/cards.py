@@ -17,6 +17,13 @@ IMPORT_LINE = "import hf_muloco  # registers the architecture\n"
 USAGE_START = "from transformers import AutoModelForCausalLM, AutoTokenizer\n"
 RESULTS = re.compile(r"<!-- results -->.*?<!-- end of results -->", re.S)
 TASK = "text-generation"
+LABELS = {
+    "loss": "Loss",
+    "perplexity": "Perplexity",
+    "bits_per_byte": "Bits per byte",
+    "acc": "Accuracy",
+    "acc_norm": "Normalised accuracy",
+}
 
 
 def one_line(text: object) -> str:

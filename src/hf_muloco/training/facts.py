@@ -10,7 +10,7 @@ from typing import Any
 from hf_muloco.charts import METHOD_NAMES
 from hf_muloco.data import TokenStream
 from hf_muloco.evaluation.history import smoothed_from_history
-from hf_muloco.hub.cards import RunFacts, result
+from hf_muloco.hub.cards import LABELS, RunFacts, result
 from hf_muloco.modeling import MuLoCoGemmaConfig
 from hf_muloco.training.arguments import MuLoCoTrainingArguments
 from hf_muloco.training.settings import ADJUSTABLE, FIXED
@@ -18,7 +18,7 @@ from hf_muloco.training.summary import describe_compression
 from hf_muloco.units import format_bytes, format_count
 
 SHAPING = ("num_workers", "num_replicas", "per_device_train_batch_size", "gradient_accumulation_steps", "seed")
-MEASURES = {"eval_loss": "Validation loss", "perplexity": "Perplexity", "bits_per_byte": "Bits per byte"}
+MEASURES = {"eval_loss": "Validation loss"} | {name: LABELS[name] for name in ("perplexity", "bits_per_byte")}
 
 
 def run_facts(trainer: Any, step: int, has_plot: bool, **overrides: Any) -> RunFacts:

@@ -13,7 +13,7 @@ from hf_muloco.modeling.conversion import to_stock_config
 
 QUIET = {"save_strategy": "no", "logging_strategy": "no", "report_to": "none", "disable_tqdm": True}
 MEAN_DOCUMENT = 700
-TURNS = 2
+TURNS = 3
 SMALL = {
     "vocab_size": 4096,
     "hidden_size": 256,

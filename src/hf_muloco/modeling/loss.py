@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from hf_muloco.modeling.kernels import head_kernel
+from hf_muloco.modeling.products import multiply_into
 
 IGNORE_INDEX = -100
 # Logits held at once. Fewer would re-read the head's weights and gradient too often.
@@ -69,7 +70,9 @@ class _HeadLoss(torch.autograd.Function):
             rows, wanted = hidden[start : start + size], targets[start : start + size, None]
             counted = wanted != IGNORE_INDEX
             wanted = wanted * counted
-            logits = torch.mm(rows, weight.T, out=_as_logits(buffer, len(rows), len(weight))).to(precise)
+            logits = _as_logits(buffer, len(rows), len(weight))
+            multiply_into(logits.T, weight, rows.T)
+            logits = logits.to(precise)
             logits.sub_(logits.amax(1, keepdim=True))
             chosen = logits.gather(1, wanted)
             partition = logits.exp_().sum(1, keepdim=True)
@@ -82,7 +85,7 @@ class _HeadLoss(torch.autograd.Function):
             if hidden_grad is not None:
                 hidden_grad[start : start + size] = (errors @ weight) * factor
             if weight_grad is not None and dtype == precise:
-                weight_grad.addmm_(errors.T, rows * factor)
+                multiply_into(weight_grad, errors.T, rows * factor, add=True)
             elif weight_grad is not None:
                 weight_grad += errors.T @ (rows * factor).to(dtype)
         ctx.gradients = hidden_grad, weight_grad

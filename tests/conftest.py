@@ -14,6 +14,8 @@ os.environ.update(
     HF_UPDATE_DOWNLOAD_COUNTS="0",
     HF_EVALUATE_OFFLINE="1",
     NO_PROXY="127.0.0.1",
+    # Also in child processes. Threads that spin while other tests hold the cores make them several times slower.
+    OMP_NUM_THREADS="1",
 )
 for name in ("HF_TOKEN", "HF_HUB_OFFLINE", "HF_MULOCO_TRACEBACK"):
     os.environ.pop(name, None)

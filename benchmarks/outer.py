@@ -1,6 +1,8 @@
 """The outer step of two workers, on loopback."""
 
+from collections.abc import Callable
 from datetime import timedelta
+from functools import partial
 
 import torch
 import torch.distributed as dist
@@ -10,6 +12,8 @@ from benchmarks.measure import in_turns, join, on_ranks, peak_bytes, report
 from hf_muloco import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM
 from hf_muloco.compression import make_compressor
 from hf_muloco.sync import FragmentSchedule, Layout, OuterOptimizer, OuterSettings, Topology
+
+SIZES = {"large": 10, "small": 1}
 
 
 def model_tensors(device: torch.device, **changes: int) -> list[Tensor]:
@@ -41,18 +45,35 @@ def outer_step() -> None:
     report("Uncompressed outer step, time over a bare all_reduce", seconds["ours"], seconds["bare"], "at most 2x")
 
 
-def at_size(factor: int, compression: str) -> tuple[list[float], int, int]:
+def at_size(device: torch.device, factor: int) -> list[Tensor]:
+    return model_tensors(device, vocab_size=24_000 * factor, num_hidden_layers=2 * factor)
+
+
+def seconds_by_size(compression: str) -> dict[str, list[float]]:
     device = join()
-    tensors = model_tensors(device, vocab_size=24_000 * factor, num_hidden_layers=2 * factor)
+    jobs: dict[str, Callable[[], object]] = {}
+    for name, factor in SIZES.items():
+        tensors = at_size(device, factor)
+        jobs[f"{name} work"] = partial(disturb, tensors)
+        jobs[name] = partial(outer_optimizer(tensors, compression).step, 1)
+    return in_turns(jobs, 9)
+
+
+def extra_memory(factor: int, compression: str) -> tuple[int, int]:
+    device = join()
+    tensors = at_size(device, factor)
     outer = outer_optimizer(tensors, compression)
     before = peak_bytes(device)
-    seconds = in_turns({"work": lambda: disturb(tensors), "step": lambda: outer.step(1)}, 3)["step"]
-    return seconds, peak_bytes(device) - before, sum(tensor.numel() for tensor in tensors)
+    for _ in range(4):
+        disturb(tensors)
+        outer.step(1)
+    return peak_bytes(device) - before, sum(tensor.numel() for tensor in tensors)
 
 
 def outer_scaling() -> None:
     for compression in ("none", "rotated"):
-        large, small = (on_ranks(2, at_size, factor, compression) for factor in (10, 1))
-        sizes = f"{compression}, {large[2] / 1e6:.0f}M over {small[2] / 1e6:.0f}M parameters"
-        report(f"Outer step's time, {sizes}", large[0], small[0], "at most 10x")
-        report(f"Outer step's extra memory, {sizes}", [large[1] / 1e6], [small[1] / 1e6], "at most 10x", "MB")
+        seconds = on_ranks(2, seconds_by_size, compression)
+        large, small = (on_ranks(2, extra_memory, factor, compression) for factor in SIZES.values())
+        sizes = f"{compression}, {large[1] / 1e6:.0f}M over {small[1] / 1e6:.0f}M parameters"
+        report(f"Outer step's time, {sizes}", seconds["large"], seconds["small"], "at most 10x")
+        report(f"Outer step's extra memory, {sizes}", [large[0] / 1e6], [small[0] / 1e6], "at most 10x", "MB")

@@ -74,7 +74,8 @@ class _Averaging:
     def _reduce(self, part: Part) -> Iterator[None]:
         pending = self.transport.all_reduce([_flatten(part, each.deltas) for each in self.contributions])
         yield
-        _scatter(pending().div_(len(self.included)), part, self.means)
+        for span, total in zip(part, _unflatten(pending(), part), strict=True):
+            torch.div(total, len(self.included), out=span.of(self.means))
 
     def _gather(self, part: Part) -> Iterator[None]:
         sizes = [part_size(part, self.compressor)] * self.transport.num_workers
@@ -113,7 +114,8 @@ class _Averaging:
             self._encode_deltas(spans)
         flat = _flatten(spans, self.means)
         self.transport.share(flat, owner)
-        _scatter(flat, spans, self.means)
+        for span, mean in zip(spans, _unflatten(flat, spans), strict=True):
+            span.of(self.means).copy_(mean)
 
     def _encode_deltas(self, spans: Part) -> list[Tensor]:
         payloads = []
@@ -147,8 +149,6 @@ def _flatten(spans: Part, tensors: list[Tensor]) -> Tensor:
     return flat[0] if len(flat) == 1 else torch.cat(flat)
 
 
-def _scatter(flat: Tensor, spans: Part, tensors: list[Tensor]) -> None:
-    for span, piece in zip(spans, flat.split([math.prod(span.shape) for span in spans]), strict=True):
-        target = span.of(tensors)
-        if target.data_ptr() != piece.data_ptr():
-            target.copy_(piece.view(span.shape))
+def _unflatten(flat: Tensor, spans: Part) -> list[Tensor]:
+    pieces = flat.split([math.prod(span.shape) for span in spans])
+    return [piece.view(span.shape) for span, piece in zip(spans, pieces, strict=True)]

@@ -34,13 +34,13 @@ def plain_step(matrices: list[nn.Parameter], momenta: list[Tensor]) -> None:
 
 
 def muon() -> None:
-    for size, repeats in (("150m", 9), ("416m", 3)):
+    for size in ("150m", "416m"):
         matrices = hidden_matrices(size, DEVICE)
         momenta = [torch.zeros_like(matrix) for matrix in matrices]
         jobs = {"ours": Muon(matrices, RATE).step, "plain": lambda m=matrices, v=momenta: plain_step(m, v)}
         # It computes in bf16, which a CPU without those instructions takes up to 100 times as long over.
         jobs |= {"torch": torch.optim.Muon(matrices, RATE).step} if size == "150m" or DEVICE.type != "cpu" else {}
-        seconds = in_turns(jobs, repeats, warm_up=int(size == "150m" or DEVICE.type != "cpu"))
+        seconds = in_turns(jobs, 9)
         report(f"Muon step, {size}, speed over a plain fp32 loop", seconds["plain"], seconds["ours"], "at least 1.3x")
         if "torch" in seconds:
             report(f"Muon step, {size}, speed over torch.optim.Muon (bf16)", seconds["torch"], seconds["ours"])

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from benchmarks.compressors import COMPRESSORS
 from benchmarks.small import SEEDS, final_losses, mean_and_spread, recipe
-from hf_muloco.cli.parsing import table
+from hf_muloco.units import table
 
 # The settings that drop the most are also run with error feedback.
 WITH_FEEDBACK = ("statistical 2", "rotated 2", "topk 10%")

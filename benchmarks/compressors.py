@@ -5,8 +5,8 @@ import statistics
 import torch
 
 from benchmarks.measure import DEVICE, in_turns
-from hf_muloco.cli.parsing import table
 from hf_muloco.compression import make_compressor
+from hf_muloco.units import table
 
 SHAPE, LARGEST = (2816, 1024), (128_256, 4608)
 COMPRESSORS = {

@@ -8,10 +8,10 @@ from benchmarks.small import SEEDS, final_losses, mean_and_spread, recipe, side_
 from hf_muloco.analysis import Pseudogradients, analyze_runs
 from hf_muloco.analysis.figures import make_figures
 from hf_muloco.analysis.rounds import Measures
-from hf_muloco.cli.branching import branch
-from hf_muloco.cli.parsing import table
-from hf_muloco.cli.recipes import Recipe
+from hf_muloco.experiments.branching import branch
+from hf_muloco.experiments.recipes import Recipe
 from hf_muloco.scaling.paper import BASELINES, METHODS, OUTER_METHODS
+from hf_muloco.units import table
 
 WORKERS, TUNED_AT, BRANCH_STEP = (1, 2, 4, 8), 4, 100
 FIRST_RATES = (0.01, 0.02, 0.04)

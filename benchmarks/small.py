@@ -12,8 +12,8 @@ from typing import Any
 
 import torch
 
-from hf_muloco.cli.recipes import Recipe, load_recipe, merge
-from hf_muloco.cli.sweep import finished, run_once
+from hf_muloco.experiments.recipes import Recipe, load_recipe, merge
+from hf_muloco.experiments.sweep import finished, run_once
 
 SEEDS = (0, 1, 2)
 # Half the quick start's width, on 200 steps of 2,048 tokens.

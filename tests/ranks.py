@@ -10,7 +10,7 @@ from multiprocessing.connection import wait
 
 # Ranks are forked from a server that has done the slow imports once.
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["hf_muloco", "hf_muloco.cli.train", "pytest", "tests.tiny", "tests.reference"])
+CONTEXT.set_forkserver_preload(["hf_muloco", "hf_muloco.experiments", "pytest", "tests.tiny", "tests.reference"])
 
 
 class Failure:

@@ -8,7 +8,7 @@ import nbformat
 from nbclient import NotebookClient
 from transformers import TrainingArguments
 
-from hf_muloco.cli.recipes import recipe_fields
+from hf_muloco.experiments.recipes import recipe_fields
 from tests.fake_hub import TOKEN
 
 ROOT = Path(__file__).parents[1]

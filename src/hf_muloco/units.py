@@ -1,5 +1,7 @@
 """Large numbers as people read them."""
 
+from collections.abc import Sequence
+
 
 def _scaled(value: float, units: tuple[str, ...]) -> str:
     power = 0
@@ -14,3 +16,10 @@ def format_count(count: float) -> str:
 
 def format_bytes(count: float) -> str:
     return _scaled(count, (" B", " kB", " MB", " GB", " TB", " PB"))
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """Aligned columns. None shows as a dash."""
+    cells = [list(header), *(["-" if cell is None else str(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)

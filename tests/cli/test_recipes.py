@@ -5,8 +5,8 @@ import pytest
 from accelerate.commands.launch import launch_command_parser
 
 from hf_muloco.cli.main import main
-from hf_muloco.cli.recipes import load_recipe, recipe_names
-from hf_muloco.cli.train import recipe_text
+from hf_muloco.experiments.recipes import load_recipe, recipe_names
+from hf_muloco.experiments.running import recipe_text
 from hf_muloco.packaged import packaged_folder
 
 RECIPE = """base: quickstart

@@ -6,9 +6,9 @@ import shutil
 import pytest
 
 from hf_muloco import smoothed_loss
-from hf_muloco.cli.grid import expand, paper_grid, parse_grid
 from hf_muloco.cli.main import main
-from hf_muloco.cli.recipes import load_recipe
+from hf_muloco.experiments.grid import expand, paper_grid, parse_grid
+from hf_muloco.experiments.recipes import load_recipe
 from tests.cli.test_train import small_run
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
 from hf_muloco.cli.main import main
-from hf_muloco.cli.recipes import load_recipe
+from hf_muloco.experiments.recipes import load_recipe
 from hf_muloco.hub.cards import fenced, one_line, plain
 from tests import tiny
 from tests.cli.test_train import small_run

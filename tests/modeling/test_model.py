@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from transformers import AutoModelForCausalLM
 
 from hf_muloco import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM
-from hf_muloco.modeling import documents, loss, products
+from hf_muloco.modeling import documents, loss, matmul
 from hf_muloco.modeling.kernels import checked
 from hf_muloco.modeling.loss import head_loss
 from tests import tiny
@@ -142,17 +142,17 @@ def test_a_tall_product_is_right_by_either_route_and_ignores_what_it_overwrites(
     tall, small = torch.randn(rows, inner), torch.randn(inner, columns)
     out = torch.randn(rows, columns) if add else torch.full((rows, columns), torch.nan)
     expected = tall.double() @ small.double() + (out if add else 0)
-    with mock.patch.multiple(products, TILE_ROWS=16, convolution_is_faster=lambda: convolve):
-        products.multiply_into(out, tall, small, add)
+    with mock.patch.multiple(matmul, TILE_ROWS=16, convolution_is_faster=lambda: convolve):
+        matmul.multiply_into(out, tall, small, add)
     torch.testing.assert_close(out, expected.float(), atol=1e-4, rtol=1e-4)
 
 
 def test_the_head_of_a_large_vocabulary_gives_the_same_loss_and_gradients_by_convolution(monkeypatch):
-    monkeypatch.setattr(products, "convolution_is_faster", lambda: True)
+    monkeypatch.setattr(matmul, "convolution_is_faster", lambda: True)
     monkeypatch.setattr(loss, "CHUNK_LOGITS", 64 * 20_001)
     hidden, weight = torch.randn(100, 24, requires_grad=True), torch.randn(20_001, 24, requires_grad=True)
     targets = torch.randint(len(weight), (100,)).masked_fill(torch.arange(100) % 7 == 0, -100)
-    with mock.patch.object(products.functional, "conv2d", wraps=torch.conv2d) as convolve:
+    with mock.patch.object(matmul.functional, "conv2d", wraps=torch.conv2d) as convolve:
         fused = head_loss(hidden, weight, targets)
     plain = torch.nn.functional.cross_entropy(hidden @ weight.T, targets, reduction="sum")
     found, expected = ([each, *torch.autograd.grad(each, (hidden, weight))] for each in (fused, plain))

@@ -11,7 +11,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 
 from hf_muloco import Muon, route_parameters
-from hf_muloco.optim import newton_schulz, orthogonalize, spread
+from hf_muloco.optim import distributed, newton_schulz, orthogonalize
 from tests import reference, tiny
 from tests.ranks import run_ranks
 
@@ -59,10 +59,12 @@ def on_meshes(rank):
     dist.init_process_group("gloo")
     line, square = init_device_mesh("cpu", (4,)), init_device_mesh("cpu", (2, 2))
     counted = []
-    spread.orthogonalize = lambda stack, *rest: counted.append(stack.shape[:-2].numel()) or orthogonalize(stack, *rest)
+    distributed.orthogonalize = lambda stack, *rest: (
+        counted.append(stack.shape[:-2].numel()) or orthogonalize(stack, *rest)
+    )
     results = {}
     for wave in (2**25, 1):
-        spread.WAVE_ELEMENTS = wave
+        distributed.WAVE_ELEMENTS = wave
         for name, place in {
             "rows": lambda t: distribute_tensor(t, line, [Shard(0)]),
             "columns": lambda t: distribute_tensor(t, line, [Shard(t.ndim - 1)]),

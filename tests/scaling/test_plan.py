@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from hf_muloco.cli.main import main
-from hf_muloco.cli.recipes import load_recipe
+from hf_muloco.experiments.recipes import load_recipe
 from hf_muloco.optim import local_shard
 from hf_muloco.scaling import paper_hyperparameters, training_hours
 from hf_muloco.scaling.extrapolation import any_model_size, hyperparameters_for

@@ -9,10 +9,10 @@ import torch.distributed as dist
 from torch.testing._internal.distributed.fake_pg import FakeStore
 
 from hf_muloco import Muon, route_parameters
-from hf_muloco.cli import loading
-from hf_muloco.cli.recipes import load_recipe
-from hf_muloco.cli.train import resolve_arguments
-from hf_muloco.optim import local_shard, spread
+from hf_muloco.experiments import loading
+from hf_muloco.experiments.recipes import load_recipe
+from hf_muloco.experiments.running import resolve_arguments
+from hf_muloco.optim import distributed, local_shard
 from hf_muloco.scaling.costs import state_bytes
 from hf_muloco.sync import Layout, OuterOptimizer, Topology
 from hf_muloco.sync.agreement import Agreement
@@ -34,11 +34,11 @@ def build(_, rank):
     topology = Topology(layout, torch.device("cpu"), timedelta(seconds=args.ddp_timeout))
     topology.device = torch.device("meta")
     placement.place_model(model, args, adapter.fsdp_plugin(args), topology, Agreement(), seed=0)
-    optimizer, costs, orthogonalize = Muon(route_parameters(model)), [], spread.orthogonalize
+    optimizer, costs, orthogonalize = Muon(route_parameters(model)), [], distributed.orthogonalize
     for parameter in model.parameters():
         parameter.grad = torch.zeros_like(parameter)
-    spread.orthogonalize = lambda stack, *rest: (
-        costs.append(spread.iteration_cost(stack.shape)) or orthogonalize(stack, *rest)
+    distributed.orthogonalize = lambda stack, *rest: (
+        costs.append(distributed.iteration_cost(stack.shape)) or orthogonalize(stack, *rest)
     )
     optimizer.step()
     shards = [local_shard(parameter) for parameter in model.parameters()]
@@ -52,7 +52,9 @@ def build(_, rank):
         "groups": [dist.get_process_group_ranks(group) for group in groups],
         "state": (tuple(sum(local_shard(tensor).nbytes for tensor in part) for part in held), tuple(planned)),
         "own work": sum(costs),
-        "work": [sum(spread.iteration_cost(shapes[i]) for i in owned) for owned in spread.assign_owners(shapes, 64)],
+        "work": [
+            sum(distributed.iteration_cost(shapes[i]) for i in owned) for owned in distributed.assign_owners(shapes, 64)
+        ],
         "batch": args.per_device_train_batch_size * args.gradient_accumulation_steps * layout.num_readers,
     }
 

@@ -16,10 +16,11 @@ from hf_muloco.analysis.figures import make_figures
 from hf_muloco.analysis.measures import top_count
 from hf_muloco.analysis.rounds import PAPER_TOP, Measures
 from hf_muloco.checkpoint.pseudogradients import FOLDER_NAME
-from hf_muloco.cli.branching import PAPER_WORKERS, branch
-from hf_muloco.cli.parsing import Parser, positive, table
-from hf_muloco.cli.recipes import load_recipe
+from hf_muloco.cli.parsing import Parser, positive
+from hf_muloco.experiments.branching import PAPER_WORKERS, branch
+from hf_muloco.experiments.recipes import load_recipe
 from hf_muloco.hub.pseudogradients import open_pseudogradients
+from hf_muloco.units import table
 
 ANALYSIS_FOLDER, ANALYSIS_NAME = "analysis", "analysis.json"
 COLUMNS = {

@@ -13,15 +13,16 @@ from typing import Any
 import torch
 import transformers
 
-from hf_muloco.cli import loading
-from hf_muloco.cli.job import Job
-from hf_muloco.cli.parsing import Parser, positive, table
-from hf_muloco.cli.recipes import load_recipe, saved_recipe, split_recipe
+from hf_muloco.cli.parsing import Parser, positive
 from hf_muloco.data import PackedDataset, load_tokenizer
 from hf_muloco.evaluation.metric import score
 from hf_muloco.evaluation.zero_shot import Suite
+from hf_muloco.experiments import loading
+from hf_muloco.experiments.job import Job
+from hf_muloco.experiments.recipes import load_recipe, saved_recipe, split_recipe
 from hf_muloco.hub.cards import CARD_NAME, LABELS, add_results, result
 from hf_muloco.hub.models import model_folder
+from hf_muloco.units import table
 
 READING = ("dataset_config", "dataset_split", "text_column", "text_unit", "encoding")
 

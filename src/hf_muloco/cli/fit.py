@@ -12,10 +12,11 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from hf_muloco.cli.parsing import Parser, positive, table
+from hf_muloco.cli.parsing import Parser, positive
 from hf_muloco.scaling import batches, laws
 from hf_muloco.scaling.losses import Run, read_losses
 from hf_muloco.scaling.paper import PAPER_LOSSES
+from hf_muloco.units import table
 
 logger = logging.getLogger(__name__)
 FORM_NAMES = {laws.PLAIN: "a C^alpha", laws.OWN_FLOOR: "a C^alpha + own floor", laws.SHARED_FLOOR: "a C^alpha + L0"}

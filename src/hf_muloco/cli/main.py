@@ -2,12 +2,15 @@
 
 import importlib
 import logging
+import os
 import sys
+import traceback
 from collections.abc import Sequence
 
 from hf_muloco import __version__
-from hf_muloco.cli.errors import EXPECTED_ERRORS, show_error
-from hf_muloco.cli.values import nearest
+from hf_muloco.experiments.errors import EXPECTED_ERRORS
+from hf_muloco.experiments.yaml_types import nearest
+from hf_muloco.network import without_secrets
 
 COMMANDS = {
     "train": "Train a model from a recipe.",
@@ -21,6 +24,12 @@ COMMANDS = {
     "report": "Compare runs on one HTML page.",
 }
 USAGE = "usage: hf-muloco COMMAND [--help]\n\n" + "\n".join(f"  {name:<9}{text}" for name, text in COMMANDS.items())
+
+
+def show_error(error: BaseException) -> None:
+    if os.environ.get("HF_MULOCO_TRACEBACK"):
+        traceback.print_exception(error)
+    print(f"error: {without_secrets(error)}", file=sys.stderr, flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -37,10 +37,3 @@ def positive(kind: Callable[[str], Number]) -> Callable[[str], Number]:
         return value
 
     return number
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    """Aligned columns. None shows as a dash."""
-    cells = [list(header), *(["-" if cell is None else str(cell) for cell in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)

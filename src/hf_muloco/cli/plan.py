@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 
 from hf_muloco.charts import COLOURS, METHOD_NAMES, panels
-from hf_muloco.cli import loading
-from hf_muloco.cli.parsing import Parser, positive, table
-from hf_muloco.cli.recipes import PAPER_BASE, RECIPE_NAME
-from hf_muloco.cli.train import recipe_text
+from hf_muloco.cli.parsing import Parser, positive
+from hf_muloco.experiments import loading
+from hf_muloco.experiments.recipes import PAPER_BASE, RECIPE_NAME
+from hf_muloco.experiments.running import recipe_text
 from hf_muloco.modeling.config import MODEL_SIZES, SIZE_FIELDS, MuLoCoGemmaConfig
 from hf_muloco.scaling.extrapolation import any_model_size
 from hf_muloco.scaling.paper import METHODS, OUTER_METHODS, SEQUENCE_LENGTH, ModelSize
 from hf_muloco.scaling.planner import COMPRESSIONS, Plan, make_plan
 from hf_muloco.sync import FragmentSchedule, Layout
-from hf_muloco.units import format_bytes, format_count
+from hf_muloco.units import format_bytes, format_count, table
 
 PLOT_NAME = "plan.png"
 MARK = "# Written by hf-muloco plan"

@@ -6,31 +6,15 @@ A range goes in powers of sqrt(2) for rates and of 2 for whole numbers. Without 
 around the recipe's. Weight decay follows a worker's batch. Other flags override the recipe, as for `train`.
 """
 
-import json
-import logging
-import math
-import os
-from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
-from hf_muloco.cli.errors import said_once
-from hf_muloco.cli.grid import Grid, expand, paper_grid, parse_grid
-from hf_muloco.cli.parsing import Parser, table
-from hf_muloco.cli.recipes import RECIPE_NAME, Recipe, load_recipe
-from hf_muloco.cli.train import RESULTS_NAME, recipe_text, resolve_arguments, run_recipe
-from hf_muloco.scaling.losses import write_losses
-from hf_muloco.training import NonFiniteError
-from hf_muloco.training.base import all_ranks
-from hf_muloco.units import format_count
-
-logger = logging.getLogger(__name__)
-TABLE_NAME = "losses.csv"
-COLUMNS = ("size", "method", "workers", "parameters", "tokens", "loss", "final_loss", "global_batch_size")
-# Settings whose best value a sweep is looking for. The others, such as K, are what it compares.
-TUNABLE = ("learning_rate", "global_batch_size", "weight_decay", "outer_momentum", "muon_momentum", "warmup_steps")
+from hf_muloco.cli.parsing import Parser
+from hf_muloco.experiments.errors import said_once
+from hf_muloco.experiments.grid import paper_grid, parse_grid
+from hf_muloco.experiments.recipes import load_recipe
+from hf_muloco.experiments.sweep import run_sweep
 
 
 def _parse(argv: Sequence[str]) -> tuple[Any, list[str]]:
@@ -42,96 +26,10 @@ def _parse(argv: Sequence[str]) -> tuple[Any, list[str]]:
     return parser.parse_known_args(argv)
 
 
-def finished(recipe: Recipe) -> dict[str, Any] | None:
-    """The results in the recipe's folder, if its run is over."""
-    folder = Path(recipe["output_dir"])
-    if (folder / RECIPE_NAME).is_file():
-        saved, now = load_recipe(str(folder / RECIPE_NAME)), recipe
-        for name in sorted((saved.keys() | now.keys()) - {"output_dir"}):
-            if recipe_text({name: saved.get(name)}) != recipe_text({name: now.get(name)}):
-                raise ValueError(f"{folder} holds a run with another {name}. Choose another --output, or delete it.")
-    return json.loads((folder / RESULTS_NAME).read_bytes()) if (folder / RESULTS_NAME).is_file() else None
-
-
-def run_once(recipe: Recipe) -> None:
-    """A run that diverges is finished too: it has results without a loss."""
-    try:
-        run_recipe(recipe)
-    except NonFiniteError as error:
-        logger.warning("%s diverged. %s", recipe["output_dir"], error)
-        if not int(os.environ.get("RANK", "0")):
-            Path(recipe["output_dir"], RESULTS_NAME).write_text(json.dumps({"error": str(error)}), "utf-8")
-
-
-def _row(name: str, point: Recipe, recipe: Recipe, results: dict[str, Any]) -> dict[str, Any]:
-    return (
-        {"method": recipe.get("method", "muloco"), "workers": recipe.get("num_workers", 1), "run": name}
-        | {key: results.get(key) for key in ("parameters", "tokens")}
-        | {key: recipe.get(key) for key in ("global_batch_size", "learning_rate", "weight_decay")}
-        | {"size": recipe.get("model_size") or format_count(results.get("parameters", 0)).lower()}
-        | {"loss": results.get("smoothed_loss"), "final_loss": results.get("eval_loss")}
-        | {key: value for key, value in point.items() if key != "num_workers"}
-    )
-
-
-def best_points(scored: Sequence[tuple[Recipe, float | None]], grid: Grid) -> list[str]:
-    """A line for the best point of each comparison, by the mean over seeds. Warns of one on an edge of the grid."""
-    groups: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for point, loss in scored:
-        tuned = {key: value for key, value in point.items() if key.endswith(TUNABLE)}
-        label = ", ".join(f"{key}={value}" for key, value in point.items() if key not in tuned and key != "seed")
-        groups[label][json.dumps(tuned)].append(loss if loss is not None and math.isfinite(loss) else math.inf)
-    lines = []
-    for label, losses in groups.items():
-        loss, key = min((fmean(values), key) for key, values in losses.items())
-        best, place = json.loads(key), f" for {label}" if label else ""
-        lines.append(f"Best{place}: {loss:.4f}" + "".join(f", {name}={value}" for name, value in best.items()))
-        for name, value in best.items():
-            if len(grid[name]) > 1 and value in (min(grid[name]), max(grid[name])):
-                side = "smallest" if value == min(grid[name]) else "largest"
-                logger.warning("The best %s%s, %s, is the %s tried. Extend the grid.", name, place, value, side)
-    return lines
-
-
 def main(argv: Sequence[str]) -> None:
     with said_once():
         options, flags = _parse(argv)
         base = load_recipe(options.recipe, flags)
         grid = parse_grid(options.grid) if options.grid else paper_grid(base)
-        output = options.output or Path("runs", f"sweep-{Path(options.recipe).name.removesuffix('.yaml')}")
-        own = {"resume_from_checkpoint": "auto", "push_to_hub": False, "sample_tokens": 0}
-        runs = {
-            name: (point, recipe | own | {"output_dir": str(output / name)})
-            for name, (point, recipe) in expand(base, grid).items()
-        }
-        for name, (_, recipe) in runs.items():
-            args = resolve_arguments(recipe)[1]
-            every = math.lcm(args.sync_interval, int(args.eval_steps or 0)) if args.eval_strategy == "steps" else 0
-            if not 0 < every <= args.max_steps:
-                raise ValueError(
-                    f"{name} would have no smoothed loss. Set eval_strategy: steps, with an eval_steps that falls on "
-                    "the end of a round."
-                )
-        agreement = all_ranks(args)
-        with agreement.together():
-            done = [finished(recipe) is not None for _, recipe in runs.values()]
-    done, leads = agreement.gather(done)[0], args.process_index == 0
-    if leads:
-        rows = [
-            (name, recipe["max_steps"], recipe.get("weight_decay", 0), "finished" if over else "to run")
-            for (name, (_, recipe)), over in zip(runs.items(), done, strict=True)
-        ]
-        print(table(("run", "steps", "weight decay", "state"), rows))
-    if options.list:
-        return
-    extra = [key for key in ("learning_rate", "weight_decay", *grid) if key not in (*COLUMNS, "num_workers")]
-    collected, scored = [], []
-    for (name, (point, recipe)), over in zip(runs.items(), done, strict=True):
-        if not over:
-            run_once(recipe)
-        if leads:
-            collected.append(_row(name, point, recipe, finished(recipe) or {}))
-            scored.append((point, collected[-1]["loss"]))
-            write_losses(output / TABLE_NAME, collected, [*COLUMNS, *dict.fromkeys(extra), "run"])
-    if leads:
-        print("\n".join(["", *best_points(scored, grid), f"Wrote {output / TABLE_NAME}"]))
+    output = options.output or Path("runs", f"sweep-{Path(options.recipe).name.removesuffix('.yaml')}")
+    run_sweep(base, grid, output, options.list)

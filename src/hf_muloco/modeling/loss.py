@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from hf_muloco.modeling.kernels import head_kernel
-from hf_muloco.modeling.products import multiply_into
+from hf_muloco.modeling.matmul import multiply_into
 
 IGNORE_INDEX = -100
 # Logits held at once. Fewer would re-read the head's weights and gradient too often.

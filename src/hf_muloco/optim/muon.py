@@ -11,9 +11,9 @@ from torch.distributed.tensor import DTensor
 from torch.optim.adamw import adamw
 from torch.optim.optimizer import ParamsT
 
+from hf_muloco.optim.distributed import orthogonalize_shards
 from hf_muloco.optim.newton_schulz import Coefficients, resolve_coefficients
 from hf_muloco.optim.shards import Sharding, local_shard
-from hf_muloco.optim.spread import orthogonalize_shards
 
 # The factor on the learning rate, from a matrix's (fan_out, fan_in).
 LR_SCALES: dict[str, Callable[[int, int], float]] = {

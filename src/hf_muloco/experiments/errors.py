@@ -1,25 +1,16 @@
-"""Errors as the command line shows them: one line, once on each machine."""
+"""The errors that a run expects, and saying each once on a machine."""
 
 import os
-import sys
 import time
-import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from hf_muloco.checkpoint import CheckpointError
-from hf_muloco.network import without_secrets
 from hf_muloco.sync.agreement import RankError
 from hf_muloco.training import NonFiniteError, PeerLostError
 
 EXPECTED_ERRORS = (ValueError, OSError, RankError, NonFiniteError, PeerLostError)
 GRACE_SECONDS = 30
-
-
-def show_error(error: BaseException) -> None:
-    if os.environ.get("HF_MULOCO_TRACEBACK"):
-        traceback.print_exception(error)
-    print(f"error: {without_secrets(error)}", file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from hf_muloco.cli.recipes import Recipe, merge, parse_flags
+from hf_muloco.experiments.recipes import Recipe, merge, parse_flags
 from hf_muloco.scaling.paper import OUTER_METHODS, grid_power, grid_rate, model_size
 from hf_muloco.training.arguments import OUTER_ONLY, default_learning_rate
 

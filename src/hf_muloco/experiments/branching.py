@@ -7,8 +7,8 @@ from typing import Any
 from transformers import TrainerCallback
 
 from hf_muloco.checkpoint import CheckpointError, Manifest
-from hf_muloco.cli.recipes import Recipe, load_recipe, merge, saved_recipe
-from hf_muloco.cli.train import build_trainer, resolve_arguments
+from hf_muloco.experiments.recipes import Recipe, load_recipe, merge, saved_recipe
+from hf_muloco.experiments.running import build_trainer, resolve_arguments
 from hf_muloco.scaling.paper import BASELINES
 from hf_muloco.training.recording import HIDDEN
 

@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 import types
+import typing
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from hf_muloco.cli.job import Job
-from hf_muloco.cli.values import Bare, convert, kinds_of, nearest, parse_yaml
 from hf_muloco.data.encoding import decode_file
+from hf_muloco.experiments.job import Job
+from hf_muloco.experiments.yaml_types import Bare, convert, kinds_of, nearest, parse_yaml
 from hf_muloco.packaged import packaged_folder
 from hf_muloco.scaling.paper import OUTER_METHODS, Hyperparameters, model_size, paper_settings
 from hf_muloco.training import MuLoCoTrainingArguments
@@ -47,7 +48,17 @@ def recipe_names() -> list[str]:
 
 
 def load_recipe(name: str, flags: Sequence[str] = ()) -> Recipe:
-    """The settings of the recipe with this name or path, overridden by `--name value` flags."""
+    """The settings of the recipe with this name or path, overridden by flags.
+
+    Args:
+        name: A name that `hf-muloco train --list` shows, or a YAML file.
+        flags: Words as on the command line.
+
+    Example:
+        ```python
+        recipe = load_recipe("muloco-416m-k8", ["--compression", "rotated"])
+        ```
+    """
     return merge(_load(name, Path(), 0), parse_flags(flags))
 
 
@@ -130,9 +141,14 @@ def _typed(name: str, value: Any, where: str) -> Any:
         raise ValueError(f"{where}: {name}: {error}") from None
 
 
+@functools.cache
+def _annotations() -> dict[str, Any]:
+    # Not the fields' own `type`, which `HfArgumentParser` narrows in place.
+    return typing.get_type_hints(Job) | typing.get_type_hints(MuLoCoTrainingArguments)
+
+
 def _kinds(name: str) -> set[type]:
-    field = recipe_fields()[name]
-    kinds = kinds_of(field.type) | ({types.NoneType} if field.default is None else set())
+    kinds = kinds_of(_annotations()[name]) | ({types.NoneType} if recipe_fields()[name].default is None else set())
     # Declared as text alone, for the sake of Transformers' own parser.
     also: dict[str, set[type]] = {"resume_from_checkpoint": {bool}, "fsdp": {bool}, "report_to": {list}}
     return kinds | also.get(name, set())

@@ -7,11 +7,11 @@ import torch
 from huggingface_hub.errors import StrictDataclassError
 from transformers import AutoConfig, AutoModelForCausalLM
 
-from hf_muloco.cli.job import TRAINED_TOKENIZER, Job
-from hf_muloco.cli.values import nearest
 from hf_muloco.data import Corpus, PackedDataset, TokenStream, load_tokenizer, open_source, train_tokenizer
 from hf_muloco.data.errors import hub_error
 from hf_muloco.data.sources import Source
+from hf_muloco.experiments.job import TRAINED_TOKENIZER, Job
+from hf_muloco.experiments.yaml_types import nearest
 from hf_muloco.modeling import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM
 from hf_muloco.scaling.paper import SEQUENCE_LENGTH
 from hf_muloco.sync.layout import divisors

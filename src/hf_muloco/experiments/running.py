@@ -1,0 +1,185 @@
+"""Run one recipe: load, train, save, report."""
+
+import functools
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+import yaml
+from transformers import PrinterCallback, ProgressCallback
+
+from hf_muloco.checkpoint.store import checkpoint_steps
+from hf_muloco.data.errors import DataError
+from hf_muloco.evaluation.history import bits_per_byte, smoothed_from_history
+from hf_muloco.experiments import loading
+from hf_muloco.experiments.errors import said_once
+from hf_muloco.experiments.job import Job
+from hf_muloco.experiments.progress import Progress
+from hf_muloco.experiments.recipes import RECIPE_NAME, Recipe, split_recipe
+from hf_muloco.network import without_secrets
+from hf_muloco.sync import split_fragments
+from hf_muloco.training import MuLoCoTrainer, MuLoCoTrainingArguments
+from hf_muloco.training.adapter import overridden
+from hf_muloco.training.base import all_ranks
+from hf_muloco.training.checkpointing import STATE_NAME
+from hf_muloco.training.randomness import reseed
+from hf_muloco.training.recording import estimate_bytes
+from hf_muloco.training.summary import describe_run
+
+RESULTS_NAME = "results.json"
+# They say where this run was kept, not how to repeat it.
+NOT_IN_CARD = ("hub_", "push_to_hub", "resume_from_checkpoint", "pseudogradient_repo_id", "output_dir", "run_name")
+
+
+def resolve_arguments(recipe: Recipe, processes: int | None = None) -> tuple[Job, MuLoCoTrainingArguments]:
+    job, keywords = split_recipe(recipe)
+    if processes and processes > 1 and keywords.get("method") in ("muon", "adamw"):
+        keywords["num_workers"] = 1
+    args = MuLoCoTrainingArguments(**keywords)
+    if args.max_steps < 1:
+        raise ValueError("Set max_steps: the text is streamed without end, so there are no epochs to count.")
+    loading.fit_batch(job, args, args.layout(processes).num_readers, "gradient_accumulation_steps" in keywords)
+    return job, args
+
+
+def recipe_text(recipe: Recipe) -> str:
+    """The recipe as a file that gives the same run. Tokens and signed URLs are left out."""
+    public = {name: value for name, value in recipe.items() if not name.endswith("_token")}
+    for name in ("dataset", "eval_dataset"):
+        if value := public.get(name):
+            public[name] = [without_secrets(v) for v in value] if isinstance(value, list) else without_secrets(value)
+    return yaml.safe_dump(public, sort_keys=False, allow_unicode=True)
+
+
+def _reproduction(recipe: Recipe, processes: int) -> list[tuple[str, str]]:
+    portable = {name: value for name, value in recipe.items() if not name.startswith(NOT_IN_CARD)}
+    launcher = f"accelerate launch --config_file recipes/accelerate/fsdp.yaml --num_processes {processes} -m hf_muloco"
+    command = f"{launcher if processes > 1 else 'hf-muloco'} train {RECIPE_NAME} --output_dir runs/again"
+    return [("yaml", f"# {RECIPE_NAME}\n{recipe_text(portable)}"), ("bash", command)]
+
+
+def dry_run(recipe: Recipe, processes: int) -> None:
+    job, args = resolve_arguments(recipe | {"use_cpu": True}, processes)
+    print(recipe_text(recipe))
+    try:
+        config = loading.model_config(job, local_only=True)
+    except DataError:
+        print(f"{args.layout(processes).describe()}. The rest depends on {job.model_name_or_path}, not downloaded.")
+        return
+    model = loading.empty_model(config)
+    tokens = args.per_device_train_batch_size * loading.sequence_length(job.sequence_length, config)
+    split_fragments([p.numel() for p in model.parameters()], args.num_fragments)
+    recorded = estimate_bytes(model, args, 0, args.max_steps) if args.save_pseudogradients_every else 0
+    print(describe_run(model, args, args.layout(processes), args.max_steps, tokens, recorded_bytes=recorded))
+
+
+def build_trainer(recipe: Recipe) -> tuple[Job, MuLoCoTrainer]:
+    transformers.utils.logging.disable_progress_bar()
+    with said_once():
+        job, args = resolve_arguments(recipe)
+    agreement = all_ranks(args)
+    with said_once():
+        seed = agreement.gather(args.seed if args.data_seed is None else args.data_seed)[0]
+        with agreement.together():
+            if args.resume_from_checkpoint is None and checkpoint_steps(Path(args.output_dir)):
+                raise ValueError(
+                    f"{args.output_dir} already holds checkpoints. Add `--resume_from_checkpoint true` to go on from "
+                    "them, or choose another output_dir."
+                )
+            model, tokenizer, stream, validation = loading.load_materials(job, seed)
+        trainer = MuLoCoTrainer(model, args, train_dataset=stream, eval_dataset=validation, processing_class=tokenizer)
+    trainer.pushes_after_training, trainer.reproduction = False, _reproduction(recipe, args.world_size)
+    trainer.remove_callback(PrinterCallback if args.disable_tqdm else ProgressCallback)
+    trainer.add_callback(Progress(show_bar=not args.disable_tqdm))
+    return job, trainer
+
+
+def run_recipe(recipe: Recipe) -> dict[str, Any]:
+    """Train, save and report, as `hf-muloco train` does. Returns what `results.json` holds.
+
+    Args:
+        recipe: Settings by name, such as `load_recipe` gives.
+
+    Example:
+        ```python
+        results = run_recipe(load_recipe("quickstart") | {"max_steps": 20})
+        print(results["bits_per_byte"])
+        ```
+    """
+    job, trainer = build_trainer(recipe)
+    args, folder = trainer.args, Path(trainer.args.output_dir)
+    if args.should_save:
+        (folder / RECIPE_NAME).write_text(recipe_text(recipe), "utf-8")
+    if trainer.is_world_process_zero():
+        corpus = trainer.train_dataset.corpus
+        print(f"{'Data':<14}{corpus.source.name}, {len(corpus.source.shards):,} file(s)", end="")
+        print(f", {trainer.eval_dataset.num_targets:,} validation tokens" if trainer.eval_dataset else "")
+    with said_once(only_if_agreed=True):
+        results = dict(trainer.train().metrics, steps=trainer.state.global_step)
+    results |= {"method": args.method, "workers": args.num_workers, "parameters": trainer.model.num_parameters()}
+    # Saved for generating. But with a cache, most models stop keeping packed documents apart.
+    for_use = functools.partial(overridden, trainer.model.config, use_cache=True)
+    # First, so that nothing that follows can cost the weights.
+    with for_use(), overridden(args, push_to_hub=False):
+        trainer.save_model()
+    smoothed = smoothed_from_history(trainer.state.log_history, args.sync_interval)
+    if smoothed is not None:
+        results["smoothed_loss"] = smoothed
+    if (validation := trainer.eval_dataset) is not None:
+        results["eval_loss"] = trainer.evaluate()["eval_loss"]
+        results["bits_per_byte"] = bits_per_byte(results["eval_loss"], validation.num_targets, validation.num_bytes)
+    if job.sample_tokens:
+        results["sample"] = _sample(trainer, job)
+    trainer.final_results = {name: results[name] for name in ("eval_loss", "bits_per_byte") if name in results}
+    trainer.create_model_card()
+    if args.should_save:
+        trainer.state.save_to_json(str(folder / STATE_NAME))
+        # Last, because a sweep takes it to mean that the run is finished.
+        (folder / RESULTS_NAME).write_text(json.dumps(results, indent=2), "utf-8")
+    if trainer.is_world_process_zero():
+        _report(results, folder)
+    if args.push_to_hub:
+        with said_once(only_if_agreed=True), for_use():
+            commit = trainer.push_to_hub()
+        if commit:
+            print(f"Pushed           {commit.repo_url}")
+    return results
+
+
+def _sample(trainer: MuLoCoTrainer, job: Job) -> str:
+    """Every rank writes the same number of tokens, because a sharded model needs all its ranks for each."""
+    stream, tokenizer = trainer.train_dataset, trainer.processing_class
+    prompt = stream.encoder([job.sample_prompt])[0][:-1][-(stream.sequence_length - 1) :]
+    ids = torch.tensor(prompt, dtype=torch.int64, device=trainer.args.device)[None]
+    count = min(job.sample_tokens, stream.sequence_length - len(prompt))
+    reseed(trainer.seed, "sample", device=trainer.args.device)
+    with trainer.global_weights():
+        written = trainer.model.eval().generate(
+            ids,
+            attention_mask=torch.ones_like(ids),
+            min_new_tokens=count,
+            max_new_tokens=count,
+            do_sample=True,
+            temperature=0.8,
+            use_cache=True,
+            synced_gpus=False,
+            pad_token_id=stream.encoder.last,
+        )
+    return tokenizer.decode(written[0], skip_special_tokens=True)
+
+
+def _report(results: dict[str, Any], folder: Path) -> None:
+    lines = []
+    if "eval_loss" in results:
+        lines.append(f"Validation loss  {results['eval_loss']:.4f} ({results['bits_per_byte']:.3f} bits per byte)")
+    if "smoothed_loss" in results:
+        lines.append(f"Smoothed loss    {results['smoothed_loss']:.4f} (the paper's average over the last rounds)")
+    if "sample" in results:
+        text = "".join(character if character.isprintable() else " " for character in results["sample"])
+        lines.append(f"Sample           {text}")
+    lines.append(f"Saved            the model, its tokenizer and card, and {RESULTS_NAME} in {folder}")
+    encoding = sys.stdout.encoding or "utf-8"
+    print("\n".join(["", *lines]).encode(encoding, "replace").decode(encoding))

@@ -16,7 +16,7 @@ from hf_muloco.optim import distributed, local_shard
 from hf_muloco.scaling.costs import state_bytes
 from hf_muloco.sync import Layout, OuterOptimizer, Topology
 from hf_muloco.sync.agreement import Agreement
-from hf_muloco.training import adapter, placement
+from hf_muloco.training.placement import Placement
 from tests.ranks import run_ranks
 
 WORLD = 1024
@@ -33,7 +33,7 @@ def build(_, rank):
     planned = state_bytes(model, args.method, layout)
     topology = Topology(layout, torch.device("cpu"), timedelta(seconds=args.ddp_timeout))
     topology.device = torch.device("meta")
-    placement.place_model(model, args, adapter.fsdp_plugin(args), topology, Agreement(), seed=0)
+    Placement(args, topology, Agreement()).place(model, seed=0)
     optimizer, costs, orthogonalize = Muon(route_parameters(model)), [], distributed.orthogonalize
     for parameter in model.parameters():
         parameter.grad = torch.zeros_like(parameter)

@@ -8,7 +8,10 @@ from pathlib import Path
 from typing import Any
 
 MANIFEST_NAME = "muloco_checkpoint.json"
-FORMAT, VERSION = "hf-muloco-checkpoint", 1
+# Version 2 only adds checkpoints that follow a closing outer step. The others are still written as version 1.
+FORMAT, VERSION = "hf-muloco-checkpoint", 2
+# What the stock `Trainer` leaves in each of its checkpoints.
+STOCK_FILES = ("training_args.bin", "optimizer.pt", "scheduler.pt", "optimizer.bin")
 
 
 class CheckpointError(ValueError):
@@ -32,7 +35,7 @@ class Manifest:
     run: dict[str, Any]
 
     def write(self, folder: Path) -> None:
-        content = {"format": FORMAT, "version": VERSION, **asdict(self)}
+        content = {"format": FORMAT, "version": 2 if self.run.get("closed") else 1, **asdict(self)}
         (folder / MANIFEST_NAME).write_text(json.dumps(content | {"sha256": _digest(content)}, indent=1), "utf-8")
         flush(folder / MANIFEST_NAME)
 
@@ -41,6 +44,12 @@ class Manifest:
         try:
             content = json.loads((folder / MANIFEST_NAME).read_bytes())
         except (FileNotFoundError, NotADirectoryError):
+            if is_stock_checkpoint(folder):
+                raise CheckpointError(
+                    "it is from the stock Trainer, and has no workers' state to resume. To start a new run from its "
+                    f"weights, load them with from_pretrained({str(folder)!r}), and call train() without "
+                    "resume_from_checkpoint and with another output_dir"
+                ) from None
             raise CheckpointError(f"{MANIFEST_NAME} is missing" if folder.is_dir() else "no such folder") from None
         except (OSError, ValueError) as error:
             raise CheckpointError(f"{MANIFEST_NAME} cannot be read ({error})") from None
@@ -66,6 +75,10 @@ class Manifest:
             raise CheckpointError(f"{name} has {path.stat().st_size} bytes instead of {expected['size']}")
         if describe_file(path) != expected:
             raise CheckpointError(f"{name} does not match its checksum")
+
+
+def is_stock_checkpoint(folder: Path) -> bool:
+    return not (folder / MANIFEST_NAME).exists() and any((folder / name).is_file() for name in STOCK_FILES)
 
 
 def describe_file(path: Path) -> dict[str, Any]:

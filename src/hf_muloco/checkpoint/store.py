@@ -19,6 +19,7 @@ from hf_muloco.checkpoint.manifest import (
     NewerFormatError,
     describe_file,
     flush,
+    is_stock_checkpoint,
 )
 from hf_muloco.sync import Layout
 from hf_muloco.sync.agreement import Agreement
@@ -62,7 +63,7 @@ class Draft:
         """Have `writer` write the file `name`."""
         if self.failure is None:
             with self.noting_failure():
-                (self.folder / name).parent.mkdir(exist_ok=True)
+                (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
                 writer(self.folder / name)
                 self._record(name)
 
@@ -219,6 +220,9 @@ class CheckpointStore:
             except NewerFormatError:
                 raise
             except CheckpointError as error:
+                # Falling back on an older one would later overwrite it.
+                if any(self.agreement.gather(is_stock_checkpoint(self.path(step)))):
+                    raise CheckpointError(f"Cannot resume from {self.path(step)}: {error}.") from None
                 damaged.append(f"checkpoint-{step}: {error}")
                 self._say(f"Skipped {damaged[-1]}.")
         if damaged:

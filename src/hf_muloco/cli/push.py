@@ -4,13 +4,14 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
+from hf_muloco.checkpoint.checkpointer import STATE_NAME, weights_step
+from hf_muloco.checkpoint.manifest import MANIFEST_NAME, Manifest
 from hf_muloco.checkpoint.pseudogradients import HEADER_NAME, record_files
 from hf_muloco.cli.parsing import Parser
 from hf_muloco.hub import Repository
-from hf_muloco.hub.models import model_files, push_model
+from hf_muloco.hub.models import model_files, push_model, step_message
 from hf_muloco.hub.pseudogradients import push_pseudogradients
 from hf_muloco.hub.repository import MAIN
-from hf_muloco.training.checkpointing import STATE_NAME
 
 
 def main(argv: Sequence[str]) -> None:
@@ -31,5 +32,6 @@ def main(argv: Sequence[str]) -> None:
     if step is None and (folder / STATE_NAME).is_file():
         step = json.loads((folder / STATE_NAME).read_bytes())["global_step"]
     repository = Repository(options.repository, "model", options.revision).create(options.private)
-    push_model(folder, repository, step, "Upload the model" if step is None else f"Step {step}")
+    older = weights_step(Manifest.read(folder)) if (folder / MANIFEST_NAME).is_file() else step
+    push_model(folder, repository, step, "Upload the model" if step is None else step_message(step, older))
     print(f"Pushed the model to {repository.id}" + ("" if step is None else f", tagged step-{step}"))

@@ -13,12 +13,12 @@ import numpy as np
 
 from hf_muloco.analysis.figures import CAPTIONS, make_figures
 from hf_muloco.charts import COLOURS, METHOD_NAMES, panels
+from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME, STATE_NAME
 from hf_muloco.checkpoint.store import checkpoint_steps
 from hf_muloco.cli.analyze import ANALYSIS_FOLDER, ANALYSIS_NAME
 from hf_muloco.cli.parsing import Parser
 from hf_muloco.evaluation.history import curve, smoothed_from_history
 from hf_muloco.hub.cards import one_line
-from hf_muloco.training.checkpointing import ARGUMENTS_NAME, STATE_NAME
 from hf_muloco.training.summary import describe_compression
 from hf_muloco.units import format_bytes, format_count
 
@@ -93,7 +93,7 @@ def _row(number: int, run: Logged) -> dict[str, Any]:
         values = [entry[key] for entry in run.history if key in entry]
         return show(values[-1]) if values else "-"
 
-    args, smoothed = run.args, smoothed_from_history(run.history, run.args["sync_interval"])
+    args, smoothed = run.args, smoothed_from_history(run.history, run.args["sync_interval"], run.args["sync_delay"])
     outer = args["method"] in ("muloco", "diloco")
     cells = {
         "Method": METHOD_NAMES[args["method"]],

@@ -13,7 +13,7 @@ PLOT_NAME = "loss.png"
 
 
 def curve(history: History, name: str) -> dict[int, float]:
-    """The first value logged under `name` at each step. A second one at the last step follows the closing step."""
+    """The first value logged under `name` at each step. A later one at the last step may be of other weights."""
     values: dict[int, float] = {}
     for entry in history:
         if name in entry:
@@ -21,9 +21,14 @@ def curve(history: History, name: str) -> dict[int, float]:
     return values
 
 
-def smoothed_from_history(history: History, sync_interval: int) -> float | None:
-    """None unless training was evaluated at the end of some round. Untrained weights, at step 0, do not count."""
-    points = {step: loss for step, loss in curve(history, "eval_loss").items() if step and step % sync_interval == 0}
+def smoothed_from_history(history: History, sync_interval: int, sync_delay: int = 0) -> float | None:
+    """None unless training was evaluated at the end of some round. Untrained weights, at step 0, do not count.
+
+    An evaluation that waited `sync_delay` steps for a round's exchange to land counts for that round.
+    """
+    losses = curve(history, "eval_loss")
+    points = {step - sync_delay: loss for step, loss in losses.items()} | losses
+    points = {step: loss for step, loss in points.items() if step > 0 and step % sync_interval == 0}
     return smoothed_loss(points, points.values(), sync_interval) if points else None
 
 

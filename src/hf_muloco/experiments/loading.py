@@ -39,6 +39,8 @@ def fit_batch(job: Job, args: MuLoCoTrainingArguments, num_readers: int, accumul
         )
     if accumulation_is_given and per_reader != args.per_device_train_batch_size * args.gradient_accumulation_steps:
         raise ValueError("global_batch_size sets gradient_accumulation_steps. Give only one of them.")
+    # A baseline's workers are one by now, and must not multiply the accumulation again.
+    args.num_workers = args.num_workers if args.has_outer_step else 1
     args.per_device_train_batch_size = max(n for n in divisors(per_reader) if n <= args.per_device_train_batch_size)
     args.gradient_accumulation_steps = per_reader // args.per_device_train_batch_size
 

@@ -11,6 +11,7 @@ import transformers
 import yaml
 from transformers import PrinterCallback, ProgressCallback
 
+from hf_muloco.checkpoint.checkpointer import STATE_NAME
 from hf_muloco.checkpoint.store import checkpoint_steps
 from hf_muloco.data.errors import DataError
 from hf_muloco.evaluation.history import bits_per_byte, smoothed_from_history
@@ -21,12 +22,11 @@ from hf_muloco.experiments.progress import Progress
 from hf_muloco.experiments.recipes import RECIPE_NAME, Recipe, split_recipe
 from hf_muloco.network import without_secrets
 from hf_muloco.sync import split_fragments
+from hf_muloco.sync.agreement import all_ranks
 from hf_muloco.training import MuLoCoTrainer, MuLoCoTrainingArguments
-from hf_muloco.training.adapter import overridden
-from hf_muloco.training.base import all_ranks
-from hf_muloco.training.checkpointing import STATE_NAME
 from hf_muloco.training.randomness import reseed
 from hf_muloco.training.recording import estimate_bytes
+from hf_muloco.training.scope import overridden
 from hf_muloco.training.summary import describe_run
 
 RESULTS_NAME = "results.json"
@@ -63,6 +63,7 @@ def _reproduction(recipe: Recipe, processes: int) -> list[tuple[str, str]]:
 
 def dry_run(recipe: Recipe, processes: int) -> None:
     job, args = resolve_arguments(recipe | {"use_cpu": True}, processes)
+    args.refresh(pretrained=job.model_name_or_path is not None)
     print(recipe_text(recipe))
     try:
         config = loading.model_config(job, local_only=True)
@@ -125,7 +126,7 @@ def run_recipe(recipe: Recipe) -> dict[str, Any]:
     # First, so that nothing that follows can cost the weights.
     with for_use(), overridden(args, push_to_hub=False):
         trainer.save_model()
-    smoothed = smoothed_from_history(trainer.state.log_history, args.sync_interval)
+    smoothed = smoothed_from_history(trainer.state.log_history, args.sync_interval, args.sync_delay)
     if smoothed is not None:
         results["smoothed_loss"] = smoothed
     if (validation := trainer.eval_dataset) is not None:

@@ -15,8 +15,8 @@ from hf_muloco.experiments.grid import Grid, expand
 from hf_muloco.experiments.recipes import RECIPE_NAME, Recipe, load_recipe
 from hf_muloco.experiments.running import RESULTS_NAME, recipe_text, resolve_arguments, run_recipe
 from hf_muloco.scaling.losses import write_losses
+from hf_muloco.sync.agreement import all_ranks
 from hf_muloco.training import NonFiniteError
-from hf_muloco.training.base import all_ranks
 from hf_muloco.units import format_count, table
 
 logger = logging.getLogger(__name__)

@@ -9,13 +9,13 @@ from pathlib import Path
 
 from huggingface_hub import CommitInfo
 
+from hf_muloco.checkpoint.models import ADAPTER_NAME
 from hf_muloco.checkpoint.weights import INDEX_NAME, weight_files
 from hf_muloco.hub.cards import CARD_NAME, with_usage
 from hf_muloco.hub.export import COMPANIONS, CONFIG_NAME, companions, export_model, model_type
 from hf_muloco.hub.repository import Repository
 from hf_muloco.modeling import MuLoCoGemmaConfig
 
-ADAPTER_NAME = "adapter_model.safetensors"
 WEIGHT_PATTERNS = ("model*.safetensors", INDEX_NAME)
 
 
@@ -39,6 +39,11 @@ def hold(files: Iterable[Path], source: Path, destination: Path) -> Path:
         except OSError:
             shutil.copyfile(path, target)
     return destination
+
+
+def step_message(step: int, weights_step: int, message: str | None = None) -> str:
+    """A commit's message, which says so if the weights are older than the step that it is tagged with."""
+    return (message or f"Step {step}") + f" (the global weights of step {weights_step})" * (weights_step != step)
 
 
 def push_model(folder: Path, repository: Repository, step: int | None, message: str) -> CommitInfo:

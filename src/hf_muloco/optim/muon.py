@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 from torch.distributed.tensor import DTensor
 from torch.optim.adamw import adamw
@@ -34,7 +35,29 @@ class Muon(torch.optim.Optimizer):
 
     DTensors are orthogonalised whole, each by one rank of their mesh. All those ranks must call `step` together, with
     gradients for the same parameters.
+
+    Args:
+        params: Tensors or parameter groups, such as `route_parameters` gives.
+        lr: The learning rate.
+        momentum: The share of the momentum that survives a step.
+        weight_decay: Decoupled, and multiplied by the rate.
+        nesterov: Orthogonalise `g + momentum m` instead of `m`.
+        coefficients: `quintic`, `scheduled`, `polar_express`, or an (a, b, c) for each Newton-Schulz step.
+        lr_scale: `spectral`, `original` or `match_rms_adamw`: how a matrix's shape scales its step.
+        betas: AdamW's.
+        eps: AdamW's.
+        replica_group: Ranks that hold the same plain tensors and gradients. They share out the matrices.
+
+    Example:
+        ```python
+        model = torch.nn.Sequential(torch.nn.Linear(8, 16), torch.nn.ReLU(), torch.nn.Linear(16, 8))
+        optimizer = Muon(route_parameters(model), lr=0.02)
+        model(torch.randn(4, 8)).square().mean().backward()
+        optimizer.step()
+        ```
     """
+
+    replica_group: dist.ProcessGroup | None = None
 
     def __init__(
         self,
@@ -48,7 +71,9 @@ class Muon(torch.optim.Optimizer):
         lr_scale: str = "spectral",
         betas: tuple[float, float] = (0.9, 0.99),
         eps: float = 1e-8,
+        replica_group: dist.ProcessGroup | None = None,
     ) -> None:
+        self.replica_group = replica_group
         defaults = {
             "lr": lr,
             "momentum": momentum,
@@ -87,7 +112,7 @@ class Muon(torch.optim.Optimizer):
                 if param.grad is None or param.numel() == 0:
                     continue
                 if group["use_muon"] and param.ndim >= 2:
-                    matrices[Sharding.of(param)].append(param)
+                    matrices[Sharding.of(param, self.replica_group)].append(param)
                 else:
                     others[param.device].append(param)
             for sharding, params in matrices.items():

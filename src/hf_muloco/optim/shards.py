@@ -28,9 +28,9 @@ class Sharding:
     replica_group: dist.ProcessGroup | None = None
 
     @classmethod
-    def of(cls, tensor: Tensor) -> "Sharding":
+    def of(cls, tensor: Tensor, plain_replicas: dist.ProcessGroup | None = None) -> "Sharding":
         if not isinstance(tensor, DTensor):
-            return cls()
+            return cls(replica_group=plain_replicas)
         dim, shards, replicas = 0, None, None
         for axis, placement in enumerate(tensor.placements):
             if tensor.device_mesh.size(axis) == 1:

@@ -1,9 +1,11 @@
 """Small messages between all ranks, for the moments when they meet anyway: start, checkpoints and the end."""
 
+import functools
 import json
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from typing import Any
 
 import torch
@@ -68,3 +70,13 @@ class Agreement:
                         f"but {other.get(name)!r} on rank {rank}. Start every rank with the same ones."
                     )
                     raise mark_agreed(ValueError(message))
+
+
+@functools.cache
+def _control_group(world: dist.ProcessGroup, timeout: int) -> dist.ProcessGroup:
+    return dist.new_group(backend="gloo", timeout=timedelta(seconds=timeout))
+
+
+def all_ranks(args: Any) -> Agreement:
+    """The channel between all ranks of the launch that `args` describe. The first call is collective."""
+    return Agreement(_control_group(dist.group.WORLD, args.ddp_timeout) if args.world_size > 1 else None)

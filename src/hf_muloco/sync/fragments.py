@@ -38,6 +38,11 @@ class FragmentSchedule:
             return None
         return (step // self.spacing - 1) % self.num_fragments
 
+    def last_landing(self, step: int) -> int:
+        """The latest step, up to `step`, after which an outer step moves the global weights. 0 if there is none."""
+        started = (step - self.delay) // self.spacing * self.spacing
+        return started + self.delay if started > 0 else 0
+
 
 def split_fragments(sizes: Sequence[int], num_fragments: int) -> list[list[int]]:
     """Deal whole tensors into fragments of similar size: largest first, each to the lightest fragment."""

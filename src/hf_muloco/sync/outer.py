@@ -2,6 +2,7 @@
 
 import logging
 import time
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -21,7 +22,8 @@ from hf_muloco.sync.fragments import FragmentSchedule, split_fragments
 from hf_muloco.sync.topology import Topology
 
 logger = logging.getLogger(__name__)
-# Each worker opens an exchange with three int32: its step, whether its delta is non-finite, and its signals.
+# Each worker opens an exchange with three int32: its step, whether its delta is non-finite, and its signals. The bits
+# above the signals are a checksum of which tensors are frozen.
 HEADER_BYTES = 12
 SIGNAL_BITS = 8
 
@@ -71,6 +73,8 @@ class OuterOptimizer:
         self.feedback = [] if decay is None else [ErrorFeedback(self.weights, decay) for _ in local]
         self.exchange = Exchange(settings.compressor, topology.transport, settings.bucket_elements)
         self.in_flight: Future[Outcome] | None = None
+        #: Tensors that are no longer trained. They go to the workers' plain mean, and momentum moves them no further.
+        self.frozen: set[int] = set()
         #: Called with the place in `local` of a hosted worker that has restarted from the global weights.
         self.on_restart: Callable[[int], None] = lambda slot: None
         #: Called with the step, the fragment and each hosted worker's deltas, before they are compressed.
@@ -94,6 +98,11 @@ class OuterOptimizer:
         if self.in_flight is not None and schedule.due(step - schedule.delay) is not None:
             with self._timed():
                 self._land(self.settings.mix if schedule.delay else 0.0)
+
+    def has_work(self, step: int) -> bool:
+        """Whether `close` would move the global weights."""
+        whole_round = len(self.fragments) == 1 and self.settings.schedule.due(step) is not None
+        return self.in_flight is not None or (step > 0 and not whole_round)
 
     def close(self, step: int) -> None:
         """Fold all remaining work into the global weights, and leave every worker on them."""
@@ -137,6 +146,10 @@ class OuterOptimizer:
         broken = (~totals[: len(norms)].isfinite()).tolist()
         signals = sum(1 << bit for bit, count in enumerate(totals[len(norms) :].tolist()) if count)
         self.on_deltas(step, fragment, deltas)
+        signals |= zlib.crc32(repr(sorted(self.frozen)).encode()) % 2**23 << SIGNAL_BITS
+        for feedback in self.feedback:
+            for index in self.frozen:
+                feedback.residuals[index].zero_()
         contributions = [Contribution(each) for each in deltas]
         for slot, contribution in enumerate(contributions):
             if broken[slot]:
@@ -190,10 +203,12 @@ class OuterOptimizer:
                     f"The workers are out of step: this one is at step {step} and worker {worker} at step {at}. A "
                     "callback that stops training must decide alike on every rank, and logged losses differ by worker."
                 )
+            if raised >> SIGNAL_BITS != signals >> SIGNAL_BITS:
+                raise RuntimeError(f"Worker {worker} has frozen other parameters than this one. Freeze on every rank.")
             signals |= raised
             if not flag:
                 included.append(worker)
-        return included, signals
+        return included, signals % 2**SIGNAL_BITS
 
     def _land(self, mix: float) -> None:
         outcome, self.in_flight = self.wait(), None
@@ -204,15 +219,16 @@ class OuterOptimizer:
             tensors = (self.weights[index], self.velocity[index], *(local[index] for local in self.local))
             for part, weights, velocity, *workers in _in_chunks(mean, *tensors):
                 squares.append(_squared_norm(part))
-                self._update(part, weights, velocity, workers, mix, bool(outcome.included))
+                self._update(part, weights, velocity, workers, mix, bool(outcome.included), index in self.frozen)
         self.squared_norms[outcome.fragment] = torch.stack(squares).sum()
 
     def _update(
-        self, mean: Tensor, weights: Tensor, velocity: Tensor, local: Sequence[Tensor], mix: float, move: bool
+        self, mean: Tensor, weights: Tensor, velocity: Tensor, local: list[Tensor], mix: float, move: bool, frozen: bool
     ) -> None:
         near_weights, near_velocity = weights.to(mean.device), velocity.to(mean.device)
+        rate, momentum, mix = (1.0, 0.0, 0.0) if frozen else (self.settings.learning_rate, self.settings.momentum, mix)
         if move:
-            nesterov_update(near_weights, near_velocity, mean, self.settings.learning_rate, self.settings.momentum)
+            nesterov_update(near_weights, near_velocity, mean, rate, momentum)
             if near_weights is not weights:
                 weights.copy_(near_weights)
                 velocity.copy_(near_velocity)

@@ -20,6 +20,7 @@ class Topology:
 
     def __init__(self, layout: Layout, device: torch.device, timeout: timedelta, background: bool = False) -> None:
         self.layout, self.device, self._timeout = layout, device, timeout
+        #: None unless the model is sharded.
         self.mesh: DeviceMesh | None = None
         self.worker_group: dist.ProcessGroup | None = None
         self.peer_group: dist.ProcessGroup | None = None
@@ -29,7 +30,7 @@ class Topology:
         ranks = torch.arange(layout.num_processes).view(layout.num_workers, layout.num_replicas, layout.num_shards)
         self.worker_group = self._group(ranks.flatten(1))
         self.peer_group = self._group(ranks.permute(1, 2, 0))
-        if self.worker_group is not None:
+        if layout.num_shards > 1:
             self.mesh = self._mesh(ranks)
         if self.peer_group is not None:
             backend = "gloo" if background and dist.get_backend() != "fake" else None
@@ -38,9 +39,9 @@ class Topology:
             wire = torch.device("cpu") if background else device
             self.transport = DistributedTransport(peers, self._group(ranks.permute(0, 2, 1), backend), wire)
 
-    def _group(self, ranks: Tensor, backend: str | None = None, keep_single: bool = False) -> dist.ProcessGroup | None:
+    def _group(self, ranks: Tensor, backend: str | None = None) -> dist.ProcessGroup | None:
         """Make a group of each row along the last dimension, and return this rank's."""
-        if ranks.shape[-1] == 1 and not keep_single:
+        if ranks.shape[-1] == 1:
             return None
         rows = ranks.reshape(-1, ranks.shape[-1]).tolist()
         return dist.new_subgroups_by_enumeration(rows, timeout=self._timeout, backend=backend)[0]
@@ -48,7 +49,7 @@ class Topology:
     def _mesh(self, ranks: Tensor) -> DeviceMesh:
         # From groups made here, because `init_device_mesh` gives its own the default timeout.
         mine = ranks[self.layout.worker]
-        shards = self._group(ranks, keep_single=True)
+        shards = self._group(ranks)
         replicas = self._group(ranks.permute(0, 2, 1))
         assert shards is not None
         if replicas is None:

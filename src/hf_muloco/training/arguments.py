@@ -1,8 +1,8 @@
 """`TrainingArguments`, with MuLoCo's settings."""
 
+import contextlib
 import json
 import logging
-import math
 import os
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -13,29 +13,24 @@ import torch.distributed as dist
 from transformers import TrainingArguments
 
 from hf_muloco.compression import make_compressor
-from hf_muloco.optim.muon import LR_SCALES
-from hf_muloco.optim.newton_schulz import resolve_coefficients
 from hf_muloco.scaling.paper import METHODS, MUON_METHODS, OUTER_METHODS, outer_defaults
 from hf_muloco.sync import FragmentSchedule, Layout, OuterSettings
 from hf_muloco.sync.rendezvous import join_processes
-from hf_muloco.training.refusals import refuse_before_setup, refuse_unsupported, replicas_from_accelerate
+from hf_muloco.training.checks import check_settings
+from hf_muloco.training.defaults import FINAL_RATE_SHARE, Replaced, as_given, default_learning_rate, derived
+from hf_muloco.training.inheritance import MergedFields
+from hf_muloco.training.refusals import refuse, refuse_before_setup, refuse_unsupported, replicas_from_accelerate
 
 logger = logging.getLogger(__name__)
-MUON_LEARNING_RATE, ADAMW_LEARNING_RATE = 0.02, 0.002
-FINAL_RATE_SHARE = 0.1
-# Settings that have no meaning without an outer step.
-OUTER_ONLY = (
-    "compression",
-    "error_feedback",
-    "num_fragments",
-    "sync_delay",
-    "save_pseudogradients_every",
-    "branch_from_checkpoint",
-)
-
-
-def default_learning_rate(method: str) -> float:
-    return MUON_LEARNING_RATE if method in MUON_METHODS else ADAMW_LEARNING_RATE
+RATES = ("learning_rate", "adamw_learning_rate", "outer_learning_rate", "outer_momentum")
+DERIVED = (*RATES, "muon_lr_scale", "num_workers", "gradient_accumulation_steps")
+# What `TrainingArguments` works out from other fields when it is left out.
+DERIVED_BY_STOCK = ("eval_steps", "metric_for_best_model", "greater_is_better", "torch_compile_backend")
+# `TrainingArguments` reads the second of each pair.
+ALIASES = {
+    "gradient_checkpointing": "activation_checkpointing",
+    "gradient_checkpointing_kwargs": "activation_checkpointing_kwargs",
+}
 
 
 def _option(default: Any, text: str) -> Any:
@@ -43,11 +38,35 @@ def _option(default: Any, text: str) -> Any:
 
 
 @dataclass
-class MuLoCoTrainingArguments(TrainingArguments):
-    """Everything in `TrainingArguments` either works or is refused with the reason. See `docs/arguments.md`."""
+class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
+    """`TrainingArguments` with MuLoCo's settings. Each inherited one either works or is refused with the reason.
+
+    A field may be changed until training starts, and the defaults that depend on it follow.
+
+    Args:
+        method: `muloco`, `diloco`, or the data-parallel baselines `muon` and `adamw`.
+        num_workers: K, the copies of the model that train apart.
+        sync_interval: H, the inner steps between two outer steps.
+        learning_rate: The peak inner rate. The default suits the method, and whether the model is pretrained.
+        outer_learning_rate: The outer step's rate. The default is the paper's for the nearest K.
+        outer_momentum: The outer step's Nesterov momentum, with its default from the same table.
+        compression: How deltas travel: `none`, `bf16`, `linear`, `statistical`, `rotated` or `topk`.
+        num_replicas: Copies of the model inside a worker of several ranks. Each is sharded over the rest.
+
+    `docs/arguments.md` lists the others, as does `--help` of an `HfArgumentParser`.
+
+    Example:
+        ```python
+        args = MuLoCoTrainingArguments("out", num_workers=4, sync_interval=30, compression="rotated")
+        args.num_workers = 16
+        print(args.outer_learning_rate, args.outer_momentum)
+        ```
+    """
 
     # Inherited, with other defaults
-    learning_rate: float = _option(None, "Peak inner learning rate. Default: 0.02 with Muon, 0.002 with AdamW.")
+    learning_rate: float = _option(
+        None, "Peak inner rate. Default: 0.02 with Muon, 0.002 with AdamW, and Trainer's for a pretrained model."
+    )
     lr_scheduler_type: str = _option("cosine_with_min_lr", "The schedule. Default: cosine decay to 0.1 of the peak.")
     adam_beta2: float = _option(0.99, "AdamW's beta2.")
     logging_nan_inf_filter: bool = _option(False, "Hide non-finite losses in the logs.")
@@ -62,14 +81,19 @@ class MuLoCoTrainingArguments(TrainingArguments):
     outer_learning_rate: float = _option(None, "Default: the paper's, for the method and the nearest K.")
     outer_momentum: float = _option(None, "Nesterov momentum. Default: the paper's, for the method and the nearest K.")
     offload_outer_state: bool = _option(False, "Keep global weights, outer momentum and feedback in host memory.")
+    average_buffers: bool = _option(False, "Average floating-point buffers, such as BatchNorm's, after each round.")
 
     # Inner step
     muon_momentum: float = _option(0.9, "Muon's momentum.")
     muon_nesterov: bool = _option(False, "Orthogonalise the Nesterov direction instead of the momentum.")
-    muon_coefficients: str | list[list[float]] = _option(
+    # In this order and with None, `HfArgumentParser` reads it as text.
+    muon_coefficients: list[list[float]] | str | None = _option(
         "quintic", "quintic, scheduled, polar_express, or a list of (a, b, c), one for each Newton-Schulz step."
     )
-    muon_lr_scale: str = _option("spectral", "spectral, original or match_rms_adamw.")
+    muon_lr_scale: str = _option(
+        None,
+        "spectral (default), original or match_rms_adamw (default for a pretrained model with no rate given).",
+    )
     adamw_learning_rate: float = _option(None, "Peak rate of what Muon does not update. Default: learning_rate.")
     max_nonfinite_steps: int = _option(10, "Stop when a worker has skipped this many inner steps in a row.")
 
@@ -92,19 +116,44 @@ class MuLoCoTrainingArguments(TrainingArguments):
     branch_from_checkpoint: str | None = _option(None, "Start every worker from this data-parallel checkpoint's state.")
 
     def __post_init__(self) -> None:
-        self._fill_defaults()
-        self._check_ranges()
-        refuse_before_setup(self)
-        self._join_processes()
-        super().__post_init__()
-        # Several GPUs in one process would mean `nn.DataParallel`, which has no notion of workers.
-        self._n_gpu: int = min(self._n_gpu, 1)
-        if self.lr_scheduler_type == "cosine_with_min_lr":
-            given = self.lr_scheduler_kwargs or {}  # type: ignore[has-type]
-            self.lr_scheduler_kwargs = given if "min_lr" in given else {"min_lr_rate": FINAL_RATE_SHARE} | given
-        refuse_unsupported(self)
-        if not self.has_outer_step and self.num_workers > 1:
-            self._merge_workers()
+        given = {name: as_given(name, getattr(self, name)) for name in DERIVED}
+        # `_given` is what the user chose for the fields that may hold something derived.
+        vars(self).update(_given=given, for_pretrained=False, _training=False, _ranks_in_scope=None)
+        self._settle()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not vars(self).get("_settled") or name not in self.__dataclass_fields__:
+            super().__setattr__(name, value)
+            return
+        if value is not getattr(self, name) and value != getattr(self, name):
+            self._check_change(name)
+            self._changed = True
+        vars(self).update({name: value, ALIASES.get(name, name): value})
+        if name in self._given:
+            # A new dict, because a shallow copy of the arguments shares the old one.
+            self._given = self._given | {name: int(value) if isinstance(value, Replaced) else value}
+        self._derive()
+
+    def refresh(self, pretrained: bool) -> None:
+        """Check what has changed since construction, and choose the defaults for a new or a `pretrained` model."""
+        self.for_pretrained = pretrained
+        self._settle() if self._changed else self._derive()
+
+    def lock(self, training: bool) -> None:
+        """While `training`, refuse changes to MuLoCo's own settings, which are read at its start."""
+        self._training = training
+
+    def is_given(self, name: str) -> bool:
+        """Whether the user chose a setting that has a derived default."""
+        return self._given[name] is not None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: int(v) if isinstance(v, Replaced) else v for name, v in super().to_dict().items()}
+
+    @property
+    def world_size(self) -> int:
+        """The launched processes. Inside an inner step, those of this worker."""
+        return vars(self).get("_ranks_in_scope") or super().world_size
 
     @property
     def place_model_on_device(self) -> bool:
@@ -121,7 +170,7 @@ class MuLoCoTrainingArguments(TrainingArguments):
 
     def layout(self, num_processes: int | None = None) -> Layout:
         """This rank's place among the workers; or rank 0's, in a run of `num_processes`."""
-        processes = num_processes or self.world_size
+        processes = num_processes or super().world_size
         replicas = replicas_from_accelerate(self, processes)
         return Layout(self.num_workers, processes, replicas, 0 if num_processes else self.process_index)
 
@@ -139,62 +188,87 @@ class MuLoCoTrainingArguments(TrainingArguments):
             offload=self.offload_outer_state,
         )
 
-    def _fill_defaults(self) -> None:
-        if self.method not in METHODS:
-            raise ValueError(f"Unknown method {self.method!r}. Use one of {', '.join(METHODS)}.")
-        for name, least in {
-            "num_workers": 1,
-            "sync_interval": 1,
-            "num_fragments": 1,
-            "max_nonfinite_steps": 1,
-            "per_device_train_batch_size": 1,
-            "gradient_accumulation_steps": 1,
-            "sync_delay": 0,
-            "save_pseudogradients_every": 0,
-        }.items():
-            if not isinstance(getattr(self, name), int) or getattr(self, name) < least:
-                raise ValueError(f"{name}={getattr(self, name)!r} must be a whole number, {least} or more.")
-        if self.learning_rate is None:
-            self.learning_rate = default_learning_rate(self.method)
-        if self.adamw_learning_rate is None:
-            self.adamw_learning_rate = self.learning_rate
-        if self.has_outer_step:
-            rate, momentum = outer_defaults(self.method, self.num_workers)
-            self.outer_learning_rate = rate if self.outer_learning_rate is None else self.outer_learning_rate
-            self.outer_momentum = momentum if self.outer_momentum is None else self.outer_momentum
+    def _settle(self) -> None:
+        """Read, check and complete the fields. It can be run again after a change."""
+        self._settled = False
+        try:
+            vars(self).update(self._given)
+            self._read_text()
+            check_settings(self)
+            refuse_before_setup(self)
+            self._join_processes()
+            self._given = {name: getattr(self, name) for name in (*DERIVED, *DERIVED_BY_STOCK)}
+            super().__post_init__()
+            # Several GPUs in one process would mean `nn.DataParallel`, which has no notion of workers.
+            self._n_gpu: int = min(self._n_gpu, 1)
+            refuse_unsupported(self)
+        finally:
+            self._settled = True
+        self._changed = False
+        self._derive()
+        self.outer_settings()
+        if self.num_workers != self._given["num_workers"] and self.process_index == 0:
+            message = "method=%r is data-parallel: the %d workers become one, with the same global batch."
+            logger.warning(message, self.method, self._given["num_workers"])
+
+    def _read_text(self) -> None:
+        """Flags give lists as text, and YAML takes `1e-4` for text."""
+        for name in (*RATES, "weight_decay", "adam_epsilon", "topk_fraction"):
+            if isinstance(getattr(self, name), str):
+                with contextlib.suppress(ValueError):
+                    setattr(self, name, float(getattr(self, name)))
         for name in ("pseudogradient_tensors", "pseudogradient_steps"):
             if isinstance(getattr(self, name), str):
                 setattr(self, name, [getattr(self, name)])
+        self.muon_coefficients = "quintic" if self.muon_coefficients is None else self.muon_coefficients
         if isinstance(self.muon_coefficients, str) and self.muon_coefficients.lstrip().startswith("["):
             self.muon_coefficients = json.loads(self.muon_coefficients)
 
-    def _check_ranges(self) -> None:
-        rates = ("learning_rate", "adamw_learning_rate", "outer_learning_rate", "weight_decay")
-        for names, rule, holds in (
-            (rates, "be a finite number, 0 or more", lambda value: 0 <= value < math.inf),
-            (("muon_momentum", "outer_momentum", "adam_beta1", "adam_beta2"), "lie in [0, 1)", lambda v: 0 <= v < 1),
-            (("sync_mix", "error_feedback_decay"), "lie in [0, 1]", lambda value: 0 <= value <= 1),
-        ):
-            for name in names:
-                value = getattr(self, name)
-                if value is not None and not (isinstance(value, int | float) and holds(value)):
-                    raise ValueError(f"{name}={value!r} must {rule}.")
-        resolve_coefficients(self.muon_coefficients)
-        if self.muon_lr_scale not in LR_SCALES:
-            raise ValueError(f"Unknown muon_lr_scale {self.muon_lr_scale!r}. Use one of {', '.join(LR_SCALES)}.")
-        make_compressor("linear", self.compression_bits, self.compression_scope)
-        self.outer_settings()
-        for name in ("pseudogradient_tensors", "pseudogradient_steps", "pseudogradient_repo_id"):
-            if getattr(self, name) and not self.save_pseudogradients_every:
-                raise ValueError(f"{name} is set, but save_pseudogradients_every is 0. Set it to 1 or more.")
-        if self.hub_strategy in ("checkpoint", "all_checkpoints") and self.push_to_hub and self.save_only_model:
-            raise ValueError("hub_strategy pushes checkpoints to resume from, but save_only_model writes none.")
-        for name in () if self.has_outer_step else OUTER_ONLY:
-            if getattr(self, name) != self.__dataclass_fields__[name].default:
-                raise ValueError(
-                    f"{name}={getattr(self, name)!r} applies to the outer step, and method={self.method!r} has none. "
-                    "Drop it, or use the method muloco or diloco."
-                )
+    def _derive(self) -> None:
+        """Work out every default that depends on another field. Values that make no sense are left to `_settle`."""
+        given, fields = self._given, vars(self)
+        fields.update({name: given[name] for name in DERIVED})
+        workers, accumulation, rate = self.num_workers, self.gradient_accumulation_steps, self.learning_rate
+        if self.method not in METHODS or not isinstance(workers, int) or workers < 1 or isinstance(rate, str):
+            return
+        fine_tunes = self.for_pretrained and rate is None
+        if rate is None:
+            rate = self._stock_learning_rate() if fine_tunes else default_learning_rate(self.method)
+        defaults = {"learning_rate": rate, "adamw_learning_rate": rate}
+        defaults["muon_lr_scale"] = "match_rms_adamw" if fine_tunes else "spectral"
+        if self.has_outer_step:
+            defaults["outer_learning_rate"], defaults["outer_momentum"] = outer_defaults(self.method, workers)
+        elif workers > 1:
+            # A baseline is one worker with the global batch that the workers would have had together.
+            fields["num_workers"] = derived("num_workers", 1, workers)
+            if super().world_size == 1:
+                name = "gradient_accumulation_steps"
+                fields[name] = derived(name, accumulation * workers, accumulation)
+        fields.update({name: derived(name, value) for name, value in defaults.items() if given[name] is None})
+        self._derive_final_rate()
+
+    def _derive_final_rate(self) -> None:
+        if isinstance(self.lr_scheduler_kwargs, str):
+            return
+        settings = {name: v for name, v in (self.lr_scheduler_kwargs or {}).items() if as_given(name, v) is v}
+        if self.lr_scheduler_type == "cosine_with_min_lr" and "min_lr" not in settings:
+            settings.setdefault("min_lr_rate", derived("min_lr_rate", FINAL_RATE_SHARE))
+        if settings != (self.lr_scheduler_kwargs or {}):
+            vars(self)["lr_scheduler_kwargs"] = settings or None
+
+    def _stock_learning_rate(self) -> float:
+        """The default of the class that this one extends: 5e-5 for `TrainingArguments`, less for TRL's configs."""
+        declared = (vars(cls).get("__dataclass_fields__", {}).get("learning_rate") for cls in type(self).__mro__)
+        return next(each.default for each in declared if each and each.default is not None)
+
+    def _check_change(self, name: str) -> None:
+        if name == "ddp_backend" or (name == "use_cpu" and torch.accelerator.is_available()):
+            refuse(f"changing {name} later", "the devices are set up with the arguments. Pass it to their constructor")
+        ours = name in MuLoCoTrainingArguments.__annotations__
+        if self._training and ours and name not in TrainingArguments.__dataclass_fields__:
+            refuse(f"changing {name} during training", "stop, change it, and resume from a checkpoint")
+        if self._training and name in ("learning_rate", "weight_decay", "lr_scheduler_type"):
+            logger.warning("%s was read when training began. Change the optimizer's groups or the scheduler.", name)
 
     def _join_processes(self) -> None:
         if not torch.accelerator.is_available():
@@ -205,15 +279,3 @@ class MuLoCoTrainingArguments(TrainingArguments):
             accelerator = None if self.use_cpu else torch.accelerator.current_accelerator()
             backend = self.ddp_backend or dist.get_default_backend_for_device(accelerator or "cpu")
             join_processes(backend, timedelta(seconds=self.ddp_timeout))
-
-    def _merge_workers(self) -> None:
-        """A baseline is one worker with the global batch that the workers would have had together."""
-        if self.world_size == 1:
-            self.gradient_accumulation_steps *= self.num_workers
-        if self.process_index == 0:
-            logger.warning(
-                "method=%r is data-parallel: the %d workers become one, with the same global batch.",
-                self.method,
-                self.num_workers,
-            )
-        self.num_workers = 1

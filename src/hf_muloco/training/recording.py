@@ -16,8 +16,8 @@ from hf_muloco.checkpoint.pseudogradients import Record
 from hf_muloco.hub.cards import CARD_NAME, pseudogradient_card
 from hf_muloco.optim import route_parameters
 from hf_muloco.sync.outer import Outcome
-from hf_muloco.training.placement import first_row, plain_name
-from hf_muloco.training.run import Run
+from hf_muloco.sync.run import Run
+from hf_muloco.sync.tensors import first_row, plain_name
 from hf_muloco.training.summary import describe_compression
 from hf_muloco.units import format_bytes
 
@@ -67,9 +67,9 @@ def estimate_bytes(model: nn.Module, args: Any, first_step: int, max_steps: int)
 class Recorder:
     """Hooks itself to the run's outer optimizer. Call `before_step` and `after_step` around every inner step."""
 
-    def __init__(self, run: Run, first_step: int, max_steps: int, may_continue: bool) -> None:
+    def __init__(self, run: Run, args: Any, first_step: int, max_steps: int, may_continue: bool) -> None:
         assert run.outer is not None
-        self.run, self.args, self.layout, self.outer = run, run.args, run.layout, run.outer
+        self.run, self.args, self.layout, self.outer = run, args, run.layout, run.outer
         self.folder = Path(self.args.output_dir, stored.FOLDER_NAME)
         self.names = list(run.workers.parameters)
         saved, stepped = chosen_tensors(run.model, self.args)

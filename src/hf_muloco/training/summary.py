@@ -11,7 +11,7 @@ from hf_muloco.compression.quantizers import Quantizer
 from hf_muloco.optim import route_parameters
 from hf_muloco.scaling.traffic import bytes_per_round
 from hf_muloco.sync import Layout
-from hf_muloco.training.placement import plain_name
+from hf_muloco.sync.tensors import plain_name
 from hf_muloco.units import format_bytes, format_count
 
 # Tables that add more than this share to the codes are worth a warning.
@@ -25,7 +25,7 @@ def describe_run(
     layout: Layout,
     max_steps: int,
     tokens_per_batch: int,
-    resume_notes: Sequence[str] = (),
+    notes: Sequence[tuple[str, str]] = (),
     recorded_bytes: int = 0,
 ) -> str:
     """`tokens_per_batch` is for one micro-batch of one rank, or 0 if the inputs are not tokens."""
@@ -51,12 +51,19 @@ def describe_run(
             f"{max_steps:,}"
             + (f" = {format_count(max_steps * batches * tokens_per_batch)} tokens" if tokens_per_batch else ""),
         ),
+        ("Rate", _describe_rate(args)),
         *_optimizer_lines(model, args),
         *(_outer_lines(model, args, layout) if args.has_outer_step else ()),
         *([("Recording", f"pseudogradients, {format_bytes(recorded_bytes)} over all disks")] if recorded_bytes else ()),
-        *(("Resuming", note) for note in resume_notes),
+        *notes,
     ]
     return "\n".join(f"{label:<{LABEL_WIDTH}}{text}" for label, text in lines)
+
+
+def _describe_rate(args: Any) -> str:
+    kind = "a pretrained" if args.for_pretrained else "a new"
+    origin = "as given" if args.is_given("learning_rate") else f"the default for {kind} model"
+    return f"{args.learning_rate:g}, {origin}" + f", with muon_lr_scale={args.muon_lr_scale}" * args.uses_muon
 
 
 def _optimizer_lines(model: nn.Module, args: Any) -> list[tuple[str, str]]:

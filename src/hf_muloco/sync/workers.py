@@ -10,18 +10,20 @@ import torch
 from torch import Tensor, nn
 
 from hf_muloco.optim import local_shard
-from hf_muloco.training.placement import plain_name
+from hf_muloco.sync.buffers import BufferState, ModelBuffers
+from hf_muloco.sync.tensors import plain_name
 
 OptimizerState = defaultdict[Tensor, dict[str, Any]]
 
 
 @dataclass
 class Worker:
-    """One worker's share on this rank: shards of the trainable weights, the stored buffers, and inner state."""
+    """One worker's share on this rank: shards of the trainable weights, and inner state."""
 
     index: int
     weights: list[Tensor]
-    buffers: list[Tensor]
+    #: Its buffers, while another worker has the model.
+    buffers: BufferState
     state: OptimizerState = field(default_factory=lambda: defaultdict(dict))
 
 
@@ -31,27 +33,39 @@ class HostedWorkers:
     def __init__(self, model: nn.Module, optimizer: torch.optim.Optimizer, indices: list[int]) -> None:
         self.optimizer = optimizer
         self.parameters: dict[str, Tensor] = {plain_name(n): p for n, p in model.named_parameters() if p.requires_grad}
-        stored = set(model.state_dict())
-        self.buffers = {plain_name(name): b for name, b in model.named_buffers() if plain_name(name) in stored}
+        self.buffers = ModelBuffers(model)
         weights = [local_shard(parameter) for parameter in self.parameters.values()]
-        buffers = [buffer.detach() for buffer in self.buffers.values()]
-        self.all = [Worker(indices[0], weights, buffers, optimizer.state)]
-        self.all += [Worker(index, [w.clone() for w in weights], [b.clone() for b in buffers]) for index in indices[1:]]
+        self.all = [Worker(indices[0], weights, self.buffers.capture(), optimizer.state)]
+        self.all += [Worker(k, [w.clone() for w in weights], self.buffers.capture(copy=True)) for k in indices[1:]]
+        #: The place in `all` of the worker whose turn it is.
+        self.slot = 0
 
     @contextmanager
     def turn(self, slot: int) -> Iterator[None]:
         """Lend the model and the optimizer to the worker at `slot`."""
-        self._install(self.all[slot])
+        before = self.slot
+        self._switch(slot)
         try:
             yield
         finally:
-            self._install(self.all[0])
+            self._switch(before)
 
-    def _install(self, worker: Worker) -> None:
-        tensors = (*self.parameters.values(), *self.buffers.values())
-        for tensor, own in zip(tensors, (*worker.weights, *worker.buffers), strict=True):
-            tensor.data = own
-        self.optimizer.state = worker.state
+    def stored_buffers(self, slot: int) -> dict[str, Tensor]:
+        with self.turn(slot):
+            return self.buffers.stored()
+
+    def assign_buffers(self, slot: int, values: dict[str, Tensor]) -> None:
+        with self.turn(slot):
+            self.buffers.assign(values, self.all[slot].weights[0].device)
+
+    def _switch(self, slot: int) -> None:
+        if slot == self.slot:
+            return
+        self.all[self.slot].buffers, worker = self.buffers.capture(), self.all[slot]
+        for parameter, own in zip(self.parameters.values(), worker.weights, strict=True):
+            parameter.data = own
+        self.buffers.install(worker.buffers)
+        self.optimizer.state, self.slot = worker.state, slot
 
     def clear_nonfinite_state(self, slot: int) -> None:
         """Zero the entries of a restarted worker's inner state that would break it again."""

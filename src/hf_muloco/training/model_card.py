@@ -1,4 +1,4 @@
-"""What a run's model card says about it."""
+"""A run's model card, and what it says about the run."""
 
 import dataclasses
 import enum
@@ -8,21 +8,37 @@ from pathlib import Path
 from typing import Any
 
 from hf_muloco.charts import METHOD_NAMES
+from hf_muloco.checkpoint.compatibility import ADJUSTABLE, FIXED
 from hf_muloco.data import TokenStream
-from hf_muloco.evaluation.history import smoothed_from_history
-from hf_muloco.hub.cards import LABELS, RunFacts, result
+from hf_muloco.evaluation.history import PLOT_NAME, curve, plot_loss, smoothed_from_history
+from hf_muloco.hub.cards import CARD_NAME, LABELS, RunFacts, model_card, result
 from hf_muloco.modeling import MuLoCoGemmaConfig
 from hf_muloco.training.arguments import MuLoCoTrainingArguments
-from hf_muloco.training.settings import ADJUSTABLE, FIXED
 from hf_muloco.training.summary import describe_compression
 from hf_muloco.units import format_bytes, format_count
 
 SHAPING = ("num_workers", "num_replicas", "per_device_train_batch_size", "gradient_accumulation_steps", "seed")
 MEASURES = {"eval_loss": "Validation loss"} | {name: LABELS[name] for name in ("perplexity", "bits_per_byte")}
+# The arguments of `Trainer.create_model_card`, in order.
+DETAILS = ("language", "license", "tags", "model_name", "finetuned_from", "tasks", "dataset_tags", "dataset")
+DETAILS += ("dataset_args",)  # type: ignore[assignment]
 
 
-def run_facts(trainer: Any, step: int, has_plot: bool, **overrides: Any) -> RunFacts:
-    """For the weights of `step`. `overrides` are the arguments of `Trainer.create_model_card`."""
+def write_card(trainer: Any, folder: Path, *positional: Any, **details: Any) -> None:
+    """Write the card and the loss plot for the weights that the trainer would save now."""
+    if unknown := set(details) - set(DETAILS):
+        raise TypeError(f"A model card takes {', '.join(DETAILS)}, not {', '.join(sorted(unknown))}.")
+    history = trainer.state.log_history
+    has_plot = bool(curve(history, "loss") or curve(history, "eval_loss"))
+    folder.mkdir(parents=True, exist_ok=True)
+    if has_plot:
+        plot_loss(history, folder / PLOT_NAME)
+    step = trainer.state.global_step if trainer.best_step_loaded is None else trainer.best_step_loaded
+    facts = _run_facts(trainer, step, has_plot, **dict(zip(DETAILS, positional, strict=False)), **details)
+    model_card(facts).save(folder / CARD_NAME)
+
+
+def _run_facts(trainer: Any, step: int, has_plot: bool, **overrides: Any) -> RunFacts:
     args, model = trainer.args, trainer.model
     source = trainer.train_dataset.corpus.source if isinstance(trainer.train_dataset, TokenStream) else None
     given = {name: [value] if isinstance(value, str) else value for name, value in overrides.items() if value}
@@ -37,6 +53,9 @@ def run_facts(trainer: Any, step: int, has_plot: bool, **overrides: Any) -> RunF
         rows["Streaming"] = f"{args.num_fragments} fragment(s), landing {args.sync_delay} step(s) late"
     rows["Data"] = data and data + "".join(f" ({each})" for each in given.get("dataset_args", ()))
     rows["Step"] = f"{step:,} of {trainer.state.max_steps:,}" if trainer.state.max_steps else None
+    if trainer.weights_step != step:
+        rows["Weights"] = f"those of the outer step after step {trainer.weights_step:,}"
+        rows["Weights"] = rows["Weights"] if trainer.weights_step else "those that training began with"
     figures = trainer.figures if step == trainer.state.global_step else {}
     rows["Tokens"] = figures.get("tokens") and f"{int(figures['tokens']):,}"
     if args.has_outer_step and "bytes_sent" in figures:
@@ -79,7 +98,8 @@ def _results(trainer: Any, step: int, data: str) -> list[Any]:
     evaluated = [entry for entry in history if "eval_loss" in entry]
     if evaluated and not trainer.final_results:
         values.append(("eval_loss", f"Validation loss at step {evaluated[-1]['step']}", evaluated[-1]["eval_loss"]))
-    values.append(("smoothed_loss", "Smoothed loss", smoothed_from_history(history, trainer.args.sync_interval)))
+    smoothed = smoothed_from_history(history, trainer.args.sync_interval, trainer.args.sync_delay)
+    values.append(("smoothed_loss", "Smoothed loss", smoothed))
     return [
         result(data, name.removeprefix("eval_"), label, value)
         for name, label, value in values
@@ -96,7 +116,7 @@ def _arguments_code(args: MuLoCoTrainingArguments) -> str:
         if value != defaults[name]
     ]
     return (
-        f"# With {args.world_size} process(es), and the run's own model and data.\n"
+        f"# With {args.layout().num_processes} process(es), and the run's own model and data.\n"
         "from hf_muloco import MuLoCoTrainer, MuLoCoTrainingArguments\n\n"
         f'args = MuLoCoTrainingArguments(\n    "out",\n{"".join(lines)})\n'
         "MuLoCoTrainer(model=model, args=args, train_dataset=data).train()"

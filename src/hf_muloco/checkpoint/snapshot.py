@@ -1,84 +1,103 @@
 """The tensors of a run, written to a checkpoint's files and read back into any layout."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributed.tensor import DTensor
 
-from hf_muloco.checkpoint import CheckpointError, Manifest
+from hf_muloco.checkpoint.manifest import CheckpointError, Manifest
+from hf_muloco.checkpoint.models import ADAPTER_NAME, has_adapter, model_tensors
 from hf_muloco.checkpoint.store import Draft
 from hf_muloco.checkpoint.tensors import TensorFiles, outer_file, worker_file, write_tensors
 from hf_muloco.checkpoint.weights import weight_files, write_weights
 from hf_muloco.optim import local_shard
 from hf_muloco.sync import Layout
 from hf_muloco.sync.background import finished
+from hf_muloco.sync.buffers import ModelBuffers
 from hf_muloco.sync.outer import Outcome
-from hf_muloco.training.placement import first_row
-from hf_muloco.training.run import Run
+from hf_muloco.sync.run import Run
+from hf_muloco.sync.tensors import first_row, whole
 
 
-def model_tensors(model: nn.Module) -> dict[str, Tensor]:
-    """What a checkpoint stores of the model: each tensor once, and of a PEFT model only what is trained."""
-    unique: dict[int, tuple[str, Tensor]] = {}
-    tied = getattr(model, "all_tied_weights_keys", None) or {}
-    # Of a tied pair, `from_pretrained` looks for the name that the other is tied to.
-    for name, tensor in sorted(model.state_dict(keep_vars=True).items(), key=lambda item: item[0] in tied):
-        if isinstance(tensor, Tensor) and (tensor.requires_grad or not hasattr(model, "peft_config")):
-            unique.setdefault(id(tensor), (name, tensor))
-    return dict(unique.values())
+@dataclass
+class OuterState:
+    """All that an outer step changes, under the names that it has on disk."""
+
+    outer: dict[str, Tensor]
+    workers: list[dict[str, Tensor]]
+    #: For the manifest.
+    facts: dict[str, Any]
 
 
-def whole(tensor: Tensor, local: Tensor | None = None) -> Tensor:
-    """All of `tensor`, or of the tensor sharded like it whose shard here is `local`. Collective within the worker."""
-    if not isinstance(tensor, DTensor):
-        return tensor.detach() if local is None else local
-    local = local_shard(tensor) if local is None else local.to(tensor.device)
-    sharded = DTensor.from_local(
-        local, tensor.device_mesh, tensor.placements, shape=tensor.shape, stride=tensor.stride()
-    )
-    return sharded.full_tensor()
+def outer_state(run: Run) -> OuterState:
+    """Collective within the worker. It waits for an exchange in flight."""
+    outer, names = run.outer, list(run.workers.parameters)
+    tensors, workers, outcome = {}, [], outer.wait() if outer else None
+    if outer is not None:
+        tensors = _named("momentum", names, outer.velocity)
+        if outcome:
+            tensors |= _named("pending", [names[i] for i in outer.fragments[outcome.fragment]], outcome.pseudogradient)
+    for slot in range(len(run.workers.all)):
+        workers.append({f"buffer/{name}": buffer for name, buffer in run.workers.stored_buffers(slot).items()})
+        for kind, values in _per_parameter(run, slot).items():
+            workers[-1] |= _named(kind, names, values)
+    in_flight = outcome and {"step": outcome.step, "fragment": outcome.fragment, "included": outcome.included}
+    return OuterState(tensors, workers, {"counters": run.meter.counters(), "in_flight": in_flight})
+
+
+def state_before_closing(run: Run) -> OuterState:
+    """A copy in host memory, with the global weights, which the closing outer step is about to replace."""
+    assert run.outer is not None
+    state = outer_state(run)
+    state.outer |= _named("global", list(run.workers.parameters), run.outer.weights)
+    state.outer |= {f"buffer/{name}": buffer for name, buffer in run.global_buffers.items()}
+    for tensors in (state.outer, *state.workers):
+        tensors.update({name: tensor.to("cpu", copy=True) for name, tensor in tensors.items()})
+    state.facts["before_closing"] = {"weights_step": run.weights_step}
+    return state
+
+
+def _named(kind: str, names: list[str], tensors: list[Tensor]) -> dict[str, Tensor]:
+    return {f"{kind}/{name}": tensor for name, tensor in zip(names, tensors, strict=True)}
 
 
 def write_global_weights(draft: Draft, run: Run) -> None:
-    tensors = model_tensors(run.model)
+    buffers = run.workers.stored_buffers(0) | run.global_buffers
+    tensors = model_tensors(run.model, run.workers.parameters.values())
+    tensors |= {name: buffer for name, buffer in buffers.items() if name in tensors or has_adapter(run.model)}
     shards = {} if run.outer is None else dict(zip(run.workers.parameters.values(), run.outer.weights, strict=True))
     sizes = {name: tensor.numel() * shards.get(tensor, tensor).element_size() for name, tensor in tensors.items()}
     write_weights(draft, run.layout, sizes, lambda name: whole(tensors[name], shards.get(tensors[name])))
 
 
-def write_state(draft: Draft, run: Run) -> None:
+def write_state(draft: Draft, run: Run, state: OuterState) -> None:
     """Each file is written by the first rank on each disk that holds its contents."""
-    layout, outer, names = run.layout, run.outer, list(run.workers.parameters)
+    layout = run.layout
     same_shard = [rank for rank in draft.neighbours if rank % layout.num_shards == layout.shard]
-    if outer is not None and same_shard[0] == layout.rank:
-        tensors = {f"momentum/{name}": tensor for name, tensor in zip(names, outer.velocity, strict=True)}
-        if outcome := outer.wait():
-            pending = zip(outer.fragments[outcome.fragment], outcome.pseudogradient, strict=True)
-            tensors |= {f"pending/{names[index]}": tensor for index, tensor in pending}
-        draft.write(outer_file(layout.shard), lambda path: write_tensors(path, tensors))
+    if run.outer is not None and same_shard[0] == layout.rank:
+        draft.write(outer_file(layout.shard), lambda path: write_tensors(path, state.outer))
     if next(rank for rank in same_shard if rank // layout.ranks_per_worker == layout.worker) == layout.rank:
         for slot, worker in enumerate(run.workers.all):
-            name = worker_file(worker.index, layout.shard)
-            draft.write(name, lambda path, slot=slot: write_tensors(path, _worker_tensors(run, slot)))  # type: ignore[misc]
+
+            def write(path: Path, slot: int = slot) -> None:
+                write_tensors(path, state.workers[slot] | _inner_state(run, slot))
+
+            draft.write(worker_file(worker.index, layout.shard), write)
 
 
-def _worker_tensors(run: Run, slot: int) -> dict[str, Tensor]:
-    worker, names = run.workers.all[slot], list(run.workers.parameters)
-    tensors = {f"buffer/{name}": tensor for name, tensor in zip(run.workers.buffers, worker.buffers, strict=True)}
-    for kind, values in _per_parameter(run, slot).items():
-        tensors |= {f"{kind}/{name}": tensor for name, tensor in zip(names, values, strict=True)}
+def _inner_state(run: Run, slot: int) -> dict[str, Tensor]:
+    tensors = {}
     for name, parameter in run.workers.parameters.items():
-        for key, value in worker.state.get(parameter, {}).items():
+        for key, value in run.workers.all[slot].state.get(parameter, {}).items():
             if not isinstance(value, Tensor):
                 raise CheckpointError(
                     f"the optimizer's {key!r} is a {type(value).__name__}, and only tensors are saved"
                 )
-            tensors[f"{'inner' if value.shape == parameter.shape and key != 'step' else 'scalar'}/{key}/{name}"] = (
-                local_shard(value)
-            )
+            kind = "inner" if value.shape == parameter.shape and key != "step" else "scalar"
+            tensors[f"{kind}/{key}/{name}"] = local_shard(value)
     return tensors
 
 
@@ -104,17 +123,29 @@ def state_files(manifest: Manifest, layout: Layout, branch: bool) -> tuple[list[
 def read_global_weights(
     folder: Path, model: nn.Module, layout: Layout, also: Mapping[Tensor, Tensor] | None = None
 ) -> None:
-    """Load the model's shards. `also` maps a parameter to an fp32 shard that gets the same rows unrounded."""
-    with TensorFiles(weight_files(folder)) as files:
-        for name, tensor in model_tensors(model).items():
-            for target in (local_shard(tensor), *([also[tensor]] if also and tensor in also else [])):
-                files.read_into(target, name, first_row(tensor, layout))
+    """Load the model's shards and buffers. `also` maps a parameter to an fp32 shard that gets its rows unrounded."""
+    buffers = ModelBuffers(model)
+    tensors = {name: tensor for name, tensor in model_tensors(model).items() if isinstance(tensor, nn.Parameter)}
+    # Embeddings that were resized and left frozen are in the adapter's own file only.
+    adapter = sorted(folder.glob(f"**/{ADAPTER_NAME}"))[:1]
+    with TensorFiles(weight_files(folder)) as files, TensorFiles(adapter) as fallback:
+        for name, tensor in tensors.items():
+            source = files if name in files.pieces or tensor.requires_grad or not has_adapter(model) else fallback
+            if source is files or name in fallback.pieces:
+                for target in (local_shard(tensor), *([also[tensor]] if also and tensor in also else [])):
+                    source.read_into(target, name, first_row(tensor, layout))
+        buffers.assign(_read_buffers(files, "", buffers), next(model.parameters()).device)
+
+
+def _read_buffers(files: TensorFiles, prefix: str, buffers: ModelBuffers) -> dict[str, Tensor]:
+    return {name: files.whole(prefix + name).clone() for name in buffers.names() if prefix + name in files.pieces}
 
 
 def read_state(folder: Path, manifest: Manifest, run: Run, branch: bool) -> None:
     layout, outer, parameters = run.layout, run.outer, run.workers.parameters
     also = {} if outer is None else dict(zip(parameters.values(), outer.weights, strict=True))
     read_global_weights(folder, run.model, layout, also)
+    run.keep_buffers()
     # With the same number of shards a rank opens its own file only, and its rows start at the top.
     same = manifest.num_shards == layout.num_shards
     rows = {name: 0 if same else first_row(parameter, layout) for name, parameter in parameters.items()}
@@ -123,6 +154,10 @@ def read_state(folder: Path, manifest: Manifest, run: Run, branch: bool) -> None
         with TensorFiles([folder / name for name in outer_files]) as files:
             for name, tensor in zip(parameters, outer.velocity, strict=True):
                 files.read_into(tensor, f"momentum/{name}", rows[name])
+            if "before_closing" in manifest.run:
+                for name, tensor in zip(parameters, outer.weights, strict=True):
+                    files.read_into(tensor, f"global/{name}", rows[name])
+                run.global_buffers = _read_buffers(files, "buffer/", run.workers.buffers)
             if worker_files and manifest.run["in_flight"]:
                 outer.in_flight = finished(_read_outcome(files, manifest.run["in_flight"], run, rows))
     for slot, worker in enumerate(run.workers.all):
@@ -131,8 +166,7 @@ def read_state(folder: Path, manifest: Manifest, run: Run, branch: bool) -> None
                 _read_worker(files, run, slot, rows, {} if branch else _per_parameter(run, slot))
         if outer is not None and (branch or worker.index not in worker_files):
             outer.reset_worker(slot)
-            for own, loaded in zip(worker.buffers, run.workers.all[0].buffers, strict=True):
-                own.copy_(loaded)
+            run.workers.assign_buffers(slot, run.global_buffers)
 
 
 def _read_outcome(files: TensorFiles, facts: dict[str, Any], run: Run, rows: dict[str, int]) -> Outcome:
@@ -146,8 +180,7 @@ def _read_outcome(files: TensorFiles, facts: dict[str, Any], run: Run, rows: dic
 
 def _read_worker(files: TensorFiles, run: Run, slot: int, rows: dict[str, int], own: dict[str, list[Tensor]]) -> None:
     worker, parameters = run.workers.all[slot], run.workers.parameters
-    for name, buffer in zip(run.workers.buffers, worker.buffers, strict=True):
-        buffer.copy_(files.whole(f"buffer/{name}"))
+    run.workers.assign_buffers(slot, _read_buffers(files, "buffer/", run.workers.buffers))
     for kind, tensors in own.items():
         for name, tensor in zip(parameters, tensors, strict=True):
             files.read_into(tensor, f"{kind}/{name}", rows[name])

@@ -2,10 +2,11 @@
 
 import hashlib
 import json
+from collections.abc import Collection
 from typing import Any
 
-from hf_muloco.checkpoint import CheckpointError
-from hf_muloco.training.placement import plain_name
+from hf_muloco.checkpoint.manifest import CheckpointError
+from hf_muloco.sync.tensors import plain_name
 
 # The saved state means something else if one of these changes.
 FIXED = (
@@ -36,6 +37,7 @@ ADJUSTABLE = (
     "adam_epsilon",
     "error_feedback_decay",
     "sync_mix",
+    "average_buffers",
     "lr_scheduler_type",
     "lr_scheduler_kwargs",
     "warmup_steps",
@@ -78,13 +80,12 @@ def shared_settings(args: Any) -> dict[str, Any]:
     return {name: values[name] for name in (*FIXED, *ADJUSTABLE, *MEETINGS)}
 
 
-def model_facts(model: Any) -> dict[str, Any]:
+def model_facts(model: Any, once_trained: Collection[str] = ()) -> dict[str, Any]:
     """The model's config and the shape of each parameter, under names that an error can quote."""
     facts: dict[str, Any] = {}
     for name, parameter in model.named_parameters():
-        facts[f"the shape of {plain_name(name)}"] = (
-            f"{list(parameter.shape)}{' frozen' * (not parameter.requires_grad)}"
-        )
+        frozen = not parameter.requires_grad and plain_name(name) not in once_trained
+        facts[f"the shape of {plain_name(name)}"] = f"{list(parameter.shape)}{' frozen' * frozen}"
     config = model.config.to_dict() if hasattr(getattr(model, "config", None), "to_dict") else {}
     for name, value in config.items():
         if not name.startswith("_") and not name.endswith("_token_id") and name not in INCIDENTAL_CONFIG:

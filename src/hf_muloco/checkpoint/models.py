@@ -1,0 +1,83 @@
+"""Which of a model's tensors are stored, and a sharded model made whole for its own `save_pretrained`."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributed.tensor import DTensor
+
+from hf_muloco.checkpoint.tensors import write_tensors
+from hf_muloco.checkpoint.weights import WEIGHTS_NAME
+from hf_muloco.sync.tensors import plain_name, whole
+
+ADAPTER_NAME = "adapter_model.safetensors"
+
+
+def has_adapter(model: nn.Module) -> bool:
+    return bool(getattr(model, "peft_config", None))
+
+
+def _in_adapter(model: Any, name: str) -> bool:
+    """PEFT keeps an adapter's tensors, trained or frozen, in dicts under the adapter's name."""
+    return not set(model.peft_config).isdisjoint(name.split("."))
+
+
+def model_tensors(model: nn.Module, trained: Collection[Tensor] | None = None) -> dict[str, Tensor]:
+    """The tensors of the model's state, each once. Given the `trained` ones, a PEFT model's frozen base is left out."""
+    unique: dict[int, tuple[str, Tensor]] = {}
+    tied = getattr(model, "all_tied_weights_keys", None) or {}
+    everything, kept = trained is None or not has_adapter(model), set(map(id, trained or ()))
+    # Of a tied pair, `from_pretrained` looks for the name that the other is tied to.
+    for name, tensor in sorted(model.state_dict(keep_vars=True).items(), key=lambda item: item[0] in tied):
+        if isinstance(tensor, Tensor) and (everything or id(tensor) in kept or _in_adapter(model, name)):
+            unique.setdefault(id(tensor), (name, tensor))
+    return dict(unique.values())
+
+
+@contextmanager
+def whole_parameters(model: nn.Module, keep: bool) -> Iterator[None]:
+    """On the ranks that `keep` them, put whole parameters in host memory in place of the shards for a while.
+
+    Collective within the worker. The matrices of a PEFT model's base are never saved, and are not gathered.
+    """
+    sharded = {parameter: name for name, parameter in model.named_parameters() if isinstance(parameter, DTensor)}
+    embeddings = _embedding_parameters(model) if sharded and has_adapter(model) else None
+    wholes = {}
+    for parameter, name in sharded.items():
+        saved = embeddings is None or parameter.requires_grad or parameter.ndim < 2 or parameter in embeddings
+        if saved or _in_adapter(model, plain_name(name)):
+            tensor = whole(parameter)
+        else:
+            tensor = torch.empty(parameter.shape, dtype=parameter.dtype, device="meta")
+        if keep:
+            wholes[parameter] = nn.Parameter(tensor if tensor.is_meta else tensor.cpu(), parameter.requires_grad)
+    places = [(module, key, p) for module in model.modules() for key, p in module._parameters.items() if p in wholes]
+    try:
+        for module, key, parameter in places:
+            module._parameters[key] = wholes[parameter]
+        yield
+    finally:
+        for module, key, parameter in places:
+            module._parameters[key] = parameter
+
+
+def _embedding_parameters(model: Any) -> set[Tensor]:
+    """PEFT saves these too if they were resized or adapted."""
+    found: set[Tensor] = set()
+    for getter in ("get_input_embeddings", "get_output_embeddings"):
+        with suppress(AttributeError, NotImplementedError):
+            found.update(getattr(model, getter)().parameters())
+    return found
+
+
+def write_model(model: Any, folder: Path, state: dict[str, Tensor] | None = None) -> None:
+    """Save a model that is whole on this rank, in its own format if it has one."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if hasattr(model, "save_pretrained"):
+        model.save_pretrained(folder, **({} if state is None else {"state_dict": state}))
+    else:
+        tensors = (model.state_dict() if state is None else state).items()
+        write_tensors(folder / WEIGHTS_NAME, {name: t.clone() for name, t in tensors if isinstance(t, Tensor)})

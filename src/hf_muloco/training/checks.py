@@ -1,0 +1,79 @@
+"""The values that MuLoCo's settings may take, and those that are allowed but look like a mistake."""
+
+import logging
+import math
+from typing import Any
+
+from hf_muloco.compression import make_compressor
+from hf_muloco.optim.muon import LR_SCALES
+from hf_muloco.optim.newton_schulz import resolve_coefficients
+from hf_muloco.scaling.paper import METHODS
+
+logger = logging.getLogger(__name__)
+# Rates up to this are usual for AdamW. The paper's smallest for Muon is several times larger.
+ADAMW_LIKE_RATE = 1e-3
+# Settings that have no meaning without an outer step.
+OUTER_ONLY = (
+    "compression",
+    "error_feedback",
+    "average_buffers",
+    "num_fragments",
+    "sync_delay",
+    "save_pseudogradients_every",
+    "branch_from_checkpoint",
+)
+LEAST = {
+    "num_workers": 1,
+    "sync_interval": 1,
+    "num_fragments": 1,
+    "max_nonfinite_steps": 1,
+    "per_device_train_batch_size": 1,
+    "gradient_accumulation_steps": 1,
+    "sync_delay": 0,
+    "save_pseudogradients_every": 0,
+}
+
+
+def check_settings(args: Any) -> None:
+    """Raise a `ValueError` that names the first bad value. Settings that are left to their defaults are None."""
+    if args.method not in METHODS:
+        raise ValueError(f"Unknown method {args.method!r}. Use one of {', '.join(METHODS)}.")
+    for name, least in LEAST.items():
+        if not isinstance(getattr(args, name), int) or getattr(args, name) < least:
+            raise ValueError(f"{name}={getattr(args, name)!r} must be a whole number, {least} or more.")
+    rates = ("learning_rate", "adamw_learning_rate", "outer_learning_rate", "weight_decay")
+    for names, rule, holds in (
+        (rates, "be a finite number, 0 or more", lambda value: 0 <= value < math.inf),
+        (("muon_momentum", "outer_momentum", "adam_beta1", "adam_beta2"), "lie in [0, 1)", lambda v: 0 <= v < 1),
+        (("sync_mix", "error_feedback_decay"), "lie in [0, 1]", lambda value: 0 <= value <= 1),
+    ):
+        for name in names:
+            value = getattr(args, name)
+            if value is not None and not (isinstance(value, int | float) and holds(value)):
+                raise ValueError(f"{name}={value!r} must {rule}.")
+    resolve_coefficients(args.muon_coefficients)
+    if args.muon_lr_scale not in (*LR_SCALES, None):
+        raise ValueError(f"Unknown muon_lr_scale {args.muon_lr_scale!r}. Use one of {', '.join(LR_SCALES)}.")
+    make_compressor("linear", args.compression_bits, args.compression_scope)
+    for name in ("pseudogradient_tensors", "pseudogradient_steps", "pseudogradient_repo_id"):
+        if getattr(args, name) and not args.save_pseudogradients_every:
+            raise ValueError(f"{name} is set, but save_pseudogradients_every is 0. Set it to 1 or more.")
+    if args.hub_strategy in ("checkpoint", "all_checkpoints") and args.push_to_hub and args.save_only_model:
+        raise ValueError("hub_strategy pushes checkpoints to resume from, but save_only_model writes none.")
+    for name in () if args.has_outer_step else OUTER_ONLY:
+        if getattr(args, name) != args.__dataclass_fields__[name].default:
+            raise ValueError(
+                f"{name}={getattr(args, name)!r} applies to the outer step, and method={args.method!r} has none. "
+                "Drop it, or use the method muloco or diloco."
+            )
+
+
+def warn_of_small_rate(args: Any) -> None:
+    small = args.is_given("learning_rate") and 0 < args.learning_rate <= ADAMW_LIKE_RATE
+    if small and args.uses_muon and args.muon_lr_scale != "match_rms_adamw":
+        logger.warning(
+            "learning_rate=%g looks like a rate for AdamW. Under muon_lr_scale=%r, Muon's steps will be far smaller "
+            "than AdamW's were. Set muon_lr_scale='match_rms_adamw' to keep the rate's meaning, or leave the rate out.",
+            args.learning_rate,
+            args.muon_lr_scale,
+        )

@@ -1,0 +1,60 @@
+"""Where MuLoCo's two classes stand among the bases of a class that also inherits from another trainer or config."""
+
+import copy
+import dataclasses
+import typing
+from abc import ABCMeta
+from typing import Any
+
+
+class NextToStock(ABCMeta):
+    """Puts our class directly above the stock one that it extends, in whichever order the bases are listed.
+
+    Another subclass's overrides then run first and reach ours through `super()`, as they would reach the stock ones.
+    In the other order, each method of ours that replaces the stock one would hide that subclass's.
+    """
+
+    def mro(cls) -> list[type]:
+        order = super().mro()
+        ours = [each for each in order if isinstance(each, NextToStock)][-1]
+        order.remove(ours)
+        order.insert(order.index(ours.__bases__[0]), ours)
+        return order
+
+
+class MergedFields(NextToStock):
+    """Gives a class with several dataclass bases each field as the nearest class that declares it has it.
+
+    Left alone, `dataclass` takes every inherited field from the first base, and so undoes the second's defaults.
+    """
+
+    def __new__(cls, name: str, bases: tuple[type, ...], namespace: dict[str, Any], **keywords: Any) -> "MergedFields":
+        if sum(map(dataclasses.is_dataclass, bases)) > 1:
+            merged = super().__new__(cls, f"{name}Fields", bases, {"__module__": namespace.get("__module__")})
+            bases = (_merge_fields(merged),)
+        return super().__new__(cls, name, bases, namespace, **keywords)
+
+
+def _declared(cls: type) -> list[str]:
+    return [name for name in vars(cls).get("__annotations__", ()) if name in vars(cls).get("__dataclass_fields__", ())]
+
+
+def _merge_fields(merged: type) -> type:
+    ours: Any = [each for each in merged.__mro__ if isinstance(each, MergedFields)][-1]
+    annotations = {}
+    for name in _declared(ours):
+        owner: Any = next(each for each in merged.__mro__ if name in _declared(each))
+        if not isinstance(owner, MergedFields):
+            if name not in ours.__bases__[0].__dataclass_fields__:
+                raise TypeError(f"{owner.__name__} has a field `{name}`, and so has MuLoCo. Rename it in a subclass.")
+            # The other class's rate is tuned for AdamW. It becomes the default for pretrained models only.
+            owner = ours if name == "learning_rate" else owner
+        annotations[name] = typing.get_type_hints(owner)[name] if owner is not ours else ours.__annotations__[name]
+        setattr(merged, name, copy.copy(owner.__dataclass_fields__[name]))
+    for owner in merged.__mro__[1 : merged.__mro__.index(ours)]:
+        for name in _declared(owner):
+            if name not in annotations:
+                annotations[name] = typing.get_type_hints(owner)[name]
+                setattr(merged, name, copy.copy(owner.__dataclass_fields__[name]))
+    merged.__annotations__ = annotations
+    return dataclasses.dataclass(merged)

@@ -1,0 +1,155 @@
+"""What MuLoCo adds to `Trainer`'s loop, from the first step of one call to `train` to its last."""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers.trainer_callback import CallbackHandler
+
+from hf_muloco.modeling.loss import IGNORE_INDEX
+from hf_muloco.sync.faults import Signal
+from hf_muloco.sync.run import Run
+from hf_muloco.training.dataloader import TrainLoader
+from hf_muloco.training.randomness import reseed
+from hf_muloco.training.recording import Recorder
+from hf_muloco.training.scope import WorkerAccelerator, overridden
+
+
+class Hooks(CallbackHandler):
+    """Calls the run around the user's callbacks. Were it a callback itself, it could be removed or outrun."""
+
+    accelerator: WorkerAccelerator
+    before: dict[str, Callable[[], None]]
+    after: dict[str, Callable[[], None]]
+
+    @classmethod
+    def adopt(cls, handler: CallbackHandler, accelerator: WorkerAccelerator) -> None:
+        handler.__class__ = cls
+        handler.accelerator, handler.before, handler.after = accelerator, {}, {}
+
+    def call_event(self, event: str, *args: Any, **kwargs: Any) -> Any:
+        if event in self.before:
+            self.before[event]()
+        # A callback that stops training must decide alike on all ranks, and may have to ask them.
+        with self.accelerator.all_ranks():
+            control = super().call_event(event, *args, **kwargs)
+        if event in self.after:
+            self.after[event]()
+        return control
+
+
+def count_tokens(model: Any, inputs: Any) -> int:
+    main = inputs.get(getattr(model, "main_input_name", "input_ids")) if hasattr(inputs, "get") else None
+    return main.numel() if isinstance(main, Tensor) else 0
+
+
+class Steps:
+    """`Trainer` takes the first hosted worker's inner step. This takes the others', through the same methods."""
+
+    def __init__(self, trainer: Any, run: Run, loader: TrainLoader, recorder: Recorder | None) -> None:
+        self.trainer, self.run, self.loader, self.recorder = trainer, run, loader, recorder
+        model = run.model
+        # `Trainer` would count the parameters again for every micro-batch.
+        self.flops_per_token = (
+            6 * model.num_parameters(exclude_embeddings=True) if hasattr(model, "num_parameters") else 0
+        )
+        self._tokens_seen, self._cut_short = 0, False
+
+    def attach(self) -> None:
+        hooks, accelerator = self.trainer.callback_handler, self.trainer.accelerator
+        hooks.after["on_step_begin"] = self._begin_step
+        hooks.before["on_pre_optimizer_step"] = self._ensure_reduced
+        hooks.before["on_step_end"] = self._end_step
+        hooks.before["on_epoch_end"] = self._end_epoch
+        self.loader.on_exhausted = self._repeat
+        accelerator.clip_gradient, accelerator.in_worker = self._clip, True
+
+    def take_batches(self, batches: Iterator[Any], wanted: int) -> list[Any]:
+        """The micro-batches of one worker's step: fewer at the end of a stream, and then none."""
+        topology = self.run.topology
+        taken = [] if self._cut_short and not self.run.workers.slot else list(itertools.islice(batches, wanted))
+        if self.loader.sampler is None and self.loader.ends_epochs and wanted > 1 and topology.worker_group is not None:
+            # The ranks of a worker must run equally many, even if one's stream ends before another's.
+            missing = torch.tensor(wanted - len(taken), device=topology.device)
+            taken = taken[: wanted - int(self.trainer.accelerator.reduce(missing, "max"))]
+        if not self.run.workers.slot:
+            self._cut_short = len(taken) < wanted
+            self.trainer.control.should_epoch_stop |= not taken
+        # Other workers cannot be asked, so each rank is taken to have seen as many tokens as this one.
+        tokens = sum(count_tokens(self.run.model, inputs) for inputs in taken)
+        self.run.meter.totals["tokens"] += tokens * self.run.layout.num_processes
+        return taken
+
+    def log_line(self, total_loss: Tensor, steps: int, grad_norm: Any, rate: float) -> tuple[float, dict[str, float]]:
+        """This worker's summed loss, and `Trainer`'s log line with it where that would gather every rank's."""
+        loss = self.run.topology.sum_in_worker(total_loss).item() / self.run.layout.ranks_per_worker
+        total_loss.zero_()
+        logs = {"loss": loss / steps} | ({} if grad_norm is None else {"grad_norm": float(grad_norm)})
+        return loss, logs | {"learning_rate": rate} | self.run.meter.measure(self.trainer.state.global_step)
+
+    def _begin_step(self) -> None:
+        trainer = self.trainer
+        self._tokens_seen = trainer.state.num_input_tokens_seen
+        if self.recorder:
+            self.recorder.before_step(trainer.state.global_step + 1)
+        for slot, batches in enumerate(self.loader.take_queued(trainer.current_gradient_accumulation_steps), start=1):
+            with self.run.workers.turn(slot):
+                self._take_inner_step(batches)
+        self._begin_turn()
+
+    def _begin_turn(self) -> None:
+        run = self.run
+        run.begin_step()
+        reader = run.layout.reader(run.workers.all[run.workers.slot].index)
+        reseed(self.trainer.seed, self.trainer.state.global_step, reader, device=run.topology.device)
+
+    def _take_inner_step(self, batches: list[Any]) -> None:
+        trainer, model, args = self.trainer, self.run.model, self.trainer.args
+        batches, targets = trainer.get_batch_samples(iter(batches), len(batches), args.device)
+        self._begin_turn()
+        for place, inputs in enumerate(batches, start=1):
+            with overridden(trainer.accelerator, sync_gradients=place == len(batches)):
+                trainer.training_step(model, inputs, targets)
+            trainer.current_flos += trainer.floating_point_ops(inputs)
+            trainer._track_num_input_tokens(inputs)
+        if args.max_grad_norm > 0:
+            trainer._clip_grad_norm(model)
+        # As in a process of its own: a callback that edits gradients must reach every worker.
+        trainer.callback_handler.on_pre_optimizer_step(args, trainer.state, trainer.control)
+        self.run.workers.optimizer.step()
+        trainer.callback_handler.on_optimizer_step(args, trainer.state, trainer.control)
+        model.zero_grad()
+
+    def _clip(self, parameters: list[Tensor], max_norm: float, norm_type: float) -> Tensor | None:
+        """None for anything but the usual clipping of the whole model, which is then left to Accelerate."""
+        given = set(map(id, parameters))
+        whole = all(id(p) in given for p in self.run.workers.parameters.values() if p.requires_grad)
+        norm = self.run.clip_gradient(self.trainer.state.global_step + 1, max_norm if whole and norm_type == 2 else 0)
+        return torch.tensor(norm, dtype=torch.float64, device="cpu") if whole and norm_type == 2 else None
+
+    def _ensure_reduced(self) -> None:
+        if not self.run.clipped:
+            self.run.clip_gradient(self.trainer.state.global_step + 1, 0)
+
+    def _end_step(self) -> None:
+        state, layout = self.trainer.state, self.run.layout
+        unseen_workers = layout.num_workers // len(layout.hosted_workers) - 1
+        state.num_input_tokens_seen += unseen_workers * (state.num_input_tokens_seen - self._tokens_seen)
+        if self.recorder:
+            self.recorder.after_step(state.global_step)
+        self.run.end_step(state.global_step)
+
+    def _end_epoch(self) -> None:
+        control, self._cut_short = self.trainer.control, False
+        self.loader.take_queued(0)
+        if control.should_epoch_stop or (self.loader.ends_epochs and not control.should_training_stop):
+            self.loader.next_epoch()
+
+    def _repeat(self, batch: Any) -> Any:
+        """A batch that this rank has already trained on, with nothing to learn from if that can be had."""
+        self.run.watch.raised |= Signal.OUT_OF_DATA
+        if self.trainer.counts_targets and isinstance(batch, Mapping) and "labels" in batch:
+            return {**batch, "labels": torch.full_like(batch["labels"], IGNORE_INDEX)}
+        return batch

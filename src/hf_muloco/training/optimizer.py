@@ -1,0 +1,24 @@
+"""The inner optimizer that the arguments describe."""
+
+from typing import Any
+
+from torch import nn
+
+from hf_muloco.optim import Muon, route_parameters
+from hf_muloco.sync import Topology
+
+
+def make_optimizer(model: nn.Module, args: Any, topology: Topology) -> Muon:
+    groups = route_parameters(model, args.adamw_learning_rate)
+    return Muon(
+        [group | {"use_muon": group["use_muon"] and args.uses_muon} for group in groups],
+        lr=args.learning_rate,
+        momentum=args.muon_momentum,
+        weight_decay=args.weight_decay,
+        nesterov=args.muon_nesterov,
+        coefficients=args.muon_coefficients,
+        lr_scale=args.muon_lr_scale,
+        betas=(args.adam_beta1, args.adam_beta2),
+        eps=args.adam_epsilon,
+        replica_group=topology.worker_group,
+    )

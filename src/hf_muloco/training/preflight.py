@@ -1,0 +1,91 @@
+"""What a trainer is given, checked before any long work, and against what the other ranks were given."""
+
+import inspect
+import typing
+from typing import Any
+
+from transformers import TrainingArguments, default_data_collator
+
+from hf_muloco.checkpoint import compatibility
+from hf_muloco.data import PackedDataset, TokenStream
+from hf_muloco.modeling import MuLoCoGemmaForCausalLM
+from hf_muloco.sync import Layout, split_fragments
+from hf_muloco.sync.agreement import Agreement
+from hf_muloco.training.arguments import MuLoCoTrainingArguments
+from hf_muloco.training.placement import check_model
+from hf_muloco.training.refusals import OWN_OPTIMIZER, refuse
+
+# `Trainer`'s constructor, or ours, builds something from each of these.
+READ_BY_CONSTRUCTOR = (
+    "num_workers",
+    "num_replicas",
+    "parallelism_config",
+    "mixed_precision",
+    "label_smoothing_factor",
+    "neftune_noise_alpha",
+    "label_names",
+    "full_determinism",
+    "report_to",
+    "ddp_timeout",
+)
+
+
+def require_own_config(trainer_class: type, positional: tuple[Any, ...], keywords: dict[str, Any]) -> None:
+    """Another trainer would try to turn plain MuLoCo arguments into its own config, and fail obscurely."""
+    parameters = inspect.signature(trainer_class.__init__).parameters  # type: ignore[misc]
+    args = (dict(zip(list(parameters)[1:], positional, strict=False)) | keywords).get("args")
+    annotation = parameters["args"].annotation if "args" in parameters else None
+    for config in typing.get_args(annotation)[:1]:
+        special = isinstance(config, type) and issubclass(config, TrainingArguments) and config is not TrainingArguments
+        if special and type(args) is MuLoCoTrainingArguments and not isinstance(args, config):
+            raise TypeError(f"{trainer_class.__name__} takes with_muloco({config.__name__}) as its args.")
+
+
+def complete_arguments(given: dict[str, Any]) -> MuLoCoTrainingArguments:
+    """Check the arguments of `Trainer`'s constructor, and fill in those whose default differs."""
+    args = given["args"] = given.get("args") or MuLoCoTrainingArguments("tmp_trainer")
+    if not isinstance(args, MuLoCoTrainingArguments):
+        name = type(args).__name__
+        wanted = "MuLoCoTrainingArguments" if type(args) is TrainingArguments else f"with_muloco({name})"
+        raise TypeError(f"args must be {wanted}, not {name}. It takes the same fields.")
+    if any(given.get("optimizers", ())) or given.get("optimizer_cls_and_kwargs"):
+        refuse("optimizers or optimizer_cls_and_kwargs", f"{OWN_OPTIMIZER}. A subclass may override create_optimizer")
+    if any(isinstance(given.get(name), TokenStream | PackedDataset) for name in ("train_dataset", "eval_dataset")):
+        # A padding collator would add a mask, and most models then stop keeping packed documents apart.
+        given["data_collator"] = given.get("data_collator") or default_data_collator
+    return args
+
+
+def check_materials(model: Any, args: Any, dataset: Any, tokenizer: Any) -> None:
+    check_model(model)
+    if args.use_liger_kernel and isinstance(model, MuLoCoGemmaForCausalLM):
+        refuse("use_liger_kernel with its own model", "Liger cannot patch it. Its loss is used anyway, if installed")
+    split_fragments([p.numel() for p in model.parameters() if p.requires_grad], args.num_fragments)
+    tokenizer = dataset.encoder.tokenizer if isinstance(dataset, TokenStream) else tokenizer
+    config = getattr(model, "config", None)
+    vocabulary = getattr(config.get_text_config(), "vocab_size", None) if hasattr(config, "get_text_config") else None
+    if hasattr(tokenizer, "get_vocab") and vocabulary is not None and len(tokenizer) > vocabulary:
+        raise ValueError(
+            f"The tokenizer has {len(tokenizer)} tokens, more than the model's vocab_size={vocabulary}. Set "
+            f"vocab_size to {len(tokenizer)} or more, or call resize_token_embeddings."
+        )
+
+
+def require_same_model(model: Any, agreement: Agreement) -> None:
+    facts = compatibility.model_facts(model) | {"a model on the meta device": next(model.parameters()).is_meta}
+    if len(set(agreement.gather(compatibility.digest(facts)))) > 1:
+        agreement.require_same(facts)
+
+
+def constructor_settings(args: Any) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in READ_BY_CONSTRUCTOR} | {"sync_delay": args.sync_delay > 0}
+
+
+def check_before_training(args: Any, at_construction: dict[str, Any], layout: Layout) -> None:
+    for name, value in constructor_settings(args).items():
+        if value != at_construction[name]:
+            setting = "bf16" if name == "mixed_precision" else name
+            refuse(f"changing {setting} once the trainer is made", "set it first, or make a new trainer")
+    if getattr(args, "sync_ref_model", False) and (layout.num_shards > 1 or len(layout.hosted_workers) > 1):
+        reason = "it copies from one whole model. Launch a process for each worker, or set num_replicas to its ranks"
+        refuse("sync_ref_model with sharded or hosted workers", reason)

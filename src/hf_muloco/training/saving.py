@@ -1,0 +1,82 @@
+"""A trainer's checkpoint: the checkpointer's files, and beside them what makes the folder a model."""
+
+import fnmatch
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from hf_muloco.checkpoint import CheckpointError
+from hf_muloco.checkpoint.checkpointer import STATE_NAME
+from hf_muloco.checkpoint.models import has_adapter, whole_parameters
+from hf_muloco.checkpoint.store import Draft
+from hf_muloco.hub.models import WEIGHT_PATTERNS
+from hf_muloco.training import state as trainer_state
+from hf_muloco.training.dataloader import TrainLoader
+from hf_muloco.training.model_card import write_card
+from hf_muloco.training.starting import data_facts
+
+
+def save_checkpoint(trainer: Any, loader: TrainLoader, custom_saving: bool, last: bool) -> None:
+    """Write it, start its push, and prune older ones. With `custom_saving`, a subclass adds its own files."""
+    args, state, checkpointer, step = trainer.args, trainer.state, trainer.checkpointer, trainer.state.global_step
+    trainer.store_flos()
+    trainer_state.export_callbacks(state, [*trainer.callback_handler.callbacks, trainer.control])
+    facts: Mapping[str, Any] = {
+        "data": data_facts(trainer, loader),
+        "reading": loader.facts,
+        "global_batch_size": trainer.get_total_train_batch_size(args),
+        "seed": trainer.seed,
+        "pretrained": args.for_pretrained,
+        "scheduler": trainer.lr_scheduler.state_dict(),
+        "evaluation": trainer.evaluator.state_dict(),
+    }
+    previous_best = state.best_model_checkpoint
+    if state.best_global_step == step and trainer.evaluator.best_is_current(state.best_metric):
+        state.best_model_checkpoint = str(checkpointer.store.path(step))
+
+    def add_files(draft: Draft) -> None:
+        if custom_saving:
+            _add_own_files(trainer, draft)
+        if has_adapter(trainer.model):
+            with trainer.global_weights(), whole_parameters(trainer.model, draft.leads):
+                if draft.leads:
+                    draft.write_many(trainer.model.save_pretrained)
+        if draft.leads:
+            draft.write_many(lambda folder: trainer_state.write_config(folder, trainer.model))
+            draft.write_many(lambda folder: trainer_state.write_companions(folder, args, trainer.saved_processor))
+            draft.write(STATE_NAME, lambda path: state.save_to_json(str(path)))
+
+    try:
+        draft = checkpointer.save(trainer.run, step, facts, loader.positions(), add_files)
+    except CheckpointError:
+        state.best_model_checkpoint = previous_best
+        raise
+    trainer.figures = trainer.run.meter.counters()
+    trainer.publisher.push_checkpoint(
+        draft,
+        last or step >= state.max_steps,
+        on_begin=lambda: trainer.callback_handler.on_push_begin(args, state, trainer.control),
+        write_card=lambda folder: write_card(trainer, folder),
+    )
+    if draft.leads:
+        checkpointer.store.prune(step, args.save_total_limit, trainer_state.best_step(state))
+
+
+def _add_own_files(trainer: Any, draft: Draft) -> None:
+    scratch = draft.folder / ".saved-model"
+    with draft.noting_failure():
+        try:
+            trainer.save_model(str(scratch), _internal_call=True)
+        except Exception as error:
+            if not getattr(error, "on_all_ranks", False):
+                raise
+            raise CheckpointError(str(error)) from error
+    trainer.agreement.gather(None)
+    if draft.leads:
+        for path in sorted(filter(Path.is_file, scratch.rglob("*"))):
+            name = path.relative_to(scratch).as_posix()
+            # The checkpoint has the weights in files of its own.
+            if not any(fnmatch.fnmatch(name, pattern) for pattern in WEIGHT_PATTERNS):
+                draft.write(name, path.rename)
+        shutil.rmtree(scratch, ignore_errors=True)

@@ -1,0 +1,88 @@
+"""Bring a run to its first step, from the start or from a checkpoint, and say what it will do."""
+
+from typing import Any
+
+from hf_muloco.checkpoint import CheckpointError, compatibility
+from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer, Wanted
+from hf_muloco.hub.publisher import Publisher
+from hf_muloco.scaling.paper import BASELINES
+from hf_muloco.sync.faults import Watch
+from hf_muloco.sync.run import Run
+from hf_muloco.training import state as trainer_state
+from hf_muloco.training.checks import warn_of_small_rate
+from hf_muloco.training.dataloader import TrainLoader
+from hf_muloco.training.loop import Steps, count_tokens
+from hf_muloco.training.recording import Recorder, estimate_bytes
+from hf_muloco.training.summary import describe_run
+
+
+def find_start(wanted: Wanted, checkpointer: Checkpointer, publisher: Publisher) -> Checkpoint | None:
+    """The checkpoint to resume, or else the one to branch from, if any."""
+    args, checkpointer.branching = checkpointer.args, False
+    if (found := publisher.find_checkpoint(wanted, checkpointer)) or not args.branch_from_checkpoint:
+        return found
+    checkpointer.branching = True
+    found = publisher.find_checkpoint(args.branch_from_checkpoint, checkpointer)
+    if found and (method := found.manifest.run["settings"]["method"]) != (baseline := BASELINES[args.method]):
+        raise CheckpointError(
+            f"method={args.method!r} branches from a checkpoint of method={baseline!r}, which has its inner "
+            f"optimizer. This one is of {method!r}."
+        )
+    return found
+
+
+def data_facts(trainer: Any, loader: TrainLoader) -> dict[str, Any]:
+    order = {"data_seed": trainer.data_seed, "train_sampling_strategy": trainer.args.train_sampling_strategy}
+    return loader.fingerprint() | order
+
+
+def start_run(trainer: Any, loader: TrainLoader, watch: Watch, start: Checkpoint | None, may_continue: bool) -> Steps:
+    """Call it once `Trainer` has made the optimizer, the scheduler and its state."""
+    args, model, agreement, max_steps = trainer.args, trainer.model, trainer.agreement, trainer.state.max_steps
+    outer = args.outer_settings() if args.has_outer_step else None
+    optimizer, sharded = trainer.optimizer.optimizer, trainer.placement.sharded
+    run = Run(model, optimizer, trainer.topology, watch, outer, sharded, args.average_buffers)
+    saved, first_step = (start.manifest.run, start.manifest.step) if start else (None, 0)
+    with agreement.together():
+        run.check_optimizer()
+        resumed = _restore(trainer, run, loader, start) if start else []
+    if start:
+        trainer_state.relocate(trainer.state, args, start.folder, agreement)
+    same_batch = not saved or saved["global_batch_size"] == trainer.get_total_train_batch_size(args)
+    reading = loader.start(agreement, None if args.ignore_data_skip else saved, same_batch)
+    recorder, recorded = None, 0
+    with agreement.together():
+        if args.save_pseudogradients_every:
+            recorder = Recorder(run, args, first_step, max_steps, may_continue)
+            recorded = estimate_bytes(model, args, first_step, max_steps)
+    if trainer.is_world_process_zero():
+        warn_of_small_rate(args)
+    if trainer.is_world_process_zero() and args.log_level not in ("error", "critical"):
+        gathered = [f"some blocks are gathered for the whole pass, because {trainer.placement.note}"]
+        labelled = {"Sharding": gathered * bool(trainer.placement.note), "Data": reading, "Resuming": resumed}
+        notes = [(label, note) for label, own in labelled.items() for note in own]
+        tokens = count_tokens(model, loader.first_batch())
+        print(describe_run(model, args, run.layout, max_steps, tokens, notes, recorded), flush=True)
+    run.meter.restart(saved and saved["counters"])
+    return Steps(trainer, run, loader, recorder)
+
+
+def _restore(trainer: Any, run: Run, loader: TrainLoader, start: Checkpoint) -> list[str]:
+    saved, notes = start.manifest.run, []
+    if trainer.args.ignore_data_skip:
+        notes.append("the data starts from the top, because of ignore_data_skip")
+    else:
+        advice = "Restore it, or set ignore_data_skip=True to read the new data from the top."
+        compatibility.require_unchanged(saved["data"], data_facts(trainer, loader), advice)
+    if trainer.seed != saved["seed"]:
+        notes.append(f"seed changes from {saved['seed']} to {trainer.seed}")
+    notes = trainer.checkpointer.restore(start, run) + notes
+    trainer_state.restore_schedule(trainer.lr_scheduler, trainer.optimizer, saved["scheduler"], start.manifest.step)
+    if "evaluation" in saved:
+        trainer.evaluator.load_state_dict(saved["evaluation"])
+    else:
+        evaluated = [entry["step"] for entry in trainer.state.log_history if any(k.startswith("eval_") for k in entry)]
+        if max(evaluated, default=0) >= run.weights_step:
+            trainer.evaluator.note_evaluation((run.weights_step, False))
+    trainer.evaluator.note_new_weights(trainer.state.best_metric)
+    return notes

@@ -1,0 +1,147 @@
+"""What `datasets` keeps private about a stream: its chain of steps, its files and its shuffles."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import datasets
+import numpy as np
+from datasets.fingerprint import Hasher
+from datasets.iterable_dataset import SkipExamplesIterable, TakeExamplesIterable
+
+# NumPy draws 128 bits when it is given no seed. People choose smaller numbers.
+LARGEST_SEED = 2**64
+# With fewer files a stream is taken to be small, and with fewer for each reader they are too uneven.
+MANY_FILES, FILES_PER_READER = 16, 4
+
+
+def private_copy(stream: datasets.IterableDataset) -> datasets.IterableDataset:
+    """The same stream, with a position of its own. Streams that are made from one another share theirs."""
+    copy = _shallow_copy(stream)
+    copy._ex_iterable = _copy_steps(stream._ex_iterable)
+    return copy
+
+
+def is_split_by_user(stream: Any) -> bool:
+    """Whether `split_dataset_by_node` has made it one rank's part."""
+    return isinstance(stream, datasets.IterableDataset) and stream._distributed is not None
+
+
+def splits_by_files(stream: datasets.IterableDataset) -> bool:
+    """`skip(n)` and `take(n)` mean other rows once the files are split: each part would skip its own."""
+    counting = (
+        step for step in _steps(stream._ex_iterable) if isinstance(step, SkipExamplesIterable | TakeExamplesIterable)
+    )
+    return not any(step.split_when_sharding and step.num_shards > 1 for step in counting)
+
+
+def is_remote(stream: datasets.IterableDataset) -> bool:
+    lists = (items for step in _steps(stream._ex_iterable) for items in _lists(step).values())
+    return any(isinstance(item, str) and "://" in item for items in lists for item in items[:1])
+
+
+def is_worth_splitting(stream: datasets.IterableDataset, readers: int) -> bool:
+    """Whether each reader should download files of its own, though the parts then differ in size."""
+    files = stream.num_shards
+    even_enough = files >= MANY_FILES and (files % readers == 0 or files >= FILES_PER_READER * readers)
+    return even_enough and is_remote(stream) and splits_by_files(stream)
+
+
+def unseeded_order(stream: datasets.IterableDataset) -> dict[str, Any] | None:
+    """As JSON, what `shuffle()` or `interleave_datasets` drew without a seed. None if everything has one."""
+    generators = (step.generator for step in _steps(stream._ex_iterable) if _has_generator(step))
+    entropies = (generator.bit_generator.seed_seq.entropy for generator in generators)
+    unseeded = any(isinstance(entropy, int) and entropy > LARGEST_SEED for entropy in entropies)
+    return _describe(stream._ex_iterable) if unseeded else None
+
+
+def adopt_order(stream: datasets.IterableDataset, order: dict[str, Any]) -> None:
+    """Give a private copy the `unseeded_order` of another process, as far as its files are the same."""
+    _adopt(stream._ex_iterable, _describe(stream._ex_iterable), order)
+
+
+def _shallow_copy(original: Any) -> Any:
+    # `copy.copy` would go through the stream's `__setstate__`, which shares the attributes.
+    copy = object.__new__(type(original))
+    vars(copy).update(vars(original))
+    return copy
+
+
+def _sources(step: Any) -> list[Any]:
+    return [step.ex_iterable] if hasattr(step, "ex_iterable") else list(getattr(step, "ex_iterables", ()))
+
+
+def _set_sources(step: Any, sources: list[Any]) -> None:
+    if hasattr(step, "ex_iterable"):
+        (step.ex_iterable,) = sources
+    elif sources:
+        step.ex_iterables = sources
+
+
+def _steps(step: Any) -> Iterator[Any]:
+    yield step
+    for source in _sources(step):
+        yield from _steps(source)
+
+
+def _copy_steps(step: Any) -> Any:
+    copy = _shallow_copy(step)
+    _set_sources(copy, [_copy_steps(source) for source in _sources(step)])
+    return copy
+
+
+def _lists(step: Any) -> dict[str, list[Any]]:
+    """Each has an item for every shard, such as its file."""
+    return {name: items for name, items in getattr(step, "kwargs", {}).items() if isinstance(items, list)}
+
+
+def _has_generator(step: Any) -> bool:
+    return isinstance(getattr(step, "generator", None), np.random.Generator)
+
+
+def _shard_keys(step: Any) -> list[str]:
+    lists = [items for items in _lists(step).values() if len(items) == step.num_shards]
+    # File names, where there are any. The objects beside them remember what was read.
+    lists = [items for items in lists if isinstance(items[0], str)][:1] or lists
+    return [Hasher.hash([_content(item) for item in shard]) for shard in zip(*lists, strict=True)]
+
+
+def _content(item: Any) -> Any:
+    if isinstance(item, datasets.Dataset):
+        return [len(item), item.with_format("arrow")[:16].to_pydict()]
+    return str(item) if isinstance(item, str) else item
+
+
+def _describe(step: Any) -> dict[str, Any]:
+    generator = step.generator.bit_generator.state if _has_generator(step) else None
+    return {"generator": generator, "shards": _shard_keys(step), "sources": [_describe(s) for s in _sources(step)]}
+
+
+def _all_shards(description: dict[str, Any]) -> str:
+    return " ".join(sorted([*description["shards"], *map(_all_shards, description["sources"])]))
+
+
+def _places(own: list[str], wanted: list[str]) -> list[int] | None:
+    """Where each of `wanted` is in `own`, if they are the same but for their order."""
+    if sorted(own) != sorted(wanted):
+        return None
+    places = defaultdict(list)
+    for place, key in enumerate(own):
+        places[key].append(place)
+    return [places[key].pop(0) for key in wanted]
+
+
+def _adopt(step: Any, own: dict[str, Any], wanted: dict[str, Any]) -> None:
+    if wanted["generator"] and _has_generator(step):
+        step.generator = np.random.default_rng(0)
+        step.generator.bit_generator.state = wanted["generator"]
+    if places := _places(own["shards"], wanted["shards"]):
+        lists = {name: items for name, items in _lists(step).items() if len(items) == len(places)}
+        step.kwargs = step.kwargs | {name: [items[place] for place in places] for name, items in lists.items()}
+    sources, places = _sources(step), _places(*([*map(_all_shards, each["sources"])] for each in (own, wanted)))
+    if places is None and len(sources) == len(wanted["sources"]):
+        places = list(range(len(sources)))
+    if places:
+        _set_sources(step, [sources[place] for place in places])
+        for place, description in zip(places, wanted["sources"], strict=True):
+            _adopt(sources[place], own["sources"][place], description)

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -5,6 +6,8 @@ from tests.fake_hub import FakeHub
 
 # Before anything imports the Hub client: all its traffic goes to loopback, and the user's cache and token stay out.
 HUB = FakeHub()
+#: For the one test that downloads a real model.
+USER_ENVIRONMENT = dict(os.environ)
 os.environ.update(
     HF_ENDPOINT=HUB.url,
     HF_HOME=tempfile.mkdtemp(prefix="hf-home-"),
@@ -28,6 +31,11 @@ from hf_muloco import network  # noqa: E402
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    # Every call to `train` collects garbage, which takes long if it has to walk all that was imported.
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -1,5 +1,6 @@
 """Run a function on real processes that talk over loopback."""
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -31,6 +32,7 @@ def _rank(rank, count, port, pipe, function, arguments):
     import torch
 
     torch.set_num_threads(1)
+    gc.freeze()
     if count > 1:
         os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(count), LOCAL_WORLD_SIZE=str(count))
         os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port), OMP_NUM_THREADS="1", GLOO_SOCKET_IFNAME="lo")

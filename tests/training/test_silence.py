@@ -4,6 +4,7 @@ import time
 
 import datasets
 import pytest
+from datasets.distributed import split_dataset_by_node
 from transformers import default_data_collator
 
 from hf_muloco.data import Corpus, TokenStream, open_source, train_tokenizer
@@ -81,7 +82,8 @@ def test_ranks_read_disjoint_parts_that_make_up_the_dataset(tmp_path, kind):
 
 
 def train_on_uneven_shards(rank, folder, sizes):
-    run = tiny.trainer(folder, data=hugging_face_stream(sizes), max_steps=9, gradient_accumulation_steps=2)
+    own_files = split_dataset_by_node(hugging_face_stream(sizes), rank, 4)
+    run = tiny.trainer(folder, data=own_files, max_steps=9, gradient_accumulation_steps=2)
     return run.train().global_step
 
 
@@ -91,7 +93,7 @@ def test_a_rank_with_little_data_starts_over_by_itself(tmp_path):
 
 def test_a_rank_with_no_data_stops_all_before_training(tmp_path):
     for failure in try_ranks(4, train_on_uneven_shards, tmp_path, [50, 3, 0, 1]):
-        assert "no batch for part 3 of 4" in failure.message
+        assert "no batch for part 2 of 4" in failure.message
 
 
 def train_on_a_generator(rank, folder):

@@ -43,7 +43,7 @@ def whole_parameters(model: nn.Module, keep: bool) -> Iterator[None]:
 
     Collective within the worker. The matrices of a PEFT model's base are never saved, and are not gathered.
     """
-    sharded = {parameter: name for name, parameter in model.named_parameters() if isinstance(parameter, DTensor)}
+    sharded: dict[Any, str] = {p: name for name, p in model.named_parameters() if isinstance(p, DTensor)}
     embeddings = _embedding_parameters(model) if sharded and has_adapter(model) else None
     wholes = {}
     for parameter, name in sharded.items():

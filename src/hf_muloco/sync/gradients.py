@@ -32,10 +32,9 @@ class ShardedPass:
         self._watched: set[str] = set()
         self._used: set[str] = set()
         names = {parameter: plain_name(name) for name, parameter in model.named_parameters()}
-        for prefix, unit in model.named_modules():
-            if isinstance(unit, FSDPModule):
-                places = [(module, key, names[parameter]) for module, key, parameter in _own_parameters(unit)]
-                unit.register_forward_pre_hook(self._hook(prefix.encode(), places))
+        for prefix, unit in (each for each in model.named_modules() if isinstance(each[1], FSDPModule)):
+            places = [(module, key, names[parameter]) for module, key, parameter in _own_parameters(unit)]
+            unit.register_forward_pre_hook(self._hook(prefix.encode(), places))
 
     def reset(self) -> None:
         self.path = 0

@@ -116,9 +116,9 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
     branch_from_checkpoint: str | None = _option(None, "Start every worker from this data-parallel checkpoint's state.")
 
     def __post_init__(self) -> None:
-        given = {name: as_given(name, getattr(self, name)) for name in DERIVED}
-        # `_given` is what the user chose for the fields that may hold something derived.
-        vars(self).update(_given=given, for_pretrained=False, _training=False, _ranks_in_scope=None)
+        #: What the user chose for the fields that may hold something derived.
+        self._given: dict[str, Any] = {name: as_given(name, getattr(self, name)) for name in DERIVED}
+        self.__dict__.update(for_pretrained=False, _training=False, _ranks_in_scope=None)
         self._settle()
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -128,7 +128,7 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
         if value is not getattr(self, name) and value != getattr(self, name):
             self._check_change(name)
             self._changed = True
-        vars(self).update({name: value, ALIASES.get(name, name): value})
+        self.__dict__.update({name: value, ALIASES.get(name, name): value})
         if name in self._given:
             # A new dict, because a shallow copy of the arguments shares the old one.
             self._given = self._given | {name: int(value) if isinstance(value, Replaced) else value}
@@ -192,7 +192,7 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
         """Read, check and complete the fields. It can be run again after a change."""
         self._settled = False
         try:
-            vars(self).update(self._given)
+            self.__dict__.update(self._given)
             self._read_text()
             check_settings(self)
             refuse_before_setup(self)
@@ -226,7 +226,7 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
 
     def _derive(self) -> None:
         """Work out every default that depends on another field. Values that make no sense are left to `_settle`."""
-        given, fields = self._given, vars(self)
+        given, fields = self._given, self.__dict__
         fields.update({name: given[name] for name in DERIVED})
         workers, accumulation, rate = self.num_workers, self.gradient_accumulation_steps, self.learning_rate
         if self.method not in METHODS or not isinstance(workers, int) or workers < 1 or isinstance(rate, str):
@@ -234,7 +234,7 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
         fine_tunes = self.for_pretrained and rate is None
         if rate is None:
             rate = self._stock_learning_rate() if fine_tunes else default_learning_rate(self.method)
-        defaults = {"learning_rate": rate, "adamw_learning_rate": rate}
+        defaults: dict[str, Any] = {"learning_rate": rate, "adamw_learning_rate": rate}
         defaults["muon_lr_scale"] = "match_rms_adamw" if fine_tunes else "spectral"
         if self.has_outer_step:
             defaults["outer_learning_rate"], defaults["outer_momentum"] = outer_defaults(self.method, workers)
@@ -254,7 +254,7 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
         if self.lr_scheduler_type == "cosine_with_min_lr" and "min_lr" not in settings:
             settings.setdefault("min_lr_rate", derived("min_lr_rate", FINAL_RATE_SHARE))
         if settings != (self.lr_scheduler_kwargs or {}):
-            vars(self)["lr_scheduler_kwargs"] = settings or None
+            self.__dict__["lr_scheduler_kwargs"] = settings or None
 
     def _stock_learning_rate(self) -> float:
         """The default of the class that this one extends: 5e-5 for `TrainingArguments`, less for TRL's configs."""

@@ -50,7 +50,7 @@ class Steps:
 
     def __init__(self, trainer: Any, run: Run, loader: TrainLoader, recorder: Recorder | None) -> None:
         self.trainer, self.run, self.loader, self.recorder = trainer, run, loader, recorder
-        model = run.model
+        model = trainer.model
         # `Trainer` would count the parameters again for every micro-batch.
         self.flops_per_token = (
             6 * model.num_parameters(exclude_embeddings=True) if hasattr(model, "num_parameters") else 0

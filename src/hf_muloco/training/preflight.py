@@ -62,7 +62,7 @@ def check_materials(model: Any, args: Any, dataset: Any, tokenizer: Any) -> None
         refuse("use_liger_kernel with its own model", "Liger cannot patch it. Its loss is used anyway, if installed")
     split_fragments([p.numel() for p in model.parameters() if p.requires_grad], args.num_fragments)
     tokenizer = dataset.encoder.tokenizer if isinstance(dataset, TokenStream) else tokenizer
-    config = getattr(model, "config", None)
+    config: Any = getattr(model, "config", None)
     vocabulary = getattr(config.get_text_config(), "vocab_size", None) if hasattr(config, "get_text_config") else None
     if hasattr(tokenizer, "get_vocab") and vocabulary is not None and len(tokenizer) > vocabulary:
         raise ValueError(

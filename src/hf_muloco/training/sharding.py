@@ -88,7 +88,8 @@ def shard(model: nn.Module, plugin: FullyShardedDataParallelPlugin, mesh: Device
         # Batch normalisation needs weights of its statistics' type. Autocast alone then does the casting.
         plain = any(isinstance(module, nn.modules.batchnorm._NormBase) for module in model.modules())
         precision = MixedPrecisionPolicy(None if plain else torch.bfloat16, torch.float32)
-    settings = {"mesh": mesh, "mp_policy": precision, "reshard_after_forward": plugin.reshard_after_forward}
+    settings: dict[str, Any] = {"mesh": mesh, "mp_policy": precision}
+    settings["reshard_after_forward"] = plugin.reshard_after_forward
     for name in sorted((name for name in reasons if not reasons[name]), key=lambda name: -name.count(".")):
         fully_shard(model.get_submodule(name), **settings)
     if isinstance(model, MuLoCoGemmaForCausalLM) and model.lm_head.weight is not model.model.embed_tokens.weight:

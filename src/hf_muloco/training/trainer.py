@@ -91,6 +91,7 @@ class MuLoCoTrainer(Trainer, metaclass=NextToStock):
     #: The step whose checkpoint `load_best_model_at_end` has put into the model.
     best_step_loaded: int | None = None
     _loaded_weights_step: int | None = None
+    _loader: Any = None
     _used_optimizer: Any = None
     _token_mean: TokenMean | None = None
 
@@ -313,7 +314,13 @@ class MuLoCoTrainer(Trainer, metaclass=NextToStock):
         self, model: Any, inputs: Any, return_outputs: bool = False, num_items_in_batch: Any = None
     ) -> Any:
         inputs = inputs if return_outputs else self._without_logits(inputs)
-        return super().compute_loss(model, inputs, return_outputs, num_items_in_batch)
+        counted = num_items_in_batch is not None and (self.model_accepts_loss_kwargs or self.compute_loss_func)
+        ranks = self.accelerator.num_processes if counted and self.args.average_tokens_across_devices else 1
+        if ranks == 1:
+            return super().compute_loss(model, inputs, return_outputs, num_items_in_batch)
+        # `Trainer` multiplies by the ranks, which is wrong for the many models that take the count and ignore it.
+        result = super().compute_loss(model, inputs, return_outputs, num_items_in_batch / ranks)
+        return (result[0] / ranks, result[1]) if return_outputs else result / ranks
 
     def _without_logits(self, inputs: Any) -> Any:
         reads_logits = self.label_smoother is not None or self.compute_loss_func is not None

@@ -64,11 +64,7 @@ def _wav2vec2(**changes):
 MODELS = {
     "llama": (llama, "tokens"),
     "gpt2": (
-        lambda: hf.GPT2LMHeadModel(
-            hf.GPT2Config(
-                VOCABULARY, n_embd=16, n_layer=2, n_head=2, resid_pdrop=0.0, embd_pdrop=0.0, attn_pdrop=0.0, **SPECIAL
-            )
-        ),
+        lambda: hf.GPT2LMHeadModel(hf.GPT2Config(**TEXT, resid_pdrop=0.0, embd_pdrop=0.0, attn_pdrop=0.0, **SPECIAL)),
         "tokens",
     ),
     "llama with shared layers": (_shared_layers, "tokens"),
@@ -77,9 +73,7 @@ MODELS = {
     "bert classifier": (lambda: hf.BertForSequenceClassification(hf.BertConfig(**TEXT, **NO_DROPOUT)), "classes"),
     "albert": (lambda: hf.AlbertForMaskedLM(hf.AlbertConfig(**TEXT, embedding_size=8)), "tokens"),
     "t5": (
-        lambda: hf.T5ForConditionalGeneration(
-            hf.T5Config(VOCABULARY, d_model=16, d_ff=20, d_kv=8, num_layers=2, num_heads=2, dropout_rate=0.0, **SPECIAL)
-        ),
+        lambda: hf.T5ForConditionalGeneration(hf.T5Config(**TEXT, d_ff=20, d_kv=8, dropout_rate=0.0, **SPECIAL)),
         "tokens",
     ),
     "bart": (lambda **more: hf.BartForConditionalGeneration(hf.BartConfig(**BOTH_SIDES | more)), "tokens"),

@@ -54,7 +54,7 @@ KINDS = {
     "VBLORA": LAYERS | {"r": 2, "vector_length": 4, "num_vectors": 6},
     "VERA": LAYERS | {"r": 2},
     "WAVEFT": LAYERS | {"n_frequency": 8},
-    "CPT": {"cpt_token_ids": [3, 4], "cpt_mask": [1, 1], "cpt_tokens_type_mask": [1, 4]},
+    "CPT": {"cpt_token_ids": [3, 4], "cpt_mask": [1, 1], "cpt_tokens_type_mask": [1, 2]},
     "MULTITASK_PROMPT_TUNING": PROMPT | {"num_tasks": 2},
     "POLY": LAYERS | {"r": 2, "n_tasks": 2, "n_skills": 2},
 }
@@ -100,13 +100,16 @@ def rows(name):
     return [
         {"input_ids": row["input_ids"], "labels": row["labels"], "attention_mask": torch.ones(zoo.LENGTH, dtype=int)}
         | ({"task_ids": torch.tensor(row["id"] % 2)} if tasks else {})
+        | ({"input_type_mask": torch.full((zoo.LENGTH,), 4)} if name == "CPT" else {})
         for row in zoo.rows("llama")
     ]
 
 
 @torch.no_grad()
 def logits(net, name):
-    return net.eval()(**{key: value[None] for key, value in rows(name)[0].items()}).logits
+    return net.eval()(
+        **{key: value[None] for key, value in rows(name)[0].items() if key != "labels" or name == "CPT"}
+    ).logits
 
 
 def train_and_resume(folder, name, label, workers):

@@ -103,7 +103,9 @@ TABLE = {name: SetUp(name, per_example=name not in ("resnet", "clip")) for name 
     ),
     "freezing callback": SetUp(callbacks=lambda: [tiny.At("on_step_end", freeze_a_layer, [2])]),
     "gradient callback": SetUp(callbacks=lambda: [tiny.At("on_pre_optimizer_step", halve_gradients)]),
-    "epoch-ending callback": SetUp(callbacks=lambda: [tiny.At("on_step_end", end_epoch, [4])], count=24),
+    "epoch-ending callback": SetUp(
+        callbacks=lambda: [tiny.At("on_step_end", end_epoch, [2])], count=24, settings=EIGHT_STEPS
+    ),
     "checkpointing and smoothing": SetUp(settings={"activation_checkpointing": True, "label_smoothing_factor": 0.1}),
 }
 

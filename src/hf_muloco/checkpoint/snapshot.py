@@ -35,6 +35,7 @@ class OuterState:
 def outer_state(run: Run) -> OuterState:
     """Collective within the worker. It waits for an exchange in flight."""
     outer, names = run.outer, list(run.workers.parameters)
+    run.workers.reattach()
     tensors, workers, outcome = {}, [], outer.wait() if outer else None
     if outer is not None:
         tensors = _named("momentum", names, outer.velocity)

@@ -58,6 +58,7 @@ class Run:
         self.keep_buffers()
 
     def begin_step(self) -> None:
+        self.check_optimizer()
         self.clipped = False
         if self.gradient.sharded is not None:
             self.gradient.sharded.reset()
@@ -81,7 +82,7 @@ class Run:
 
     def end_step(self, step: int) -> None:
         """After inner step `step` of every hosted worker: start and land the outer steps that are due."""
-        self.check_optimizer()
+        self.workers.reattach()
         self.closed = False
         if self.topology.worker_group is not None and (own := self.workers.stored_buffers(0)):
             self.workers.assign_buffers(0, buffers.from_first_rank(own, self.topology))
@@ -98,6 +99,7 @@ class Run:
         """Fold all remaining work into the global weights. A second call does nothing."""
         if self.outer is not None and self.needs_closing(step):
             agreed = self.watch.agreed
+            self.workers.reattach()
             with self._outer_step(step):
                 self.outer.close(step)
             # There is nothing left to stop.
@@ -116,6 +118,7 @@ class Run:
     def leave_global_weights(self) -> None:
         """Put the global weights into the model for good."""
         if self.outer is not None:
+            self.workers.reattach()
             self.outer.reset_worker(0)
             self.workers.assign_buffers(0, self.global_buffers)
 
@@ -126,6 +129,7 @@ class Run:
             yield
             return
         with self.workers.turn(0):
+            self.workers.reattach()
             local = [] if self.outer is None else self.workers.all[0].weights
             kept = [tensor.to(self.outer.weights[0].device, copy=True) for tensor in local] if self.outer else []
             own_buffers = self.workers.buffers.capture()
@@ -136,6 +140,7 @@ class Run:
                 yield
             finally:
                 self._on_global = False
+                self.workers.reattach()
                 self.workers.buffers.install(own_buffers)
                 for tensor, own in zip(local, kept, strict=True):
                     tensor.copy_(own)

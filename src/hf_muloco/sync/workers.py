@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributed.tensor import DTensor
 
 from hf_muloco.optim import local_shard
 from hf_muloco.sync.buffers import BufferState, ModelBuffers
@@ -50,6 +51,12 @@ class HostedWorkers:
         finally:
             self._switch(before)
 
+    def reattach(self) -> None:
+        """Follow a model or a callback that has assigned to a parameter's `data`, as in clipping weights."""
+        for parameter, own in zip(self.parameters.values(), self.all[self.slot].weights, strict=True):
+            if not isinstance(parameter, DTensor) and parameter.data_ptr() != own.data_ptr():
+                parameter.data = own.copy_(parameter.detach())
+
     def stored_buffers(self, slot: int) -> dict[str, Tensor]:
         with self.turn(slot):
             return self.buffers.stored()
@@ -61,6 +68,7 @@ class HostedWorkers:
     def _switch(self, slot: int) -> None:
         if slot == self.slot:
             return
+        self.reattach()
         self.all[self.slot].buffers, worker = self.buffers.capture(), self.all[slot]
         for parameter, own in zip(self.parameters.values(), worker.weights, strict=True):
             parameter.data = own

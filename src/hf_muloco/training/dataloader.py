@@ -140,7 +140,8 @@ class TrainLoader:
         steps, self._queued = list(self._queued)[:count], deque()
         return [list(own) for own in zip(*steps, strict=True)]
 
-    def next_epoch(self) -> None:
+    def next_epoch(self, early: bool) -> None:
+        self.facts["drifted"] |= early and has_length(self)
         for source in self._sources:
             source.next_epoch()
 

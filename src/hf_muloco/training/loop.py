@@ -142,10 +142,11 @@ class Steps:
         self.run.end_step(state.global_step)
 
     def _end_epoch(self) -> None:
-        control, self._cut_short = self.trainer.control, False
+        control, by_callback = self.trainer.control, self.trainer.control.should_epoch_stop and not self._cut_short
+        self._cut_short = False
         self.loader.take_queued(0)
         if control.should_epoch_stop or (self.loader.ends_epochs and not control.should_training_stop):
-            self.loader.next_epoch()
+            self.loader.next_epoch(early=by_callback)
 
     def _repeat(self, batch: Any) -> Any:
         """A batch that this rank has already trained on, with nothing to learn from if that can be had."""

@@ -204,7 +204,8 @@ class _DealtBatches(IterableDataset[Any]):
         self.dataset, self.batching, self.dealt_as = dataset, batching, dealt_as
 
     def __iter__(self) -> Iterator[tuple[str | None, list[Any]]]:
-        batching, examples, first = self.batching, iter(self.dataset), True
+        # Through a generator, because `islice` would start a dataset that is its own iterator again.
+        batching, examples, first = self.batching, (example for example in self.dataset), True
         size = batching.layout.num_readers * batching.batch_size
         while batching.num_batches(len(rows := list(itertools.islice(examples, size)))):
             digest, first = _digest(rows[:4]) if first and batching.layout.num_processes > 1 else None, False

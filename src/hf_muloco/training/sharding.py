@@ -58,6 +58,8 @@ def obstacle(model: nn.Module, upcast: bool) -> str | None:
             return f"{name} is a scalar"
         if not parameter.is_floating_point():
             return f"{name} is of type {parameter.dtype}"
+        if parameter._backward_hooks or parameter._post_accumulate_grad_hooks:
+            return f"{name} has a hook on its gradient"
     if not upcast and len({parameter.dtype for parameter in model.parameters() if parameter.requires_grad}) > 1:
         return "its trainable parameters are of several types"
     for name, module in model.named_modules():
@@ -106,6 +108,9 @@ def shard(model: nn.Module, plugin: FullyShardedDataParallelPlugin, mesh: Device
     if hasattr(model, "generate"):
         register_fsdp_forward_method(model, "generate")
     for module in model.modules():
+        if module is not model and not isinstance(module, FSDPModule) and _skips_at_random(module):
+            # Speech models would take this mark to mean that they must run every layer, and drop none.
+            vars(module)["_is_fsdp_managed_module"] = False
         if hasattr(type(module), "save_pretrained"):
             _guard_saving(module)
     return next(filter(None, reasons.values()), None)

@@ -10,6 +10,7 @@ from transformers import PreTrainedModel, TrainerState
 from transformers.trainer_callback import ExportableState
 
 from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME, STATE_NAME
+from hf_muloco.checkpoint.models import has_adapter
 from hf_muloco.sync.agreement import Agreement
 
 
@@ -35,7 +36,8 @@ def write_companions(folder: Path, args: Any, tokenizer: Any) -> None:
 
 
 def write_config(folder: Path, model: Any) -> None:
-    if isinstance(model, PreTrainedModel):
+    # With a config beside it, `from_pretrained` would not look for an adapter's base model.
+    if isinstance(model, PreTrainedModel) and not has_adapter(model):
         model.config.architectures = [type(model).__name__.removeprefix("FSDP")]
         model.config.dtype = model.dtype
         model.config.save_pretrained(folder)

@@ -70,6 +70,7 @@ class MuLoCoTrainer(Trainer, metaclass=NextToStock):
     optimizer: Any
     control: Any
     label_smoother: Any
+    gather_function: Any
     current_flos: float
     _total_loss_scalar: float
     _globalstep_last_logged: int
@@ -398,6 +399,9 @@ class MuLoCoTrainer(Trainer, metaclass=NextToStock):
         metric_key_prefix: str = "eval",
     ) -> Any:
         """Evaluate the global weights. A language model's loss is the mean over all targets, in any layout."""
+        if self.gather_function == self.accelerator.gather:
+            # `Seq2SeqTrainer`'s choice, which keeps the repeats that fill the last batch.
+            self.gather_function = self.accelerator.gather_for_metrics
         mean = TokenMean(self.args.device, self.args.eval_batch_size) if self.counts_targets else None
         # Each rank's loss is then the mean over its own targets, which is what `mean` weighs.
         local = overridden(self.args, average_tokens_across_devices=False) if mean else nullcontext()

@@ -1,22 +1,34 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet
+PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+# The lower end of the range in pyproject.toml.
+OLDEST := $(shell sed -n 's/.*"transformers>=\([0-9.]*\),.*/\1/p' pyproject.toml)
 
-.PHONY: install quickstart test lint
+.PHONY: install quickstart test test-oldest lint
 
-install: $(VENV)/.installed
+install: $(VENV)/.installed-dev
 
-$(VENV)/.installed: pyproject.toml
+$(VENV)/.torch:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet torch==2.13.0
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(PIP) $(if $(TORCH_INDEX),--index-url $(TORCH_INDEX)) torch==2.13.0
 	touch $@
 
-quickstart: install
+# One for each extra of the package.
+$(VENV)/.installed-%: pyproject.toml | $(VENV)/.torch
+	$(PIP) --editable ".[$*]"
+	touch $@
+
+quickstart: $(VENV)/.installed-demo
 	$(BIN)/hf-muloco train quickstart
 
 test: install
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(PYTEST)
+
+test-oldest: install
+	$(PIP) --no-deps --upgrade --target $(VENV)/oldest transformers==$(OLDEST)
+	PYTHONPATH=$(abspath $(VENV))/oldest $(PYTEST) tests/training tests/checkpoint tests/modeling tests/hub
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,4 +1,5 @@
 import gc
+import json
 import os
 import tempfile
 
@@ -6,8 +7,9 @@ from tests.fake_hub import FakeHub
 
 # Before anything imports the Hub client: all its traffic goes to loopback, and the user's cache and token stay out.
 HUB = FakeHub()
-#: For the one test that downloads a real model.
-USER_ENVIRONMENT = dict(os.environ)
+#: For the one test that downloads a real model. Through a variable, because xdist's workers inherit the changes below.
+USER_HUB = {name: os.environ.get(name) for name in ("HF_ENDPOINT", "HF_HOME", "NO_PROXY")}
+USER_HUB = json.loads(os.environ.setdefault("TESTS_USER_HUB", json.dumps(USER_HUB)))
 os.environ.update(
     HF_ENDPOINT=HUB.url,
     HF_HOME=tempfile.mkdtemp(prefix="hf-home-"),

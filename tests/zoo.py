@@ -73,7 +73,9 @@ MODELS = {
     "bert classifier": (lambda: hf.BertForSequenceClassification(hf.BertConfig(**TEXT, **NO_DROPOUT)), "classes"),
     "albert": (lambda: hf.AlbertForMaskedLM(hf.AlbertConfig(**TEXT, embedding_size=8)), "tokens"),
     "t5": (
-        lambda: hf.T5ForConditionalGeneration(hf.T5Config(**TEXT, d_ff=20, d_kv=8, dropout_rate=0.0, **SPECIAL)),
+        lambda: hf.T5ForConditionalGeneration(
+            hf.T5Config(**TEXT, d_ff=20, d_kv=8, num_decoder_layers=2, dropout_rate=0.0, **SPECIAL)
+        ),
         "tokens",
     ),
     "bart": (lambda **more: hf.BartForConditionalGeneration(hf.BartConfig(**BOTH_SIDES | more)), "tokens"),

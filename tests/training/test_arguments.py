@@ -1,12 +1,19 @@
-"""Defaults, and bad settings refused before training."""
+"""Parsing, defaults, later changes, and bad settings refused before training."""
 
+import copy
+import dataclasses
+import json
+
+import peft
 import pytest
 import torch
+import yaml
 from accelerate import ParallelismConfig
-from transformers import TrainingArguments
+from transformers import AutoConfig, AutoModelForCausalLM, HfArgumentParser, Trainer, TrainingArguments
 
-from hf_muloco import MuLoCoTrainer, MuLoCoTrainingArguments
+from hf_muloco import MuLoCoSeq2SeqTrainingArguments, MuLoCoTrainer, MuLoCoTrainingArguments
 from hf_muloco.data import train_tokenizer
+from hf_muloco.experiments import load_recipe
 from tests import tiny
 from tests.ranks import try_ranks
 
@@ -102,3 +109,182 @@ def start_badly(rank, folder, mistake):
 def test_every_rank_refuses_a_bad_start(tmp_path, mistake, message):
     for failure in try_ranks(2, start_badly, tmp_path, mistake, timeout=60):
         assert message in failure.message
+
+
+PARSED = {
+    "num_workers": 4,
+    "learning_rate": 0.0001,
+    "muon_coefficients": [[3.0, -4.0, 2.0]],
+    "error_feedback": True,
+    "save_pseudogradients_every": 2,
+    "pseudogradient_tensors": ["hidden", "*.mlp.*"],
+}
+
+
+@pytest.mark.parametrize("kind", [MuLoCoTrainingArguments, MuLoCoSeq2SeqTrainingArguments])
+def test_hf_argument_parser_reads_flags_json_and_yaml_alike(tmp_path, kind):
+    parser, expected = HfArgumentParser(kind), kind(**PARSED).to_dict()
+    flags = "--num_workers 4 --learning-rate 1e-4 --muon_coefficients [[3,-4,2]] --error_feedback"
+    flags += " --save_pseudogradients_every 2 --pseudogradient_tensors hidden *.mlp.*"
+    (tmp_path / "a.json").write_text(json.dumps(PARSED))
+    (tmp_path / "a.yaml").write_text(yaml.safe_dump(PARSED).replace("0.0001", "1e-4"))
+    for (args,) in (
+        parser.parse_args_into_dataclasses(flags.split()),
+        parser.parse_json_file(tmp_path / "a.json"),
+        parser.parse_yaml_file(tmp_path / "a.yaml"),
+        parser.parse_dict(json.loads(kind(**PARSED).to_json_string()) | {"hub_token": None}),
+    ):
+        assert args.to_dict() == expected
+    assert parser.parse_args_into_dataclasses([])[0].to_dict() == kind().to_dict()
+    assert "H: inner steps in a round." in parser.format_help()
+    assert load_recipe("quickstart", ["--muon_coefficients", "[[3,-4,2]]"])["muon_coefficients"] == [[3, -4, 2]]
+
+
+def assign(args, **changes):
+    for name, value in changes.items():
+        setattr(args, name, value)
+    return args
+
+
+@pytest.mark.parametrize(
+    "change", [assign, dataclasses.replace, lambda args, **new: assign(copy.deepcopy(args), **new)]
+)
+@pytest.mark.parametrize(
+    ("first", "then"),
+    [
+        ({}, {"learning_rate": 1e-4}),
+        ({"adamw_learning_rate": 0.02}, {"learning_rate": 1e-4}),
+        ({}, {"method": "diloco"}),
+        ({"learning_rate": 0.02}, {"method": "diloco"}),
+        ({}, {"num_workers": 16}),
+        ({"outer_momentum": 0.6}, {"num_workers": 16}),
+        ({"num_workers": 4}, {"method": "adamw"}),
+        ({"num_workers": 4, "method": "muon", "gradient_accumulation_steps": 2}, {"method": "muloco"}),
+        ({"num_workers": 4, "method": "muon"}, {"gradient_accumulation_steps": 3}),
+        ({}, {"lr_scheduler_type": "linear"}),
+        ({"lr_scheduler_type": "linear"}, {"lr_scheduler_type": "cosine_with_min_lr"}),
+        ({}, {"lr_scheduler_kwargs": {"min_lr": 1e-5}}),
+        ({}, {"bf16": True}),
+        ({}, {"eval_strategy": "steps", "logging_steps": 7}),
+    ],
+)
+def test_a_later_change_gives_what_the_constructor_gives(change, first, then):
+    args, expected = (
+        change(MuLoCoTrainingArguments("out", **first), **then),
+        MuLoCoTrainingArguments("out", **first | then),
+    )
+    for pretrained in (False, True):
+        args.refresh(pretrained)
+        expected.refresh(pretrained)
+        assert (args.to_dict(), args.mixed_precision) == (expected.to_dict(), expected.mixed_precision)
+
+
+def test_trainers_own_derived_defaults_follow_an_assignment():
+    args = MuLoCoTrainingArguments("out", eval_strategy="steps", load_best_model_at_end=True)
+    assign(args, metric_for_best_model="accuracy", logging_steps=100, gradient_checkpointing=True).refresh(False)
+    assert (args.greater_is_better, args.eval_steps, args.activation_checkpointing) == (True, 100, True)
+
+
+def rates(run):
+    run.train()
+    return {(group["initial_lr"], group["lr_scale"]) for group in run.optimizer.param_groups}
+
+
+def test_the_set_methods_and_changes_up_to_training_reach_the_optimizer(tmp_path):
+    args = MuLoCoTrainingArguments(tmp_path, save_strategy="no").set_training(learning_rate=0.005, batch_size=2)
+    run = MuLoCoTrainer(tiny.model(), args.set_lr_scheduler("linear", max_steps=2), train_dataset=tiny.examples())
+    assert rates(run) == {(0.005, "spectral")} and run.optimizer.param_groups[0]["lr"] == 0
+    assign(args.set_optimizer(learning_rate=0.007), sync_interval=1)
+    assert rates(run) == {(0.007, "spectral")} and run.state.log_history[-1]["step"] == 2
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"fp16": True}, "use bf16"),
+        ({"optim": "adafactor"}, "`method` chooses"),
+        ({"method": "sgd"}, "Unknown method"),
+        ({"num_fragments": 2}, "does not divide"),
+        ({"num_workers": 4}, "changing num_workers once the trainer is made"),
+        ({"bf16": True}, "changing bf16 once"),
+        ({"sync_delay": 1}, "changing sync_delay once"),
+    ],
+)
+def test_a_later_change_that_cannot_take_effect_is_refused(tmp_path, change, message):
+    run = tiny.trainer(tmp_path)
+    assign(run.args, **change)
+    with pytest.raises(ValueError, match=message):
+        run.train()
+
+
+def test_a_change_during_training_is_refused(tmp_path):
+    run = tiny.trainer(tmp_path, callbacks=[tiny.At("on_step_end", lambda **_: assign(run.args, sync_interval=5))])
+    with pytest.raises(ValueError, match="sync_interval during training"):
+        run.train()
+    assert assign(run.args, sync_interval=5).sync_interval == 5
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    tiny.model().save_pretrained(folder := tmp_path_factory.mktemp("pretrained"))
+    return folder
+
+
+MODELS = {
+    "new": lambda folder: AutoModelForCausalLM.from_config(AutoConfig.from_pretrained(folder)),
+    "pretrained": AutoModelForCausalLM.from_pretrained,
+    "copied": lambda folder: copy.deepcopy(AutoModelForCausalLM.from_pretrained(folder)),
+    "adapted": lambda folder: peft.get_peft_model(
+        AutoModelForCausalLM.from_pretrained(folder), peft.LoraConfig(target_modules=["q_proj"], task_type="CAUSAL_LM")
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "given", "expected", "summary"),
+    [
+        ("new", {}, (0.02, "spectral"), "0.02, the default for a new model, with muon_lr_scale=spectral"),
+        ("new", {"method": "diloco"}, (0.002, "spectral"), "0.002, the default for a new model\n"),
+        ("pretrained", {}, (5e-5, "match_rms_adamw"), "5e-05, the default for a pretrained model, with muon_lr"),
+        ("copied", {}, (5e-5, "match_rms_adamw"), "pretrained model"),
+        ("adapted", {}, (5e-5, "match_rms_adamw"), "pretrained model"),
+        ("pretrained", {"muon_lr_scale": "spectral"}, (5e-5, "spectral"), "muon_lr_scale=spectral"),
+        ("pretrained", {"learning_rate": 0.02}, (0.02, "spectral"), "0.02, as given"),
+    ],
+)
+def test_the_default_rate_suits_the_model_and_is_in_the_summary(
+    saved, tmp_path, capsys, kind, given, expected, summary
+):
+    args = MuLoCoTrainingArguments(tmp_path, max_steps=1, save_strategy="no", **given)
+    assert rates(MuLoCoTrainer(args=args, model_init=lambda: MODELS[kind](saved), train_dataset=tiny.examples())) == {
+        expected
+    }
+    assert summary in capsys.readouterr().out
+
+
+def test_a_run_keeps_its_default_rate_when_it_is_resumed_with_a_model_from_its_checkpoint(tmp_path):
+    expected = tiny.trained(tmp_path, learning_rate=None, save_strategy="steps", save_steps=4)
+    net = AutoModelForCausalLM.from_pretrained(tmp_path / "checkpoint-4")
+    assert tiny.same(tiny.trained(tmp_path, tmp_path / "checkpoint-4", net=net, learning_rate=None), expected)
+
+
+@pytest.mark.parametrize(
+    ("given", "warns"),
+    [
+        ({"learning_rate": 2e-5}, True),
+        ({"learning_rate": 2e-5, "muon_lr_scale": "match_rms_adamw"}, False),
+        ({"learning_rate": 2e-5, "method": "diloco"}, False),
+        ({"learning_rate": 0.008}, False),
+    ],
+)
+def test_a_rate_that_looks_like_adamws_is_warned_about(tmp_path, caplog, given, warns):
+    tiny.trained(tmp_path, max_steps=1, **given)
+    assert ("looks like a rate for AdamW" in caplog.text) == warns
+
+
+@pytest.mark.parametrize("wanted", [True, "auto", "checkpoint-2"])
+def test_resuming_from_a_stock_checkpoint_says_what_to_do(tmp_path, wanted):
+    args = TrainingArguments(tmp_path, max_steps=2, use_cpu=True)
+    Trainer(tiny.model(), args, train_dataset=tiny.examples()).train()
+    with pytest.raises(ValueError, match=r"from the stock Trainer.*from_pretrained\(.*checkpoint-2"):
+        tiny.trained(tmp_path, tmp_path / wanted if wanted == "checkpoint-2" else wanted)

@@ -1,8 +1,11 @@
 """Subclasses of `Trainer`, and TRL's trainers, beside the same ones without MuLoCo."""
 
 import dataclasses
+import json
 import pickle
+import runpy
 import time
+from pathlib import Path
 
 import datasets
 import peft
@@ -247,3 +250,22 @@ def test_with_muloco_gives_the_ready_classes_and_refuses_what_cannot_work(tmp_pa
             make(tmp_path, "sft", with_muloco(trl.SFTTrainer), config, False, 2)
     with pytest.raises(ValueError, match="sync_ref_model"):
         make(tmp_path, *CASES["dpo"], 2, num_workers=2, sync_ref_model=True).train()
+
+
+def test_the_chat_example_trains_an_adapter_that_loads(tmp_path, monkeypatch):
+    words = tokenizer()
+    words.chat_template = "{% for message in messages %}{{ message.content }} <eos> {% endfor %}"
+    for part in (words, zoo.model("llama")):
+        part.save_pretrained(tmp_path / "base")
+    chats = [
+        [{"role": "user", "content": text(n, 3)}, {"role": "assistant", "content": text(n + 1, 4)}] for n in range(40)
+    ]
+    (tmp_path / "chats.jsonl").write_text("\n".join(json.dumps({"messages": chat}) for chat in chats))
+    flags = "--model base --chats chats.jsonl --output_dir out --num_workers 2 --max_steps 3 --bf16 false"
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", ["chat_lora.py", *flags.split()])
+    runpy.run_path(str(Path(__file__).parents[2] / "examples" / "chat_lora.py"), run_name="__main__")
+    adapter = peft.AutoPeftModelForCausalLM.from_pretrained("out").state_dict()
+    trained = [tensor.any() for name, tensor in adapter.items() if "lora_B" in name]
+    assert len(trained) == 14 and all(trained)
+    assert json.loads(Path("out/training_args.json").read_text())["learning_rate"] == trl.SFTConfig.learning_rate

@@ -5,7 +5,7 @@ import re
 
 import datasets
 import pytest
-from accelerate.utils import fsdp2_apply_ac, fsdp2_prepare_model
+from accelerate.utils import fsdp2_apply_ac
 from transformers import Trainer
 
 from hf_muloco import MuLoCoTrainer
@@ -20,22 +20,17 @@ HOOKS = sorted(
     }
 )
 PRIVATE_HOOKS = [
-    "_build_accelerator_args",
-    "_clip_grad_norm",
     "_finalize_training",
-    "_get_grad_norm",
-    "_get_num_items_in_batch",
-    "_init_training_state",
     "_load_best_model",
     "_load_from_checkpoint",
-    "_load_optimizer_and_scheduler",
-    "_load_rng_state",
     "_maybe_log_save_evaluate",
-    "_prepare_for_training",
-    "_run_epoch",
+    "_save",
     "_save_checkpoint",
-    "_track_num_input_tokens",
 ]
+
+
+def test_no_other_private_method_is_overridden():
+    assert [name for name in HOOKS if name.startswith("_")] == PRIVATE_HOOKS
 
 
 @pytest.mark.parametrize("name", PRIVATE_HOOKS)
@@ -61,17 +56,20 @@ def test_our_override_takes_what_trainers_method_takes(name):
         "_get_learning_rate",
         "_total_loss_scalar",
         "_globalstep_last_logged",
+        "_tr_loss",
+        "_clip_grad_norm",
+        "_track_num_input_tokens",
+        "_evaluate",
+        "_determine_best_metric",
     ],
 )
 def test_trainer_still_has_the_private_name_that_we_read(name):
     assert f"self.{name}" in inspect.getsource(Trainer), f"Transformers has renamed Trainer.{name}"
 
 
-def test_accelerates_preparation_reads_no_more_than_our_view_of_a_worker_offers():
-    source = inspect.getsource(fsdp2_prepare_model) + inspect.getsource(fsdp2_apply_ac)
-    read = set(re.findall(r"accelerator\.(\w+)", re.sub(r'""".*?"""|#.*?\n', "", source, flags=re.S)))
-    assert read <= {"state", "parallelism_config", "mixed_precision", "is_main_process", "device"}
-    assert "torch_device_mesh" in source
+def test_accelerates_activation_checkpointing_reads_no_more_than_the_plugin():
+    source = re.sub(r'""".*?"""|#.*?\n', "", inspect.getsource(fsdp2_apply_ac), flags=re.S)
+    assert set(re.findall(r"accelerator\.(\w+\.\w+)", source)) == {"state.fsdp_plugin"}
 
 
 def test_a_prepared_model_is_left_alone_and_the_other_private_fields_exist(tmp_path):

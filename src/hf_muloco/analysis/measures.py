@@ -8,7 +8,17 @@ from torch import Tensor
 
 
 def cosine(first: Tensor, second: Tensor) -> float:
-    """Under the Frobenius inner product. 0 if either is zero."""
+    """Under the Frobenius inner product. 0 if either is zero.
+
+    Args:
+        first: A tensor.
+        second: One of the same shape.
+
+    Example:
+        ```python
+        alignment = cosine(torch.eye(3), torch.ones(3, 3))
+        ```
+    """
     first, second = first.double().flatten(), second.double().flatten()
     scale = float(first.norm() * second.norm())
     return float(first @ second) / scale if scale else 0.0
@@ -47,6 +57,15 @@ def interference_gap(matrices: Iterable[Tensor], top: float) -> float:
     """What averaging loses of the `top` largest singular values: their mean sum in the matrices, less that in the mean.
 
     `top` is a count, or as a float a share, such as the paper's 0.05.
+
+    Args:
+        matrices: One for each worker.
+        top: How many singular values count.
+
+    Example:
+        ```python
+        gap = interference_gap([torch.randn(20, 30) for _ in range(4)], 0.05)
+        ```
     """
     before, mean = mean_spectra(matrices)
     return top_mass(before, top) - top_mass(torch.linalg.svdvals(mean), top)
@@ -56,6 +75,17 @@ def nuclear_norm_from_steps(pseudogradient: Tensor, steps: Iterable[Tensor], num
     """The right side of `|Psi|_* = sqrt(r) / K * sum(rho * |step|_F)`, over all steps of all workers.
 
     `rho` is a step's cosine to `U V^T`, the orthogonal factor of `Psi`, which has `r` singular values.
+
+    Args:
+        pseudogradient: `Psi`, for one matrix.
+        steps: Every inner step of every worker.
+        num_workers: K.
+
+    Example:
+        ```python
+        steps = [torch.randn(4, 6) for _ in range(2)]
+        norm = nuclear_norm_from_steps(sum(steps) / 2, steps, num_workers=2)
+        ```
     """
     left, values, right = torch.linalg.svd(pseudogradient.double(), full_matrices=False)
     factor = left @ right

@@ -36,6 +36,21 @@ def analyze_runs(
     """One entry for each run and round; by default, each run's last round. `docs/analysis.md` defines the measures.
 
     A run with one worker is the reference for the runs of its method that were saved at the same step.
+
+    Args:
+        runs: Saved pseudogradients.
+        rounds: The rounds to measure.
+        top: The share of singular values in the interference gap.
+        tensors: A pattern for the hidden matrices to read.
+
+    Example:
+        ```python
+        config = MuLoCoGemmaConfig.from_size("150m", vocab_size=256, num_hidden_layers=1, hidden_size=64)
+        rows = [{"input_ids": ids, "labels": ids} for ids in torch.randint(256, (16, 8))]
+        args = MuLoCoTrainingArguments("out", num_workers=2, sync_interval=2, max_steps=2, save_pseudogradients_every=1)
+        MuLoCoTrainer(MuLoCoGemmaForCausalLM(config), args, train_dataset=rows).train()
+        entries = analyze_runs([Pseudogradients.from_folder("out/pseudogradients")])
+        ```
     """
     entries = []
     for run in runs:

@@ -24,6 +24,26 @@ class NewerFormatError(CheckpointError):
 
 @dataclass
 class Manifest:
+    """What `muloco_checkpoint.json` holds.
+
+    Args:
+        id: The save's own name.
+        step: The inner step after which it was written.
+        num_workers: K.
+        num_shards: Shards of each tensor.
+        files: What the checkpoint consists of.
+        run: Everything else.
+
+    Example:
+        ```python
+        config = MuLoCoGemmaConfig.from_size("150m", vocab_size=256, num_hidden_layers=1, hidden_size=64)
+        rows = [{"input_ids": ids, "labels": ids} for ids in torch.randint(256, (16, 8))]
+        args = MuLoCoTrainingArguments("out", num_workers=2, sync_interval=2, max_steps=2)
+        MuLoCoTrainer(MuLoCoGemmaForCausalLM(config), args, train_dataset=rows).train()
+        print(Manifest.read(pathlib.Path("out/checkpoint-2")).run["weights_step"])
+        ```
+    """
+
     #: The same on every disk, and new for every save, so that parts of different saves are never mixed.
     id: str
     step: int

@@ -75,7 +75,23 @@ def discard_after(folder: Path, step: int) -> None:
 
 
 class Pseudogradients:
-    """Reads whole tensors, one at a time. `fetch` turns a name in `paths` into a local file, perhaps by downloading."""
+    """Reads whole tensors, one at a time. `fetch` turns a name in `paths` into a local file, perhaps by downloading.
+
+    Args:
+        name: What to call the run in messages.
+        paths: Its files, relative to their folder.
+        fetch: Gives the local file for one of them.
+
+    Example:
+        ```python
+        config = MuLoCoGemmaConfig.from_size("150m", vocab_size=256, num_hidden_layers=1, hidden_size=64)
+        rows = [{"input_ids": ids, "labels": ids} for ids in torch.randint(256, (16, 8))]
+        args = MuLoCoTrainingArguments("out", num_workers=2, sync_interval=2, max_steps=2, save_pseudogradients_every=1)
+        MuLoCoTrainer(MuLoCoGemmaForCausalLM(config), args, train_dataset=rows).train()
+        saved = Pseudogradients.from_folder("out/pseudogradients")
+        mean = saved.read(1, "mean", -1, "lm_head.weight", step=2)
+        ```
+    """
 
     def __init__(self, name: str, paths: Sequence[str], fetch: Callable[[str], Path]) -> None:
         self.name, self.fetch = name, fetch

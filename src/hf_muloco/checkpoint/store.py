@@ -87,7 +87,21 @@ class Draft:
 
 
 class CheckpointStore:
-    """The checkpoints of a run, on one shared disk or on several. Every rank calls every method together."""
+    """The checkpoints of a run, on one shared disk or on several. Every rank calls every method together.
+
+    Args:
+        folder: The run's `output_dir`.
+        layout: This rank's place.
+        agreement: The channel between all ranks.
+
+    Example:
+        ```python
+        from hf_muloco.sync import Layout
+        from hf_muloco.sync.agreement import Agreement
+
+        newest = CheckpointStore("out", Layout(), Agreement()).newest(lambda manifest: list(manifest.files))
+        ```
+    """
 
     def __init__(self, folder: str | Path, layout: Layout, agreement: Agreement) -> None:
         self.folder, self.layout, self.agreement = Path(folder), layout, agreement

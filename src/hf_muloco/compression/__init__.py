@@ -11,7 +11,19 @@ COMPRESSIONS = ("none", "bf16", *QUANTIZERS, "topk")
 
 
 def make_compressor(name: str, bits: int = 4, scope: str = "row", fraction: float = 0.1) -> Compressor:
-    """The compressor called `name`. `bits` and `scope` apply to the quantisers, `fraction` to `"topk"`."""
+    """The compressor called `name`. `bits` and `scope` apply to the quantisers, `fraction` to `"topk"`.
+
+    Args:
+        name: One of `COMPRESSIONS`.
+        bits: 2, 4 or 8.
+        scope: What shares a table: `row` or `tensor`.
+        fraction: The share of entries that is kept.
+
+    Example:
+        ```python
+        payload = make_compressor("rotated", bits=4).encode(torch.randn(64, 256))
+        ```
+    """
     if name in QUANTIZERS:
         return QUANTIZERS[name](bits, scope)
     if name == "topk":

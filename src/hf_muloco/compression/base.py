@@ -41,6 +41,12 @@ class Compressor(ABC):
 
     Tensors with fewer than two dimensions are not compressed. Coding never waits for the device. It works in chunks,
     so it needs little memory beside the payload.
+
+    Example:
+        ```python
+        compressor = make_compressor("linear", bits=8)
+        decoded = compressor.decode(compressor.encode(torch.randn(4, 64)), (4, 64))
+        ```
     """
 
     #: Whether every entry survives exactly, so that payloads can be summed as they are.

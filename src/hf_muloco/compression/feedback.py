@@ -10,6 +10,17 @@ class ErrorFeedback:
     """One worker's residuals `E`. A round is `E = decay E + delta`, send `C(E)`, then `E -= C(E)`.
 
     Between rounds the residuals may live on another device than the deltas, such as the host.
+
+    Args:
+        like: Tensors of the deltas' shapes.
+        decay: The share of a residual that survives a round.
+
+    Example:
+        ```python
+        delta, compressor = torch.randn(4, 64), make_compressor("topk")
+        residual = ErrorFeedback([delta], decay=0.9).fold_in(0, delta)
+        residual.copy_(delta - compressor.decode(compressor.encode(delta), delta.shape))
+        ```
     """
 
     def __init__(self, like: Sequence[Tensor], decay: float) -> None:

@@ -51,6 +51,17 @@ class Corpus:
 
     Which documents are held out depends on the source alone, not on a seed or on the layout. Copies of them are kept
     out of training too. With a fraction of 0, nothing is held out.
+
+    Args:
+        source: What `open_source` gives.
+        validation_fraction: The largest share to hold out.
+        validation_bytes: The most text to hold out.
+
+    Example:
+        ```python
+        corpus = Corpus(open_source("sotu"))
+        print(len(corpus.validation))
+        ```
     """
 
     def __init__(self, source: Source, validation_fraction: float = 0.02, validation_bytes: int = 2**23) -> None:

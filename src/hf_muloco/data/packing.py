@@ -32,7 +32,19 @@ def to_example(tokens: NDArray[np.int32], starts: NDArray[np.bool_]) -> Example:
 
 
 class PackedDataset(Dataset[Example]):
-    """Documents packed for evaluation. Sequences overlap by one token, so that each token is predicted exactly once."""
+    """Documents packed for evaluation. Sequences overlap by one token, so that each token is predicted exactly once.
+
+    Args:
+        documents: Texts.
+        tokenizer: A Transformers tokenizer.
+        sequence_length: Tokens in a sequence.
+
+    Example:
+        ```python
+        tokenizer = train_tokenizer(["Some text to learn from."], 300)
+        validation = PackedDataset(["Some more text.", "And more."], tokenizer, 8)
+        ```
+    """
 
     def __init__(self, documents: Sequence[str], tokenizer: Any, sequence_length: int) -> None:
         check_length(sequence_length)

@@ -63,6 +63,22 @@ def open_source(
 
     It is `"nemotron-cc"`, `"nemotron-cc-sample"`, `"nemotron-cc-v1"`, `"sotu"`, the id of a dataset on the Hub, or one
     or more files, folders, glob patterns or URLs. `config`, `split` and `revision` select within a Hub dataset.
+
+    Args:
+        dataset: What to read.
+        config: A Hub dataset's config.
+        split: Its split.
+        revision: Its branch, tag or commit.
+        text_column: The column or JSON field that holds the text.
+        text_unit: What a document is in a text file: `line`, `paragraph` or `file`.
+        encoding: Of files that do not mark theirs.
+        skip_bad_documents: Warn about a document that cannot be read, instead of stopping.
+
+    Example:
+        ```python
+        pathlib.Path("notes.txt").write_text("One document.\\nAnother.")
+        source = open_source("notes.txt")
+        ```
     """
     options = ReadOptions(text_column, text_unit, encoding, skip_bad_documents)
     entries = [os.fspath(entry) for entry in ([dataset] if isinstance(dataset, str | os.PathLike) else dataset)]

@@ -38,6 +38,19 @@ class TokenStream(IterableDataset[Example]):
     The corpus is cut into one lane per rank. A lane reads `shuffle_window` characters of documents, shuffles them
     (not at all if that is 0), tokenizes and packs them, and starts over when it runs out. `MuLoCoTrainer` does the
     splitting: give it the same stream on every rank.
+
+    Args:
+        corpus: The training documents.
+        tokenizer: A Transformers tokenizer.
+        sequence_length: Tokens in a sequence.
+        seed: Of the shuffling.
+        shuffle_window: Characters that are shuffled at a time.
+
+    Example:
+        ```python
+        tokenizer = train_tokenizer(["Some text to learn from."], 300)
+        stream = TokenStream(Corpus(open_source("sotu")), tokenizer, sequence_length=128)
+        ```
     """
 
     def __init__(

@@ -18,7 +18,17 @@ TRAINING_CHARACTERS = 2**26
 
 
 def load_tokenizer(name: str) -> Any:
-    """A tokenizer from a folder or the Hub, with a clear error if it is gated or missing."""
+    """A tokenizer from a folder or the Hub, with a clear error if it is gated or missing.
+
+    Args:
+        name: A folder, or `owner/name` on the Hub.
+
+    Example:
+        ```python
+        train_tokenizer(["Some text to learn from."], 300).save_pretrained("tokenizer")
+        tokenizer = load_tokenizer("tokenizer")
+        ```
+    """
     from transformers import AutoTokenizer
 
     try:
@@ -28,7 +38,17 @@ def load_tokenizer(name: str) -> Any:
 
 
 def train_tokenizer(documents: Iterable[str], vocab_size: int) -> Any:
-    """A byte-level BPE of at most `vocab_size` tokens, from the first 64 million characters of `documents`."""
+    """A byte-level BPE of at most `vocab_size` tokens, from the first 64 million characters of `documents`.
+
+    Args:
+        documents: Texts.
+        vocab_size: The most tokens, the 256 bytes and the special ones included.
+
+    Example:
+        ```python
+        tokenizer = train_tokenizer(["Some text to learn from."], 300)
+        ```
+    """
     from transformers import PreTrainedTokenizerFast
 
     if vocab_size < MIN_VOCABULARY:

@@ -9,6 +9,17 @@ def smoothed_loss(steps: Iterable[int], losses: Iterable[float], sync_interval: 
 
     A loss measured `d` steps after the one before gets the weight `1 - exp(-alpha d / sync_interval)`. The average
     spans about five rounds, so on a short run that is still improving it lies above the last loss.
+
+    Args:
+        steps: When each loss was measured.
+        losses: The validation losses.
+        sync_interval: H.
+        alpha: How fast older rounds are forgotten.
+
+    Example:
+        ```python
+        final = smoothed_loss([30, 60, 90], [3.2, 3.0, 2.9])
+        ```
     """
     steps, losses = list(steps), list(losses)
     if len(steps) != len(losses):

@@ -106,7 +106,7 @@ def run_recipe(recipe: Recipe) -> dict[str, Any]:
 
     Example:
         ```python
-        results = run_recipe(load_recipe("quickstart") | {"max_steps": 20})
+        results = run_recipe(load_recipe("quickstart") | {"max_steps": 2})
         print(results["bits_per_byte"])
         ```
     """

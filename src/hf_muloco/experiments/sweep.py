@@ -88,8 +88,7 @@ def run_sweep(base: Recipe, grid: Grid, output: str | Path, only_list: bool = Fa
 
     Example:
         ```python
-        base = load_recipe("quickstart") | {"max_steps": 30}
-        rows = run_sweep(base, {"learning_rate": [0.01, 0.02]}, "runs/rates")
+        run_sweep(load_recipe("quickstart"), {"learning_rate": [0.01, 0.02]}, "runs/rates", only_list=True)
         ```
     """
     output = Path(output)

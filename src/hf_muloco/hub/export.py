@@ -57,6 +57,19 @@ def export_model(
     """Turn a `muloco_gemma` model or checkpoint folder into a `gemma3_text` one, or back. Returns the new type.
 
     `destination` appears whole or not at all.
+
+    Args:
+        source: A model's or a checkpoint's folder.
+        destination: A new folder.
+        dtype: Of the written weights.
+        max_shard_bytes: The largest file.
+
+    Example:
+        ```python
+        config = MuLoCoGemmaConfig.from_size("150m", vocab_size=256, num_hidden_layers=1)
+        MuLoCoGemmaForCausalLM(config).save_pretrained("ours")
+        export_model("ours", "stock")
+        ```
     """
     source, destination = Path(source), Path(destination).absolute()
     kind = model_type(source)

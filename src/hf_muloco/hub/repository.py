@@ -29,6 +29,20 @@ class HubDownError(PushError):
 
 @dataclass(frozen=True)
 class Repository:
+    """One branch of a repository on the Hub. Its requests are retried, and their errors explained.
+
+    Args:
+        id: `owner/name`.
+        kind: `model` or `dataset`.
+        branch: A branch, tag or commit.
+        token: The default is the one that `hf auth login` stored.
+
+    Example:
+        ```python
+        repository, path = Repository.parse("hf://owner/name@step-300")
+        ```
+    """
+
     id: str
     kind: str = "model"
     branch: str = MAIN

@@ -26,6 +26,20 @@ class MuLoCoGemmaConfig(PreTrainedConfig):
     """Gemma 3's block with SiLU, plain norm gains, full attention everywhere and an untied head.
 
     The defaults are the 150m size. `num_key_value_heads` defaults to `num_attention_heads`.
+
+    Args:
+        vocab_size: Tokens in the vocabulary.
+        hidden_size: The model's width.
+        intermediate_size: The width inside the MLP.
+        num_hidden_layers: Blocks.
+        num_attention_heads: Query heads, each `head_dim` wide.
+        max_position_embeddings: The context, in tokens.
+        tie_word_embeddings: Use the embedding as the head.
+
+    Example:
+        ```python
+        config = MuLoCoGemmaConfig.from_size("416m", vocab_size=32_000)
+        ```
     """
 
     model_type = "muloco_gemma"

@@ -111,7 +111,17 @@ class MuLoCoGemmaPreTrainedModel(PreTrainedModel):
 
 
 class MuLoCoGemmaModel(MuLoCoGemmaPreTrainedModel):
-    """The backbone: token ids to final hidden states."""
+    """The backbone: token ids to final hidden states.
+
+    Args:
+        config: A `MuLoCoGemmaConfig`.
+
+    Example:
+        ```python
+        config = MuLoCoGemmaConfig.from_size("150m", vocab_size=256, num_hidden_layers=1)
+        hidden = MuLoCoGemmaModel(config)(torch.randint(256, (2, 16))).last_hidden_state
+        ```
+    """
 
     def __init__(self, config: MuLoCoGemmaConfig) -> None:
         super().__init__(config)
@@ -159,7 +169,18 @@ class MuLoCoGemmaModel(MuLoCoGemmaPreTrainedModel):
 
 
 class MuLoCoGemmaForCausalLM(MuLoCoGemmaPreTrainedModel, GenerationMixin):
-    """The language model. Documents packed into one row, marked by restarting `position_ids`, stay apart."""
+    """The language model. Documents packed into one row, marked by restarting `position_ids`, stay apart.
+
+    Args:
+        config: A `MuLoCoGemmaConfig`.
+
+    Example:
+        ```python
+        config = MuLoCoGemmaConfig.from_size("150m", vocab_size=256, num_hidden_layers=1)
+        ids = torch.randint(256, (2, 16))
+        loss = MuLoCoGemmaForCausalLM(config)(ids, labels=ids).loss
+        ```
+    """
 
     _tied_weights_keys = {"lm_head.weight": "model.embed_tokens.weight"}
 

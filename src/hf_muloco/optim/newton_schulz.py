@@ -69,6 +69,16 @@ def orthogonalize(matrices: Tensor, coefficients: Coefficients = "quintic", dtyp
     """Push the singular values of each matrix in `matrices` (..., rows, columns) towards 1.
 
     The result has the same shape, and `dtype`, which defaults to the fastest safe one for the device.
+
+    Args:
+        matrices: One matrix, or a stack.
+        coefficients: `quintic`, `scheduled`, `polar_express`, or an (a, b, c) for each step.
+        dtype: What to compute in.
+
+    Example:
+        ```python
+        values = torch.linalg.svdvals(orthogonalize(torch.randn(8, 16)))
+        ```
     """
     steps = resolve_coefficients(coefficients)
     dtype = dtype or iteration_dtype(matrices.device)

@@ -13,6 +13,16 @@ def route_parameters(model: nn.Module, adamw_lr: float | None = None) -> list[di
     """Parameter groups for `Muon`: hidden matrices for Muon; embeddings, heads, norms and biases for AdamW.
 
     Frozen parameters are left out. A tied parameter appears once, under AdamW if any of its uses is not hidden.
+
+    Args:
+        model: Any module.
+        adamw_lr: AdamW's rate. The default is the optimizer's.
+
+    Example:
+        ```python
+        model = torch.nn.Sequential(torch.nn.Embedding(100, 8), torch.nn.Linear(8, 8))
+        optimizer = Muon(route_parameters(model, adamw_lr=0.002), lr=0.02)
+        ```
     """
     heads = _head_modules(model)
     routes: dict[Tensor, str] = {}

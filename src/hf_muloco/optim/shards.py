@@ -8,7 +8,16 @@ from torch.distributed.tensor import DTensor, Shard
 
 
 def local_shard(tensor: Tensor) -> Tensor:
-    """The piece of `tensor` that this rank holds, outside autograd and sharing its memory."""
+    """The piece of `tensor` that this rank holds, outside autograd and sharing its memory.
+
+    Args:
+        tensor: A DTensor, or a plain tensor, which is all one piece.
+
+    Example:
+        ```python
+        local_shard(torch.nn.Linear(4, 4).weight).zero_()
+        ```
+    """
     detached = tensor.detach()
     return detached.to_local() if isinstance(detached, DTensor) else detached
 

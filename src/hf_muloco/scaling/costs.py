@@ -17,7 +17,20 @@ FP32 = 4
 def training_hours(
     *, steps: int, step_seconds: float, sync_bytes: float, sync_interval: int, bandwidth_gbps: float
 ) -> float:
-    """The paper's idealised wall-clock time: every `sync_interval` steps, training waits for `sync_bytes` to pass."""
+    """The paper's idealised wall-clock time: every `sync_interval` steps, training waits for `sync_bytes` to pass.
+
+    Args:
+        steps: Inner steps.
+        step_seconds: The time of one.
+        sync_bytes: What a worker sends in an exchange.
+        sync_interval: H.
+        bandwidth_gbps: The link, in Gbit/s.
+
+    Example:
+        ```python
+        hours = training_hours(steps=8160, step_seconds=2, sync_bytes=3e9, sync_interval=30, bandwidth_gbps=1)
+        ```
+    """
     for name, value in {"sync_interval": sync_interval, "bandwidth_gbps": bandwidth_gbps}.items():
         if not value > 0:
             raise ValueError(f"{name}={value!r} must be above 0.")

@@ -18,7 +18,23 @@ TYPICAL_SIZE = "914m"
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """One setting of the paper. The batch is in sequences of 2048 tokens. The baselines have no outer settings."""
+    """One setting of the paper. The batch is in sequences of 2048 tokens. The baselines have no outer settings.
+
+    Args:
+        size: The model, such as `416m`.
+        method: `muloco`, `diloco`, `muon` or `adamw`.
+        workers: K.
+        learning_rate: The peak inner rate.
+        weight_decay: Multiplied by the rate.
+        global_batch_size: Over all workers.
+        outer_learning_rate: The outer step's rate.
+        outer_momentum: Its momentum.
+
+    Example:
+        ```python
+        print(paper_hyperparameters("416m", "muloco", 8).learning_rate)
+        ```
+    """
 
     size: str
     method: str
@@ -74,7 +90,18 @@ def model_size(size: str) -> ModelSize:
 
 
 def paper_hyperparameters(size: str, method: str, num_workers: int = 1) -> Hyperparameters:
-    """The paper's setting for a model size, a method and K."""
+    """The paper's setting for a model size, a method and K.
+
+    Args:
+        size: The model, such as `416m`.
+        method: `muloco`, `diloco`, `muon` or `adamw`.
+        num_workers: K.
+
+    Example:
+        ```python
+        setting = paper_hyperparameters("416m", "muloco", num_workers=8)
+        ```
+    """
     size = model_size(size).size
     if method not in METHODS:
         raise ValueError(f"Unknown method {method!r}. Use one of {', '.join(METHODS)}.")

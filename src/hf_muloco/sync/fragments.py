@@ -8,7 +8,18 @@ from hf_muloco.sync.layout import divisors, either
 
 @dataclass(frozen=True)
 class FragmentSchedule:
-    """Fragment `j` of `1..J` is due when `step % H == j * H / J % H`. Here fragments are numbered from 0."""
+    """Fragment `j` of `1..J` is due when `step % H == j * H / J % H`. Here fragments are numbered from 0.
+
+    Args:
+        sync_interval: H.
+        num_fragments: J.
+        delay: Inner steps from an exchange's start to its landing.
+
+    Example:
+        ```python
+        fragment = FragmentSchedule(sync_interval=30, num_fragments=3).due(20)
+        ```
+    """
 
     sync_interval: int
     num_fragments: int = 1
@@ -45,7 +56,17 @@ class FragmentSchedule:
 
 
 def split_fragments(sizes: Sequence[int], num_fragments: int) -> list[list[int]]:
-    """Deal whole tensors into fragments of similar size: largest first, each to the lightest fragment."""
+    """Deal whole tensors into fragments of similar size: largest first, each to the lightest fragment.
+
+    Args:
+        sizes: The entries of each tensor.
+        num_fragments: J.
+
+    Example:
+        ```python
+        indices = split_fragments([100, 60, 50], num_fragments=2)
+        ```
+    """
     if num_fragments > len(sizes):
         raise ValueError(
             f"num_fragments={num_fragments} is more than the model's {len(sizes)} trainable tensors, and a tensor is "

@@ -16,7 +16,19 @@ def either(choices: Iterable[object]) -> str:
 
 @dataclass(frozen=True)
 class Layout:
-    """Rank `(worker * num_replicas + replica) * num_shards + shard`; or one process that hosts every worker."""
+    """Rank `(worker * num_replicas + replica) * num_shards + shard`; or one process that hosts every worker.
+
+    Args:
+        num_workers: K.
+        num_processes: All ranks of the launch.
+        num_replicas: Copies of the model in a worker.
+        rank: This process.
+
+    Example:
+        ```python
+        print(Layout(num_workers=2, num_processes=8, rank=5).describe())
+        ```
+    """
 
     num_workers: int = 1
     num_processes: int = 1

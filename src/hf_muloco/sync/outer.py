@@ -30,6 +30,21 @@ SIGNAL_BITS = 8
 
 @dataclass(frozen=True)
 class OuterSettings:
+    """What an `OuterOptimizer` does, and when.
+
+    Args:
+        learning_rate: The outer rate.
+        momentum: The Nesterov momentum.
+        schedule: When each fragment is due.
+        compressor: How deltas travel.
+        mix: The share of its own weights that a worker keeps when a delayed exchange lands.
+
+    Example:
+        ```python
+        settings = OuterSettings(learning_rate=0.9, momentum=0.8, schedule=FragmentSchedule(30))
+        ```
+    """
+
     learning_rate: float
     momentum: float
     schedule: FragmentSchedule
@@ -59,6 +74,21 @@ class OuterOptimizer:
     """Takes the outer steps for `local`, which holds this rank's shards of the weights of each hosted worker.
 
     `sizes` are the entries of the whole tensors. Call `step` after every inner step, and `close` after the last.
+
+    Args:
+        local: For each hosted worker, its weights.
+        sizes: The entries of each whole tensor.
+        topology: The process groups.
+        settings: The outer step's.
+
+    Example:
+        ```python
+        topology = Topology(Layout(num_workers=2), torch.device("cpu"), datetime.timedelta(minutes=1))
+        local = [[torch.zeros(4)], [torch.zeros(4)]]
+        outer = OuterOptimizer(local, [4], topology, OuterSettings(0.9, 0.8, FragmentSchedule(1)))
+        local[0][0] += 1
+        outer.step(1)
+        ```
     """
 
     def __init__(

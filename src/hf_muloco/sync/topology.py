@@ -16,6 +16,17 @@ class Topology:
 
     With `background`, the exchange runs beside training. It then gets gloo groups of its own and goes through host
     memory: NCCL can deadlock when two threads issue collectives in an order that differs between ranks.
+
+    Args:
+        layout: This rank's place.
+        device: This rank's device.
+        timeout: Of every collective.
+        background: Whether exchanges are delayed.
+
+    Example:
+        ```python
+        topology = Topology(Layout(num_workers=2), torch.device("cpu"), datetime.timedelta(minutes=1))
+        ```
     """
 
     def __init__(self, layout: Layout, device: torch.device, timeout: timedelta, background: bool = False) -> None:

@@ -74,14 +74,14 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
     # Workers
     method: str = _option("muloco", "muloco, diloco, or the data-parallel baselines muon and adamw.")
     num_workers: int = _option(1, "K. It must divide the number of processes, unless there is only one.")
-    num_replicas: int = _option(None, "Copies of the sharded model inside each worker (HSDP). Default: 1.")
+    num_replicas: int = _option(None, "Copies of the model inside each worker (HSDP). Default: 1.")
     sync_interval: int = _option(30, "H: inner steps in a round.")
 
     # Outer step
     outer_learning_rate: float = _option(None, "Default: the paper's, for the method and the nearest K.")
     outer_momentum: float = _option(None, "Nesterov momentum. Default: the paper's, for the method and the nearest K.")
     offload_outer_state: bool = _option(False, "Keep global weights, outer momentum and feedback in host memory.")
-    average_buffers: bool = _option(False, "Average floating-point buffers, such as BatchNorm's, after each round.")
+    average_buffers: bool = _option(False, "Average floating-point buffers, such as BatchNorm's, at each outer step.")
 
     # Inner step
     muon_momentum: float = _option(0.9, "Muon's momentum.")

@@ -3,14 +3,16 @@
 import json
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import datasets
 import pytest
 import torch
 from transformers import AutoModelForCausalLM, DataCollatorForLanguageModeling
 
-from hf_muloco.checkpoint import CheckpointError
+from hf_muloco.checkpoint import CheckpointError, Manifest
 from hf_muloco.data import Corpus, TokenStream, open_source, train_tokenizer
+from hf_muloco.training import streams
 from tests import reference, tiny
 from tests.ranks import run_ranks
 
@@ -218,16 +220,47 @@ FIXTURE_SETTINGS = {
 FIXTURE_SHAPE = {"hidden_size": 4, "intermediate_size": 5, "num_hidden_layers": 1, "head_dim": 2}
 
 
-def test_the_stored_checkpoint_of_format_1_still_resumes(tmp_path):
-    """It was written at step 4, by 2 workers of 2 shards, with an exchange in flight. `final` is how that run ended."""
-    folder = shutil.copytree(FIXTURE / "checkpoint-4", tmp_path / "checkpoint-4")
-    rows = [
+def fixture_rows():
+    return [
         {key: torch.tensor(value) for key, value in row.items()}
         for row in json.loads((FIXTURE / "rows.json").read_text())
     ]
+
+
+def test_the_stored_checkpoint_of_format_1_still_resumes(tmp_path):
+    """It was written at step 4, by 2 workers of 2 shards, with an exchange in flight. `final` is how that run ended."""
+    folder = shutil.copytree(FIXTURE / "checkpoint-4", tmp_path / "checkpoint-4")
+    rows = fixture_rows()
     found = tiny.trained(
         tmp_path, True, net=tiny.model(**FIXTURE_SHAPE), data=rows, gradient_accumulation_steps=2, **FIXTURE_SETTINGS
     )
     start, final = (AutoModelForCausalLM.from_pretrained(path) for path in (folder, FIXTURE / "final"))
     assert tiny.relative_gap(found, tiny.weights(final), tiny.weights(start)) < 5e-3
     assert reference.batch_loss(final, rows) < reference.batch_loss(start, rows)
+
+
+def test_the_stored_checkpoint_of_format_2_gives_its_final_model_and_goes_on_as_the_longer_run(tmp_path):
+    """It was written after the closing step of a run of 4 steps, with an exchange in flight before that."""
+    folder = shutil.copytree(FIXTURE.with_name("format-2") / "checkpoint-4", tmp_path / "checkpoint-4")
+    rows = fixture_rows()
+    settings = FIXTURE_SETTINGS | {"data": rows, "lr_scheduler_type": "constant"}
+    stored, start = tiny.load_weights(folder), tiny.weights(tiny.model(**FIXTURE_SHAPE))
+    for steps, expected in ((4, stored), (7, tiny.load_weights(FIXTURE.with_name("format-2") / "final"))):
+        found = tiny.trained(tmp_path, True, net=tiny.model(1, **FIXTURE_SHAPE), max_steps=steps, **settings)
+        assert tiny.relative_gap(found, expected, start) < 5e-3
+
+
+def test_a_stream_that_format_1_split_by_files_goes_on_by_files(tmp_path):
+    """Its checkpoints do not say how the stream was read."""
+
+    def stream():
+        return datasets.Dataset.from_list(tiny.examples(64)).to_iterable_dataset(4)
+
+    with mock.patch.object(streams, "is_worth_splitting", return_value=True):
+        expected = tiny.trained(tmp_path, data=stream(), save_strategy="steps", save_steps=4)
+    manifest = Manifest.read(folder := tmp_path / "checkpoint-4")
+    for added in ("reading", "evaluation", "frozen", "weights_step", "closed", "pretrained"):
+        del manifest.run[added]
+    manifest.write(folder)
+    assert tiny.same(tiny.trained(tmp_path, folder, data=stream()), expected)
+    assert not tiny.same(tiny.trained(tmp_path, data=stream()), expected)

@@ -374,6 +374,23 @@ def test_a_layer_frozen_mid_run_stays_frozen_also_through_a_resume(tmp_path, pro
     assert unchanged == {name for name in tiny.weights(tiny.model()) if "layers.0." in name}
 
 
+def unfreeze_later(rank, folder, batch):
+    def train_first_layer(wanted):
+        return lambda model, **_: model.model.layers[0].requires_grad_(wanted)
+
+    callbacks = [
+        tiny.At("on_train_begin", train_first_layer(False)),
+        tiny.At("on_step_end", train_first_layer(True), [3]),
+    ]
+    return tiny.trained(folder, callbacks=callbacks, num_workers=1, per_device_train_batch_size=batch)
+
+
+def test_a_layer_frozen_in_on_train_begin_can_be_unfrozen_later_also_when_sharded(tmp_path):
+    found, name = run_ranks(2, unfreeze_later, tmp_path, 2)[0], "model.layers.0.mlp.up_proj.weight"
+    assert tiny.relative_gap(found, unfreeze_later(0, tmp_path, 4)) < 1e-3
+    assert not torch.equal(found[name], tiny.weights(tiny.model())[name])
+
+
 def freeze_alone(rank, folder):
     action = tiny.At("on_step_end", lambda model, **_: model.lm_head.requires_grad_(rank == 0), [1])
     with pytest.raises(RuntimeError, match="frozen other parameters"):

@@ -210,7 +210,8 @@ class SavingFirst(MuLoCoTrainer, Saving):
     pass
 
 
-def save_more(rank, folder):
+def save_more(rank, folder, disks):
+    folder = folder / f"disk{rank % disks}"
     settings = tiny.DEFAULTS | {"num_workers": 1, "save_strategy": "steps", "save_steps": 4}
     for resume in (None, folder / "checkpoint-4"):
         run = SavingFirst(tiny.model(), MuLoCoTrainingArguments(folder, **settings), train_dataset=tiny.examples())
@@ -218,9 +219,10 @@ def save_more(rank, folder):
     run.save_model(folder / "final")
 
 
-def test_what_a_subclass_saves_is_in_checkpoints_too_and_it_sees_whole_global_weights(tmp_path):
-    run_ranks(2, save_more, tmp_path)
-    for folder in (tmp_path / "checkpoint-4", tmp_path / "final"):
+@pytest.mark.parametrize("disks", [1, 2])
+def test_what_a_subclass_saves_is_in_checkpoints_too_and_it_sees_whole_global_weights(tmp_path, disks):
+    run_ranks(2, save_more, tmp_path, disks)
+    for folder in (tmp_path / "disk0" / "checkpoint-4", tmp_path / "disk0" / "final"):
         assert float((folder / "head.txt").read_text()) == tiny.load_weights(folder)["lm_head.weight"].sum().item()
 
 
@@ -269,3 +271,36 @@ def test_the_chat_example_trains_an_adapter_that_loads(tmp_path, monkeypatch):
     trained = [tensor.any() for name, tensor in adapter.items() if "lora_B" in name]
     assert len(trained) == 14 and all(trained)
     assert json.loads(Path("out/training_args.json").read_text())["learning_rate"] == trl.SFTConfig.learning_rate
+
+
+def test_a_subclass_may_use_the_names_of_our_parts_for_itself(tmp_path):
+    class Own(MuLoCoTrainer):
+        def __init__(self, *positional, **keywords):
+            super().__init__(*positional, **keywords)
+            self.evaluator = self.steps = self.run = self.seed = self.layout = self.checkpointer = "mine"
+
+    settings = {"eval_strategy": "steps", "eval_steps": 3, "save_strategy": "steps"}
+    own = Own(tiny.model(), MuLoCoTrainingArguments(tmp_path, **tiny.DEFAULTS | settings), None, *[tiny.examples()] * 2)
+    own.train()
+    assert tiny.same(tiny.weights(own.model), tiny.trained(tmp_path)) and own.evaluator == own.run == "mine"
+
+
+class OwnLoop(hf.Trainer):
+    """As the trainer of Transformers' question-answering example does."""
+
+    def evaluate(self, **_):
+        output = self.evaluation_loop(self.get_eval_dataloader(), "Evaluation", prediction_loss_only=False)
+        self.log(metrics := output.metrics | {"eval_rows": output.label_ids[:, -1].tolist()})
+        return metrics
+
+
+def evaluate_in_own_loop(rank, folder):
+    settings = tiny.DEFAULTS | {"eval_strategy": "steps", "eval_steps": 4, "eval_on_start": True}
+    args = MuLoCoTrainingArguments(folder, **settings, per_device_eval_batch_size=2)
+    run = with_muloco(OwnLoop)(tiny.model(), args, None, tiny.examples(), tiny.examples(7))
+    run.train()
+    return [entry["eval_rows"] for entry in run.state.log_history if "eval_rows" in entry]
+
+
+def test_a_subclass_that_builds_its_own_evaluation_gets_each_example_once(tmp_path):
+    assert run_ranks(2, evaluate_in_own_loop, tmp_path)[1] == [[row["labels"][-1] for row in tiny.examples(7)]] * 3

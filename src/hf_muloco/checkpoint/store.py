@@ -6,6 +6,7 @@ import re
 import shutil
 import socket
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -128,6 +129,10 @@ class CheckpointStore:
             # This disk's copies last, as they can differ from another disk's: each has its own worker's log.
             order = [*range(len(written)), *draft.neighbours]
             files = {name: facts for rank in order for name, facts in written[rank].items()}
+            # A file of the model that one disk alone has must not make the checkpoint look torn on the others.
+            held = Counter(name for _, name in {(draft.disks[rank], n) for rank in order for n in written[rank]})
+            everywhere = len(set(draft.disks))
+            files = {n: f for n, f in files.items() if n.startswith(f"{STATE_FOLDER}/") or held[n] == everywhere}
             manifest = Manifest(identity, step, self.layout.num_workers, self.layout.num_shards, files, run)
             with draft.noting_failure():
                 manifest.write(draft.folder)

@@ -40,6 +40,11 @@ class Hooks(CallbackHandler):
         return control
 
 
+def counts_targets(trainer: Any) -> bool:
+    """Whether the loss is a sum over next-token targets, divided by their number."""
+    return trainer._loss_shifts_labels and trainer.model_accepts_loss_kwargs
+
+
 def count_tokens(model: Any, inputs: Any) -> int:
     main = inputs.get(getattr(model, "main_input_name", "input_ids")) if hasattr(inputs, "get") else None
     return main.numel() if isinstance(main, Tensor) else 0
@@ -64,7 +69,9 @@ class Steps:
         hooks.before["on_step_end"] = self._end_step
         hooks.before["on_epoch_end"] = self._end_epoch
         self.loader.on_exhausted = self._repeat
-        accelerator.clip_gradient, accelerator.in_worker = self._clip, True
+        # Not before, so that `eval_on_start` sees all ranks.
+        hooks.after["on_epoch_begin"] = lambda: setattr(accelerator, "in_worker", True)
+        accelerator.clip_gradient = self._clip
 
     def take_batches(self, batches: Iterator[Any], wanted: int) -> list[Any]:
         """The micro-batches of one worker's step: fewer at the end of a stream, and then none."""
@@ -103,7 +110,7 @@ class Steps:
         run = self.run
         run.begin_step()
         reader = run.layout.reader(run.workers.all[run.workers.slot].index)
-        reseed(self.trainer.seed, self.trainer.state.global_step, reader, device=run.topology.device)
+        reseed(self.trainer.muloco.seed, self.trainer.state.global_step, reader, device=run.topology.device)
 
     def _take_inner_step(self, batches: list[Any]) -> None:
         trainer, model, args = self.trainer, self.run.model, self.trainer.args
@@ -151,6 +158,6 @@ class Steps:
     def _repeat(self, batch: Any) -> Any:
         """A batch that this rank has already trained on, with nothing to learn from if that can be had."""
         self.run.watch.raised |= Signal.OUT_OF_DATA
-        if self.trainer.counts_targets and isinstance(batch, Mapping) and "labels" in batch:
+        if counts_targets(self.trainer) and isinstance(batch, Mapping) and "labels" in batch:
             return {**batch, "labels": torch.full_like(batch["labels"], IGNORE_INDEX)}
         return batch

@@ -7,18 +7,19 @@ from typing import Any
 
 from hf_muloco.checkpoint import CheckpointError
 from hf_muloco.sync.faults import NonFiniteError, Signal
+from hf_muloco.training.saving import save_checkpoint
 from hf_muloco.training.state import best_step
 
 logger = logging.getLogger(__name__)
 
 
 def close_run(trainer: Any) -> None:
-    run, step = trainer.run, trainer.state.global_step
+    run, step = trainer.muloco.run, trainer.state.global_step
     if run.needs_closing(step):
         if trainer.args.save_strategy != "no" or trainer.control.should_save:
-            trainer.checkpointer.hold_state(run)
+            trainer.muloco.checkpointer.hold_state(run)
         run.close(step)
-        trainer.evaluator.note_new_weights(trainer.state.best_metric)
+        trainer.muloco.evaluator.note_new_weights(trainer.state.best_metric)
 
 
 def wants_last_evaluation(trainer: Any) -> bool:
@@ -28,9 +29,10 @@ def wants_last_evaluation(trainer: Any) -> bool:
     return args.has_outer_step and args.eval_strategy != "no" and (args.eval_delay or 0) <= progress
 
 
-def meet(trainer: Any, trial: Any, ignore_keys: Any, custom_evaluation: bool) -> None:
+def meet(trainer: Any, trial: Any, ignore_keys: Any) -> None:
     """Evaluate if that is due, and leave `should_save` for `Trainer`. Workers meet only if one of the two happens."""
-    run, args, watch, evaluator = trainer.run, trainer.args, trainer.run.watch, trainer.evaluator
+    args, run, evaluator = trainer.args, trainer.muloco.run, trainer.muloco.evaluator
+    watch = run.watch
     _stop_if_out_of_data(trainer)
     if trainer.control.should_training_stop and not watch.agreed & (Signal.NONFINITE | Signal.TERMINATED):
         close_run(trainer)
@@ -38,14 +40,15 @@ def meet(trainer: Any, trial: Any, ignore_keys: Any, custom_evaluation: bool) ->
     due = evaluator.is_due(scheduled, weights) if args.has_outer_step else scheduled
     trainer.control.should_evaluate = False
     if due or trainer.control.should_save:
-        for raised in trainer.agreement.gather(int(watch.raised)):
+        for raised in trainer.muloco.agreement.gather(int(watch.raised)):
             watch.agreed |= raised
     _raise_if_stopped(trainer)
     _stop_if_out_of_data(trainer)
     is_best = False
     if due:
-        # A subclass's own evaluation need not go through `evaluation_loop`.
-        with trainer.evaluating() if custom_evaluation else nullcontext():
+        # A subclass's own evaluation need not reach our `evaluation_loop`.
+        own_loop = trainer.muloco.is_overridden("evaluate", "evaluation_loop")
+        with trainer.muloco.global_model() if own_loop else nullcontext():
             metrics = trainer._evaluate(trial, ignore_keys)
         evaluator.note_evaluation(weights)
         is_best = trainer._determine_best_metric(metrics=metrics, trial=trial)
@@ -61,28 +64,28 @@ def meet(trainer: Any, trial: Any, ignore_keys: Any, custom_evaluation: bool) ->
 
 
 def _stop_if_out_of_data(trainer: Any) -> None:
-    if trainer.run.watch.agreed & Signal.OUT_OF_DATA and not trainer.control.should_training_stop:
+    if trainer.muloco.run.watch.agreed & Signal.OUT_OF_DATA and not trainer.control.should_training_stop:
         message = "Training stops at step %d: a rank's stream has ended and cannot start over."
         logger.warning(message, trainer.state.global_step)
         trainer.control.should_training_stop = True
 
 
 def _raise_if_stopped(trainer: Any) -> None:
-    watch, checkpointer = trainer.run.watch, trainer.checkpointer
+    watch, checkpointer = trainer.muloco.run.watch, trainer.muloco.checkpointer
     if watch.agreed & Signal.NONFINITE:
-        cause = next(filter(None, trainer.agreement.gather(watch.cause)))
+        cause = next(filter(None, trainer.muloco.agreement.gather(watch.cause)))
         raise NonFiniteError(
             f"Training stopped: {cause}. {checkpointer.last_good()} Check the data, or lower the rate."
         )
     if not watch.agreed & Signal.TERMINATED:
         return
     try:
-        trainer.write_checkpoint(last=True)
+        save_checkpoint(trainer, last=True)
     except CheckpointError as error:
         message = f"Stopped by SIGTERM without a new checkpoint. {error}. {checkpointer.last_good()}"
         raise CheckpointError(message) from None
     trainer.callback_handler.on_save(trainer.args, trainer.state, trainer.control)
     if trainer.is_local_process_zero():
         logger.warning("Stopped by SIGTERM at step %d. Resume from %s.", trainer.state.global_step, checkpointer.last)
-    trainer.publisher.wait()
+    trainer.muloco.publisher.wait()
     raise SystemExit(128 + signal.SIGTERM)

@@ -33,7 +33,7 @@ def write_card(trainer: Any, folder: Path, *positional: Any, **details: Any) -> 
     folder.mkdir(parents=True, exist_ok=True)
     if has_plot:
         plot_loss(history, folder / PLOT_NAME)
-    step = trainer.state.global_step if trainer.best_step_loaded is None else trainer.best_step_loaded
+    step = trainer.muloco.saved_step
     facts = _run_facts(trainer, step, has_plot, **dict(zip(DETAILS, positional, strict=False)), **details)
     model_card(facts).save(folder / CARD_NAME)
 
@@ -53,13 +53,13 @@ def _run_facts(trainer: Any, step: int, has_plot: bool, **overrides: Any) -> Run
         rows["Streaming"] = f"{args.num_fragments} fragment(s), landing {args.sync_delay} step(s) late"
     rows["Data"] = data and data + "".join(f" ({each})" for each in given.get("dataset_args", ()))
     rows["Step"] = f"{step:,} of {trainer.state.max_steps:,}" if trainer.state.max_steps else None
-    if trainer.weights_step != step:
-        rows["Weights"] = f"those of the outer step after step {trainer.weights_step:,}"
-        rows["Weights"] = rows["Weights"] if trainer.weights_step else "those that training began with"
-    figures = trainer.figures if step == trainer.state.global_step else {}
+    if trainer.muloco.weights_step != step:
+        rows["Weights"] = f"those of the outer step after step {trainer.muloco.weights_step:,}"
+        rows["Weights"] = rows["Weights"] if trainer.muloco.weights_step else "those that training began with"
+    figures = trainer.muloco.figures if step == trainer.state.global_step else {}
     rows["Tokens"] = figures.get("tokens") and f"{int(figures['tokens']):,}"
     if args.has_outer_step and "bytes_sent" in figures:
-        hosted = " (counted: all workers ran in one process)" if trainer.layout.num_processes == 1 else ""
+        hosted = " (counted: all workers ran in one process)" if trainer.muloco.layout.num_processes == 1 else ""
         rows["Sent by each worker"] = format_bytes(figures["bytes_sent"]) + hosted * (args.num_workers > 1)
     metadata = {
         "tags": sorted({"hf-muloco", args.method, *given.get("tags", ()), *(getattr(model, "model_tags", None) or ())}),

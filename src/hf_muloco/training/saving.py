@@ -12,31 +12,31 @@ from hf_muloco.checkpoint.models import has_adapter, whole_parameters
 from hf_muloco.checkpoint.store import Draft
 from hf_muloco.hub.models import WEIGHT_PATTERNS
 from hf_muloco.training import state as trainer_state
-from hf_muloco.training.dataloader import TrainLoader
 from hf_muloco.training.model_card import write_card
 from hf_muloco.training.starting import data_facts
 
 
-def save_checkpoint(trainer: Any, loader: TrainLoader, custom_saving: bool, last: bool) -> None:
-    """Write it, start its push, and prune older ones. With `custom_saving`, a subclass adds its own files."""
-    args, state, checkpointer, step = trainer.args, trainer.state, trainer.checkpointer, trainer.state.global_step
+def save_checkpoint(trainer: Any, last: bool = False) -> None:
+    """Write it, start its push, and prune older ones. Raises `CheckpointError` if it is not written."""
+    args, state, parts = trainer.args, trainer.state, trainer.muloco
+    checkpointer, loader, step = parts.checkpointer, parts.steps.loader, state.global_step
     trainer.store_flos()
     trainer_state.export_callbacks(state, [*trainer.callback_handler.callbacks, trainer.control])
     facts: Mapping[str, Any] = {
         "data": data_facts(trainer, loader),
         "reading": loader.facts,
         "global_batch_size": trainer.get_total_train_batch_size(args),
-        "seed": trainer.seed,
+        "seed": parts.seed,
         "pretrained": args.for_pretrained,
         "scheduler": trainer.lr_scheduler.state_dict(),
-        "evaluation": trainer.evaluator.state_dict(),
+        "evaluation": parts.evaluator.state_dict(),
     }
     previous_best = state.best_model_checkpoint
-    if state.best_global_step == step and trainer.evaluator.best_is_current(state.best_metric):
+    if state.best_global_step == step and parts.evaluator.best_is_current(state.best_metric):
         state.best_model_checkpoint = str(checkpointer.store.path(step))
 
     def add_files(draft: Draft) -> None:
-        if custom_saving:
+        if parts.is_overridden("save_model", "_save"):
             _add_own_files(trainer, draft)
         if has_adapter(trainer.model):
             with trainer.global_weights(), whole_parameters(trainer.model, draft.leads):
@@ -44,16 +44,16 @@ def save_checkpoint(trainer: Any, loader: TrainLoader, custom_saving: bool, last
                     draft.write_many(trainer.model.save_pretrained)
         if draft.leads:
             draft.write_many(lambda folder: trainer_state.write_config(folder, trainer.model))
-            draft.write_many(lambda folder: trainer_state.write_companions(folder, args, trainer.saved_processor))
+            draft.write_many(lambda folder: trainer_state.write_companions(folder, trainer))
             draft.write(STATE_NAME, lambda path: state.save_to_json(str(path)))
 
     try:
-        draft = checkpointer.save(trainer.run, step, facts, loader.positions(), add_files)
+        draft = checkpointer.save(parts.run, step, facts, loader.positions(), add_files)
     except CheckpointError:
         state.best_model_checkpoint = previous_best
         raise
-    trainer.figures = trainer.run.meter.counters()
-    trainer.publisher.push_checkpoint(
+    parts.figures = parts.run.meter.counters()
+    parts.publisher.push_checkpoint(
         draft,
         last or step >= state.max_steps,
         on_begin=lambda: trainer.callback_handler.on_push_begin(args, state, trainer.control),
@@ -64,6 +64,7 @@ def save_checkpoint(trainer: Any, loader: TrainLoader, custom_saving: bool, last
 
 
 def _add_own_files(trainer: Any, draft: Draft) -> None:
+    """What a subclass saves with the model, as `Trainer` would have it in a checkpoint."""
     scratch = draft.folder / ".saved-model"
     with draft.noting_failure():
         try:
@@ -72,7 +73,7 @@ def _add_own_files(trainer: Any, draft: Draft) -> None:
             if not getattr(error, "on_all_ranks", False):
                 raise
             raise CheckpointError(str(error)) from error
-    trainer.agreement.gather(None)
+    trainer.muloco.agreement.gather(None)
     if draft.leads:
         for path in sorted(filter(Path.is_file, scratch.rglob("*"))):
             name = path.relative_to(scratch).as_posix()

@@ -97,7 +97,7 @@ def shard(model: nn.Module, plugin: FullyShardedDataParallelPlugin, mesh: Device
     if isinstance(model, MuLoCoGemmaForCausalLM) and model.lm_head.weight is not model.model.embed_tokens.weight:
         fully_shard(model.model.embed_tokens, **settings)
         # The fused loss reads the head's weight without calling it, so the norm before it gathers both.
-        fully_shard([model.model.norm, model.lm_head], **settings | {"reshard_after_forward": False})
+        fully_shard([model.model.norm, model.lm_head], mesh=mesh, mp_policy=precision, reshard_after_forward=False)
     # Labels and raw signals must not be rounded, and the first layer must then take them as they are.
     reads_tokens = getattr(model, "main_input_name", None) == "input_ids"
     precision = replace(

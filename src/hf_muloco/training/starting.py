@@ -32,16 +32,17 @@ def find_start(wanted: Wanted, checkpointer: Checkpointer, publisher: Publisher)
 
 
 def data_facts(trainer: Any, loader: TrainLoader) -> dict[str, Any]:
-    order = {"data_seed": trainer.data_seed, "train_sampling_strategy": trainer.args.train_sampling_strategy}
+    order = {"data_seed": trainer.muloco.data_seed, "train_sampling_strategy": trainer.args.train_sampling_strategy}
     return loader.fingerprint() | order
 
 
 def start_run(trainer: Any, loader: TrainLoader, watch: Watch, start: Checkpoint | None, may_continue: bool) -> Steps:
     """Call it once `Trainer` has made the optimizer, the scheduler and its state."""
-    args, model, agreement, max_steps = trainer.args, trainer.model, trainer.agreement, trainer.state.max_steps
+    parts = trainer.muloco
+    args, model, agreement, max_steps = trainer.args, trainer.model, parts.agreement, trainer.state.max_steps
     outer = args.outer_settings() if args.has_outer_step else None
-    optimizer, sharded = trainer.optimizer.optimizer, trainer.placement.sharded
-    run = Run(model, optimizer, trainer.topology, watch, outer, sharded, args.average_buffers)
+    optimizer, sharded = trainer.optimizer.optimizer, parts.placement.sharded
+    run = Run(model, optimizer, parts.topology, watch, outer, sharded, args.average_buffers)
     saved, first_step = (start.manifest.run, start.manifest.step) if start else (None, 0)
     with agreement.together():
         run.check_optimizer()
@@ -58,8 +59,8 @@ def start_run(trainer: Any, loader: TrainLoader, watch: Watch, start: Checkpoint
     if trainer.is_world_process_zero():
         warn_of_small_rate(args)
     if trainer.is_world_process_zero() and args.log_level not in ("error", "critical"):
-        gathered = [f"some blocks are gathered for the whole pass, because {trainer.placement.note}"]
-        labelled = {"Sharding": gathered * bool(trainer.placement.note), "Data": reading, "Resuming": resumed}
+        gathered = [f"some blocks are gathered for the whole pass, because {parts.placement.note}"]
+        labelled = {"Sharding": gathered * bool(parts.placement.note), "Data": reading, "Resuming": resumed}
         notes = [(label, note) for label, own in labelled.items() for note in own]
         tokens = count_tokens(model, loader.first_batch())
         print(describe_run(model, args, run.layout, max_steps, tokens, notes, recorded), flush=True)
@@ -68,21 +69,21 @@ def start_run(trainer: Any, loader: TrainLoader, watch: Watch, start: Checkpoint
 
 
 def _restore(trainer: Any, run: Run, loader: TrainLoader, start: Checkpoint) -> list[str]:
-    saved, notes = start.manifest.run, []
+    parts, saved, notes = trainer.muloco, start.manifest.run, []
     if trainer.args.ignore_data_skip:
         notes.append("the data starts from the top, because of ignore_data_skip")
     else:
         advice = "Restore it, or set ignore_data_skip=True to read the new data from the top."
         compatibility.require_unchanged(saved["data"], data_facts(trainer, loader), advice)
-    if trainer.seed != saved["seed"]:
-        notes.append(f"seed changes from {saved['seed']} to {trainer.seed}")
-    notes = trainer.checkpointer.restore(start, run) + notes
+    if parts.seed != saved["seed"]:
+        notes.append(f"seed changes from {saved['seed']} to {parts.seed}")
+    notes = parts.checkpointer.restore(start, run) + notes
     trainer_state.restore_schedule(trainer.lr_scheduler, trainer.optimizer, saved["scheduler"], start.manifest.step)
     if "evaluation" in saved:
-        trainer.evaluator.load_state_dict(saved["evaluation"])
+        parts.evaluator.load_state_dict(saved["evaluation"])
     else:
         evaluated = [entry["step"] for entry in trainer.state.log_history if any(k.startswith("eval_") for k in entry)]
         if max(evaluated, default=0) >= run.weights_step:
-            trainer.evaluator.note_evaluation((run.weights_step, False))
-    trainer.evaluator.note_new_weights(trainer.state.best_metric)
+            parts.evaluator.note_evaluation((run.weights_step, False))
+    parts.evaluator.note_new_weights(trainer.state.best_metric)
     return notes

@@ -28,7 +28,9 @@ def export_callbacks(state: TrainerState, callbacks: Iterable[Any]) -> None:
     state.stateful_callbacks.update({name: own if len(own) > 1 else own[0] for name, own in by_name.items()})
 
 
-def write_companions(folder: Path, args: Any, tokenizer: Any) -> None:
+def write_companions(folder: Path, trainer: Any) -> None:
+    args, tokenizer = trainer.args, trainer.processing_class
+    tokenizer = getattr(trainer.data_collator, "tokenizer", None) if tokenizer is None else tokenizer
     if tokenizer is not None:
         tokenizer.save_pretrained(folder)
     # `to_dict` masks tokens. `Trainer` would pickle the arguments, the Hub token among them.

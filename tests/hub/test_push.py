@@ -6,6 +6,7 @@ import re
 import shlex
 import threading
 
+import peft
 import pytest
 import torch
 from huggingface_hub import ModelCard
@@ -188,3 +189,14 @@ def test_an_adapter_trains_resumes_and_is_pushed_as_an_adapter(tmp_path, hub):
     expected = tiny.trained(tmp_path, net=adapted(), **pushing("someone/lora"))
     assert tiny.same(tiny.trained(tmp_path / "again", tmp_path / "checkpoint-4", net=adapted(), **SETTINGS), expected)
     assert tiny.same(tiny.weights(PeftModel.from_pretrained(tiny.model(), "someone/lora")), expected)
+
+
+def test_adapters_with_names_are_pushed_in_their_folders_to_a_repository_named_late(tmp_path, hub):
+    config = peft.LoraConfig(r=2, target_modules=["q_proj"], task_type="CAUSAL_LM")
+    run = tiny.trainer(tmp_path, peft.get_peft_model(tiny.model(), config, "chat"), **pushing("someone/early"))
+    run.args.hub_model_id = "someone/late"
+    run.train()
+    assert not hub.repos["model", "someone/early"].tags
+    for revision in ("step-2", "step-8"):
+        paths = Repository("someone/late", branch=revision, token=TOKEN).paths()
+        assert [path for path in paths if path.endswith(".safetensors")] == ["chat/adapter_model.safetensors"]

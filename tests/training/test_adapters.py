@@ -54,6 +54,7 @@ KINDS = {
     "VBLORA": LAYERS | {"r": 2, "vector_length": 4, "num_vectors": 6},
     "VERA": LAYERS | {"r": 2},
     "WAVEFT": LAYERS | {"n_frequency": 8},
+    "XLORA": {"hidden_size": 16, "xlora_size": 8, "xlora_dropout_p": 0.0},
     "CPT": {"cpt_token_ids": [3, 4], "cpt_mask": [1, 1], "cpt_tokens_type_mask": [1, 2]},
     "MULTITASK_PROMPT_TUNING": PROMPT | {"num_tasks": 2},
     "POLY": LAYERS | {"r": 2, "n_tasks": 2, "n_skills": 2},
@@ -75,6 +76,7 @@ SETTINGS = {"max_steps": 5, "sync_interval": 2, "weight_decay": 0.0, "remove_unu
 
 def base_model(folder, name, seed):
     net = AutoModelForCausalLM.from_pretrained(folder / ("tied" if "tied" in name else "base"))
+    net.config.use_cache = False
     torch.manual_seed(seed)
     if name.startswith("resized"):
         net.resize_token_embeddings(70, mean_resizing=False)
@@ -84,7 +86,8 @@ def base_model(folder, name, seed):
 def adapted(folder, name, seed):
     """Whatever is drawn at random depends on `seed`, and so must come from the files."""
     kind = peft.PEFT_TYPE_TO_CONFIG_MAPPING[name if name in KINDS else "LORA"]
-    config, net = kind(**(KINDS | VARIANTS)[name], task_type="CAUSAL_LM"), base_model(folder, name, seed)
+    mixed = {"adapters": {str(n): str(folder / f"lora{n}") for n in range(2)}} if name == "XLORA" else {}
+    config, net = kind(**(KINDS | VARIANTS)[name], **mixed, task_type="CAUSAL_LM"), base_model(folder, name, seed)
     if name == "built into the model":
         net.add_adapter(config)
         return net
@@ -138,6 +141,9 @@ def launched(request, tmp_path_factory):
     (label, processes, workers), folder = request.param, tmp_path_factory.mktemp("adapters")
     zoo.model("llama", attention_bias=True).save_pretrained(folder / "base")
     zoo.model("llama", tie_word_embeddings=True).save_pretrained(folder / "tied")
+    for n in range(2):
+        config = peft.LoraConfig(**LORA, init_lora_weights=False, task_type="CAUSAL_LM")
+        peft.get_peft_model(base_model(folder, "LORA", n), config).save_pretrained(folder / f"lora{n}")
     return folder, label, run_ranks(processes, every_kind, folder, label, workers, timeout=550)[0]
 
 

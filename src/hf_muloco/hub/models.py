@@ -9,6 +9,7 @@ from pathlib import Path
 
 from huggingface_hub import CommitInfo
 
+from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME
 from hf_muloco.checkpoint.models import ADAPTER_NAME
 from hf_muloco.checkpoint.weights import INDEX_NAME, weight_files
 from hf_muloco.hub.cards import CARD_NAME, with_usage
@@ -21,8 +22,13 @@ WEIGHT_PATTERNS = ("model*.safetensors", INDEX_NAME)
 
 def model_files(folder: Path) -> list[Path]:
     """The files that make up the model in a run's folder or a checkpoint."""
-    if (folder / ADAPTER_NAME).is_file():
-        return [folder / ADAPTER_NAME, *companions(folder)]
+    # PEFT puts each adapter that is not called "default" in a folder of its name.
+    named = [path.parent for path in sorted(folder.glob(f"[!.]*/{ADAPTER_NAME}"))]
+    # A folder with the run's arguments is another save, such as a checkpoint.
+    named = [home for home in named if not (home / ARGUMENTS_NAME).exists() and not (folder / CONFIG_NAME).exists()]
+    adapters = [home / name for home in named for name in (ADAPTER_NAME, "adapter_config.json")]
+    if adapters := [folder / ADAPTER_NAME] * (folder / ADAPTER_NAME).is_file() + adapters:
+        return [*adapters, *companions(folder)]
     weights = weight_files(folder)
     described = [CONFIG_NAME] + [INDEX_NAME] * (weights != [folder / "model.safetensors"])
     return [*weights, *(folder / name for name in described if (folder / name).is_file()), *companions(folder)]
@@ -51,7 +57,7 @@ def push_model(folder: Path, repository: Repository, step: int | None, message: 
     with tempfile.TemporaryDirectory(prefix=".stock-", dir=folder) as scratch:
         if model_type(folder) == MuLoCoGemmaConfig.model_type and not (folder / ADAPTER_NAME).is_file():
             export_model(folder, folder := Path(scratch))
-        files: dict[str, Path | bytes] = {path.name: path for path in model_files(folder)}
+        files: dict[str, Path | bytes] = {path.relative_to(folder).as_posix(): path for path in model_files(folder)}
         if CARD_NAME in files:
             files[CARD_NAME] = with_usage((folder / CARD_NAME).read_text("utf-8"), location=repository.id).encode()
         info = repository.commit(files, message, replaces=(*WEIGHT_PATTERNS, "results.json"))

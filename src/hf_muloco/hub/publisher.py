@@ -34,10 +34,20 @@ class Publisher:
 
     def __init__(self, args: Any, layout: Layout, agreement: Agreement) -> None:
         self.args, self.layout, self.agreement = args, layout, agreement
-        self.repository: Repository | None = None
+        self._repository: Repository | None = None
+        self._made_for: tuple[str | None, str | None] | None = None
         self._dataset: Repository | None = None
         self._uploader = Uploader()
         self._pushed: set[Path] = set()
+
+    @property
+    def repository(self) -> Repository | None:
+        """None until it is made, and again when the arguments name another."""
+        return self._repository if self._made_for == (self.args.hub_model_id, self.args.hub_revision) else None
+
+    @repository.setter
+    def repository(self, repository: Repository) -> None:
+        self._repository, self._made_for = repository, (self.args.hub_model_id, self.args.hub_revision)
 
     @property
     def _pushes_checkpoints(self) -> bool:
@@ -48,8 +58,8 @@ class Publisher:
         args = self.args
         name = args.hub_model_id or Path(args.output_dir).absolute().name
         wanted = Repository(name, "model", args.hub_revision or MAIN, token or args.hub_token)
-        self.repository = self._create(wanted, args.hub_private_repo if private is None else private)
-        return self.repository
+        self.repository = made = self._create(wanted, args.hub_private_repo if private is None else private)
+        return made
 
     def connect(self) -> None:
         """Before training: the first rank of each disk will upload from it, and needs a token of its own."""

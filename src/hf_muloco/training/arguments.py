@@ -134,6 +134,10 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
             self._given = self._given | {name: int(value) if isinstance(value, Replaced) else value}
         self._derive()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy belongs to no running trainer."""
+        return self.__dict__ | {"_training": False, "_ranks_in_scope": None}
+
     def refresh(self, pretrained: bool) -> None:
         """Check what has changed since construction, and choose the defaults for a new or a `pretrained` model."""
         self.for_pretrained = pretrained

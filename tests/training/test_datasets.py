@@ -3,6 +3,7 @@
 import itertools
 import json
 import logging
+import os
 import random
 from collections import Counter
 
@@ -82,6 +83,7 @@ STREAMS = {
     "unseeded mixture": lambda _: datasets.interleave_datasets(
         [numbers(0, 99), numbers(99, 199)], probabilities=[0.3, 0.7]
     ).take(32),
+    "shuffle with a seed for each rank": lambda _: numbers().shuffle(seed=os.getpid(), buffer_size=8),
     "uneven files": from_files,
     "filter": lambda _: numbers(0, 64).filter(lambda row: row["i"] < 32),
     "map with indices": lambda _: numbers().map(lambda row, index: {"i": 2 * index}, with_indices=True),
@@ -155,6 +157,7 @@ def read_different_streams(rank, folder):
     handler.emit = lambda record: records.append(record.getMessage())
     logging.getLogger("hf_muloco").addHandler(handler)
     spy_on(folder, tiny.Stream([{"i": i + rank} for i in range(32)]), 2)
+    spy_on(folder, datasets.Dataset.from_dict({"i": range(32)}).shuffle(seed=rank), 2)
     # One rank's stream ends in the middle of an accumulation, and its neighbour's does not.
     rows = [{"i": i} for i in range(12 if rank else 40)]
     return records, len(spy_on(folder, tiny.Stream(rows), 6, num_workers=1, gradient_accumulation_steps=2))
@@ -162,7 +165,7 @@ def read_different_streams(rank, folder):
 
 def test_ranks_with_different_streams_are_warned_and_hang_nobody(tmp_path):
     (records, first), (_, second) = run_ranks(2, read_different_streams, tmp_path)
-    assert sum("read train_dataset differently" in line for line in records) == 1 and first == second
+    assert sum("read train_dataset differently" in line for line in records) == 2 and first == second
 
 
 def test_many_remote_files_are_split_among_the_readers_unless_rows_are_counted(tmp_path, monkeypatch):

@@ -29,6 +29,7 @@ from hf_muloco.training.readers import (
     State,
     StreamSource,
     TokenSource,
+    digest,
 )
 from hf_muloco.training.refusals import refuse
 
@@ -110,9 +111,7 @@ class TrainLoader:
         """
         self._positions: list[State] | None = saved["positions"] if saved else None
         before = saved.get("reading", {}) if saved else {}
-        with agreement.together():
-            drawn = self._unseeded_draws()
-        draws = before.get("draws") or agreement.gather(drawn if self.layout.rank == 0 else None)[0]
+        draws = before.get("draws") or self._first_ranks_draws(agreement)
         by_files = self._reads_by_files(before.get("by_files") if saved else None, bool(saved))
         # `Trainer` works its epoch out from the step, which no longer says where the data is.
         drifted = before.get("drifted", False) or (not same_batch and has_length(self))
@@ -124,8 +123,10 @@ class TrainLoader:
         self._exhausted: set[Source] = set()
         together = not self._own_part and all(source.ends_together for source in self._sources)
         one_order = len(set(agreement.gather(self._sources[0].order_digest)) - {None}) <= 1
+        is_table = isinstance(self.dataset, datasets.Dataset) and self.layout.num_processes > 1
+        one_table = len(set(agreement.gather(digest(streams.first_rows(self.dataset)) if is_table else None))) == 1
         self.ends_epochs = together and one_order and not drifted
-        if together and not one_order and self.layout.rank == 0:
+        if together and not (one_order and one_table) and self.layout.rank == 0:
             logger.warning(
                 "The ranks read train_dataset differently, so examples may be repeated or left out when they deal it "
                 "out. Give every rank the same dataset, and a seed to whatever shuffles it."
@@ -209,12 +210,17 @@ class TrainLoader:
             "of its own: give more, or use fewer workers and ranks."
         )
 
-    def _unseeded_draws(self) -> Any:
-        """What this process drew by chance, and all others must follow."""
-        if isinstance(self.dataset, datasets.IterableDataset):
-            return None if self._own_part else streams.unseeded_order(self.dataset)
-        generator = SamplerOrder(self.sampler, 0).generator
-        return generator and not self._own_part and {"sampler_seed": generator.initial_seed()}
+    def _first_ranks_draws(self, agreement: Agreement) -> Any:
+        """What rank 0 drew by chance or from a seed of its own. The others follow it, and so does a resumed run."""
+        stream, drawn = self.dataset, None
+        if isinstance(stream, datasets.IterableDataset) and not self._own_part:
+            seeds, *others = agreement.gather(streams.shuffle_seeds(stream))
+            needed = any(map(streams.was_drawn, seeds)) or any(other != seeds for other in others)
+            with agreement.together():
+                drawn = streams.describe_order(stream) if needed and self.layout.rank == 0 else None
+        elif (generator := SamplerOrder(self.sampler, 0).generator) and not self._own_part:
+            drawn = {"sampler_seed": generator.initial_seed()}
+        return agreement.gather(drawn)[0]
 
     def _reads_by_files(self, before: bool | None, resumes: bool) -> bool:
         stream, readers = self.dataset, self.layout.num_readers

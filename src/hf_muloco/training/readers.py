@@ -144,7 +144,7 @@ class IndexedSource(Source):
     def __iter__(self) -> Iterator[list[Any]]:
         """The indices of this epoch's remaining batches."""
         order, size = self.order.of(self.epoch), self.batching.batch_size
-        self.order_digest = _digest(order[:1024].tolist())
+        self.order_digest = digest(order[:1024].tolist())
         mine = order[self.batching.places(len(order), self.dealt_as)[self.taken :]]
         return (mine[start : start + size].tolist() for start in range(0, len(mine), size))
 
@@ -208,12 +208,12 @@ class _DealtBatches(IterableDataset[Any]):
         batching, examples, first = self.batching, (example for example in self.dataset), True
         size = batching.layout.num_readers * batching.batch_size
         while batching.num_batches(len(rows := list(itertools.islice(examples, size)))):
-            digest, first = _digest(rows[:4]) if first and batching.layout.num_processes > 1 else None, False
+            mark, first = digest(rows[:4]) if first and batching.layout.num_processes > 1 else None, False
             key, batches = random.getrandbits(64), []
             for reader, number in self.dealt_as.items():
                 with seeded(key, reader):
                     batches.append(batching.collate([rows[place] for place in batching.places(len(rows), number)]))
-            yield digest, batches
+            yield mark, batches
 
 
 class TokenSource(Source):
@@ -244,7 +244,7 @@ def _unchanged(item: Any) -> Any:
     return item
 
 
-def _digest(value: Any) -> str | None:
+def digest(value: Any) -> str | None:
     # It serves a warning only, and not everything can be hashed.
     with contextlib.suppress(Exception):
         return Hasher.hash(value)

@@ -47,16 +47,28 @@ def is_worth_splitting(stream: datasets.IterableDataset, readers: int) -> bool:
     return even_enough and is_remote(stream) and splits_by_files(stream)
 
 
-def unseeded_order(stream: datasets.IterableDataset) -> dict[str, Any] | None:
-    """As JSON, what `shuffle()` or `interleave_datasets` drew without a seed. None if everything has one."""
+def shuffle_seeds(stream: datasets.IterableDataset) -> list[Any]:
+    """The seed of each `shuffle()` and `interleave_datasets`, whether it was given or drawn."""
     generators = (step.generator for step in _steps(stream._ex_iterable) if _has_generator(step))
-    entropies = (generator.bit_generator.seed_seq.entropy for generator in generators)
-    unseeded = any(isinstance(entropy, int) and entropy > LARGEST_SEED for entropy in entropies)
-    return _describe(stream._ex_iterable) if unseeded else None
+    return [np.asarray(generator.bit_generator.seed_seq.entropy, object).tolist() for generator in generators]
+
+
+def was_drawn(seed: Any) -> bool:
+    return isinstance(seed, int) and seed > LARGEST_SEED
+
+
+def describe_order(stream: datasets.IterableDataset) -> dict[str, Any]:
+    """As JSON, the order of the stream's files and the state of its shuffles."""
+    return _describe(stream._ex_iterable)
+
+
+def first_rows(table: datasets.Dataset) -> Any:
+    """Enough to tell two tables apart, without running the user's transforms."""
+    return [len(table), table.with_format("arrow")[:16].to_pydict()]
 
 
 def adopt_order(stream: datasets.IterableDataset, order: dict[str, Any]) -> None:
-    """Give a private copy the `unseeded_order` of another process, as far as its files are the same."""
+    """Give a private copy the order that another process described, as far as its files are the same."""
     _adopt(stream._ex_iterable, _describe(stream._ex_iterable), order)
 
 
@@ -108,7 +120,7 @@ def _shard_keys(step: Any) -> list[str]:
 
 def _content(item: Any) -> Any:
     if isinstance(item, datasets.Dataset):
-        return [len(item), item.with_format("arrow")[:16].to_pydict()]
+        return first_rows(item)
     return str(item) if isinstance(item, str) else item
 
 

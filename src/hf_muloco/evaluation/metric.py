@@ -1,5 +1,6 @@
 """Loss, perplexity and bits per byte of a language model, as an `evaluate` metric."""
 
+import logging
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -11,8 +12,10 @@ from torch.utils.data import DataLoader
 
 from hf_muloco.evaluation.history import bits_per_byte
 from hf_muloco.modeling import MuLoCoGemmaForCausalLM
+from hf_muloco.modeling.boundaries import joining_warning, joins_documents, keep_documents_apart
 from hf_muloco.modeling.loss import IGNORE_INDEX
 
+logger = logging.getLogger(__name__)
 INPUTS = """
 Args:
     nats: for each piece of text, the summed negative log-likelihood of its predicted tokens.
@@ -38,6 +41,10 @@ class LanguageModelMetric(evaluate.Metric):
 def score(model: Any, dataset: Any, batch_size: int = 4) -> dict[str, float]:
     """The metric of a causal language model on a `PackedDataset`."""
     fused = {"skip_logits": True} if isinstance(model, MuLoCoGemmaForCausalLM) else {}
+    if not fused:
+        keep_documents_apart(model)
+        if joins_documents(model, model.device):
+            logger.warning(joining_warning(model))
     losses, counts = [], []
     for batch in DataLoader(dataset, batch_size):
         if count := int((batch["labels"][:, 1:] != IGNORE_INDEX).sum()):

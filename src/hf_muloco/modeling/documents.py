@@ -1,5 +1,6 @@
 """Keep packed documents from attending to each other. A document starts wherever `position_ids` do not go up by 1."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -10,6 +11,9 @@ from transformers import PreTrainedConfig
 from transformers.cache_utils import Cache
 from transformers.masking_utils import create_causal_mask, find_packed_sequence_indices, packed_sequence_mask_function
 
+from hf_muloco.modeling.boundaries import document_offsets, flash_arguments
+from hf_muloco.modeling.kernels import attention_kernel
+
 # Neighbouring documents share a call up to this many tokens. Below it, a call costs more than the work that it skips.
 SPAN_TOKENS = 256
 
@@ -17,17 +21,25 @@ SPAN_TOKENS = 256
 class Spans:
     """A batch cut at document boundaries, for SDPA, which would compute every pair of tokens that a mask hides.
 
-    A span is one document, and needs no mask; or several short ones, with a small mask that all layers share.
+    A span is one document, and needs no mask; or several short ones, with a small mask that all layers share. Where
+    the device has a kernel for sequences of varying length, one call takes the whole batch instead.
     """
 
     def __init__(self, documents: Tensor) -> None:
         """`documents` (batch, length) numbers the documents of each row."""
-        self.lengths: list[int] = []
-        self._groups: list[Tensor | None] = [documents]
+        self.documents = documents
         self._masks: dict[torch.dtype, list[Tensor | None]] = {}
+
+    @functools.cached_property
+    def _offsets(self) -> Tensor:
+        return document_offsets(self.documents, padded=True)
+
+    @functools.cached_property
+    def _spans(self) -> tuple[list[int], list[Tensor | None]]:
+        """The length of each span, and the documents of those that have several. No lengths: the batch is not cut."""
+        documents, all_lengths, groups = self.documents, [], list[Tensor | None]()
         if documents.shape[1] <= SPAN_TOKENS:
-            return
-        self._groups = []
+            return [], [documents]
         # Waits for the device, once for all layers.
         for row, numbers in zip(documents, documents.tolist(), strict=True):
             spans: list[list[int]] = []
@@ -36,21 +48,27 @@ class Spans:
                     spans.append([])
                 spans[-1].append(length)
             lengths = list(map(sum, spans))
-            self.lengths += lengths
-            self._groups += [
+            all_lengths += lengths
+            groups += [
                 part[None] if len(span) > 1 else None for span, part in zip(spans, row.split(lengths), strict=True)
             ]
+        return all_lengths, groups
 
     @torch.compiler.disable
     def attend(self, query: Tensor, key: Tensor, value: Tensor, **settings: Any) -> Tensor:
         """From (batch, heads, length, size) to (batch, length, heads * size)."""
+        if not settings["dropout_p"] and (kernel := attention_kernel(query.device, query.dtype, query.shape[-1])):
+            flat = (each.transpose(1, 2).flatten(0, 1) for each in (query, key, value))
+            attended = kernel(*flat, self._offsets, query.shape[2], settings["scale"])
+            return attended.reshape(len(query), query.shape[2], -1)
+        lengths, groups = self._spans
         if query.dtype not in self._masks:
             self._masks[query.dtype] = [
-                None if group is None else _additive_mask(group, query.dtype) for group in self._groups
+                None if group is None else _additive_mask(group, query.dtype) for group in groups
             ]
         pieces = [
-            [span.transpose(0, 1)[None] for span in each.transpose(1, 2).flatten(0, 1).split(self.lengths)]
-            if self.lengths
+            [span.transpose(0, 1)[None] for span in each.transpose(1, 2).flatten(0, 1).split(lengths)]
+            if lengths
             else [each]
             for each in (query, key, value)
         ]
@@ -58,7 +76,7 @@ class Spans:
             scaled_dot_product_attention(q, k, v, mask, is_causal=mask is None, **settings).transpose(1, 2)
             for q, k, v, mask in zip(*pieces, self._masks[query.dtype], strict=True)
         ]
-        return (torch.cat(outputs, dim=1) if self.lengths else outputs[0]).reshape(len(query), query.shape[2], -1)
+        return (torch.cat(outputs, dim=1) if lengths else outputs[0]).reshape(len(query), query.shape[2], -1)
 
 
 def _additive_mask(documents: Tensor, dtype: torch.dtype) -> Tensor:
@@ -69,17 +87,17 @@ def _additive_mask(documents: Tensor, dtype: torch.dtype) -> Tensor:
 
 def document_mask(
     config: PreTrainedConfig, embeds: Tensor, padding: Tensor | None, cache: Cache | None, position_ids: Tensor
-) -> Any:
-    """The one mask that all layers share, in the form that the attention back end wants."""
-    overlay, backend = None, config._attn_implementation
+) -> tuple[Any, dict[str, Any]]:
+    """The one mask that all layers share, and more arguments for them, in the form that the back end wants."""
+    overlay, arguments, backend = None, {}, config._attn_implementation
     if cache is None and (padding is None or padding.ndim == 2):
         documents = find_packed_sequence_indices(position_ids.expand(len(embeds), -1))
         if documents is not None and backend == "sdpa" and (padding is None or padding.all()):
-            return Spans(documents)
+            return Spans(documents), {}
         # Transformers looks for packed documents only when there is no padding mask, and collators add one readily.
         if documents is not None and padding is not None and "flash" not in backend:
             overlay = packed_sequence_mask_function(documents)
-        elif documents is not None:
-            # Flash attention reads the boundaries from the positions, but only when it gets no mask.
-            padding = None
-    return create_causal_mask(config, embeds, padding, cache, position_ids, and_mask_function=overlay)
+        elif documents is not None and "flash" in backend:
+            # Flash attention takes the boundaries only when it gets no mask.
+            padding, arguments = None, flash_arguments(documents)
+    return create_causal_mask(config, embeds, padding, cache, position_ids, and_mask_function=overlay), arguments

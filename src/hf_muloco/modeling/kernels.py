@@ -1,16 +1,20 @@
-"""Liger's fused head and loss, where it is installed and shows that it agrees with plain PyTorch."""
+"""GPU kernels for the loss and for attention. Each is used only once it has agreed with plain PyTorch."""
 
 import functools
 import importlib.util
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import scaled_dot_product_attention
 
 logger = logging.getLogger(__name__)
 #: From hidden states, the head's weight and targets to the summed loss.
 Kernel = Callable[[Tensor, Tensor, Tensor], Tensor]
+#: From (tokens, heads, size) queries, keys and values, document offsets, a row's length and the scale to the output.
+Attention = Callable[..., Tensor]
 # Relative. Wide enough for bf16, and far below what a wrong scale or mask would give.
 TOLERANCE = 0.03
 
@@ -37,18 +41,59 @@ def checked(kernel: Kernel, device: torch.device, dtype: torch.dtype) -> Kernel 
     def plain(hidden: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
         return torch.nn.functional.cross_entropy(hidden.float() @ weight.float().T, targets, reduction="sum")
 
-    def results(function: Kernel) -> list[Tensor]:
-        hidden, weight = (tensor.clone().requires_grad_() for tensor in inputs)
-        loss = function(hidden, weight, targets) / 8
-        return [each.detach().float() for each in (loss, *torch.autograd.grad(loss, (hidden, weight)))]
+    def loss(function: Kernel) -> Callable[..., Tensor]:
+        return lambda hidden, weight: function(hidden, weight, targets) / 8
+
+    return kernel if _agrees("Liger's fused loss", loss(kernel), loss(plain), inputs) else None
+
+
+def _varlen(query: Tensor, key: Tensor, value: Tensor, offsets: Tensor, length: int, scale: float) -> Tensor:
+    from torch.nn.attention.varlen import varlen_attn
+
+    settings: dict[str, Any] = {"scale": scale, "window_size": (-1, 0), "enable_gqa": query.shape[1] > key.shape[1]}
+    attended = varlen_attn(query, key, value, offsets, offsets, length, length, **settings)
+    assert isinstance(attended, Tensor)
+    return attended
+
+
+@functools.cache
+def attention_kernel(device: torch.device, dtype: torch.dtype, head_size: int) -> Attention | None:
+    """One causal call for all documents. A call for each would have cuDNN plan anew for every length."""
+    if device.type != "cuda" or dtype.itemsize != 2:
+        return None
+    return checked_attention(_varlen, device, dtype, head_size)
+
+
+def checked_attention(kernel: Attention, device: torch.device, dtype: torch.dtype, head_size: int) -> Attention | None:
+    """`kernel`, if it keeps documents apart and takes shared key heads and empty documents, also in its gradients."""
+    generator, lengths, scale = torch.Generator().manual_seed(0), [5, 1, 26, 32], 0.7 * head_size**-0.5
+    inputs = [torch.randn(64, heads, head_size, generator=generator).to(device, dtype) for heads in (4, 2, 2)]
+    offsets = torch.tensor([0, 5, 6, 32, 64, 64, 64], dtype=torch.int32, device=device)
+
+    def plain(*tensors: Tensor) -> Tensor:
+        documents = zip(*(each.float().transpose(0, 1).split(lengths, 1) for each in tensors), strict=True)
+        attend = functools.partial(scaled_dot_product_attention, is_causal=True, scale=scale, enable_gqa=True)
+        return torch.cat([attend(*(each[None] for each in document))[0] for document in documents], 1).transpose(0, 1)
+
+    agrees = _agrees("Variable-length attention", lambda *tensors: kernel(*tensors, offsets, 32, scale), plain, inputs)
+    return kernel if agrees else None
+
+
+def _agrees(name: str, fast: Callable[..., Tensor], plain: Callable[..., Tensor], inputs: Sequence[Tensor]) -> bool:
+    def results(function: Callable[..., Tensor]) -> list[Tensor]:
+        given = [tensor.clone().requires_grad_() for tensor in inputs]
+        output = function(*given).float()
+        return [each.detach().float() for each in (output, *torch.autograd.grad(output.square().sum(), given))]
 
     try:
-        with torch.enable_grad():
-            pairs = zip(results(kernel), results(plain), strict=True)
+        # This may run inside a checkpointed block, which must save the same tensors each time.
+        keep = torch.autograd.graph.saved_tensors_hooks(lambda tensor: tensor.detach(), lambda tensor: tensor)
+        with torch.enable_grad(), keep, torch.autocast(inputs[0].device.type, enabled=False):
+            pairs = zip(results(fast), results(plain), strict=True)
         if all((found - wanted).norm() <= TOLERANCE * wanted.norm() for found, wanted in pairs):
-            return kernel
+            return True
         reason = "its results differ from PyTorch's"
     except Exception as error:
         reason = repr(error)
-    logger.warning("Liger's fused loss is not used: %s. The built-in one is.", reason)
-    return None
+    logger.warning("%s is not used: %s. The built-in one is.", name, reason)
+    return False

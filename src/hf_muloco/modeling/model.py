@@ -152,7 +152,7 @@ class MuLoCoGemmaModel(MuLoCoGemmaPreTrainedModel):
             seen = 0 if cache is None else cache.get_seq_length()
             position_ids = (torch.arange(hidden.shape[1], device=hidden.device) + seen)[None]
         # Before a cache is made: with one, Transformers stops looking for packed documents.
-        mask = document_mask(self.config, hidden, attention_mask, cache, position_ids)
+        mask, boundaries = document_mask(self.config, hidden, attention_mask, cache, position_ids)
         if use_cache and cache is None:
             cache = DynamicCache(config=self.config)
         rotation = self.rotary_emb(hidden, position_ids)
@@ -163,7 +163,7 @@ class MuLoCoGemmaModel(MuLoCoGemmaPreTrainedModel):
                 attention_mask=mask,
                 position_ids=position_ids,
                 cache=cache,
-                **kwargs,
+                **boundaries | kwargs,
             )
         return BaseModelOutputWithPast(last_hidden_state=self.norm(hidden), cache=cache)
 

@@ -9,6 +9,8 @@ from hf_muloco.checkpoint import compatibility
 from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer, Wanted
 from hf_muloco.evaluation.evaluator import Evaluator, TokenMean
 from hf_muloco.hub.publisher import Publisher
+from hf_muloco.modeling import MuLoCoGemmaForCausalLM
+from hf_muloco.modeling.boundaries import keep_documents_apart
 from hf_muloco.sync import Layout, Topology
 from hf_muloco.sync.agreement import Agreement, all_ranks
 from hf_muloco.sync.faults import Watch, explaining_lost_peers
@@ -107,6 +109,8 @@ class Parts:
             self.steps, trainer.model_wrapped = None, trainer.model
             self.placement.place(trainer.model, self.seed)
             self.placement.prepare(trainer.accelerator)
+            if trainer._loss_shifts_labels and not isinstance(trainer.model, MuLoCoGemmaForCausalLM):
+                keep_documents_apart(trainer.model)
         sharding.reshard(trainer.model)
 
     @contextmanager

@@ -1,19 +1,29 @@
 """Bring a run to its first step, from the start or from a checkpoint, and say what it will do."""
 
+import logging
+from collections.abc import Mapping
 from typing import Any
+
+from torch import Tensor
 
 from hf_muloco.checkpoint import CheckpointError, compatibility
 from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer, Wanted
+from hf_muloco.data import PackedDataset, TokenStream
 from hf_muloco.hub.publisher import Publisher
+from hf_muloco.modeling import MuLoCoGemmaForCausalLM
+from hf_muloco.modeling.boundaries import joining_warning, joins_documents
 from hf_muloco.scaling.paper import BASELINES
 from hf_muloco.sync.faults import Watch
 from hf_muloco.sync.run import Run
+from hf_muloco.training import sharding
 from hf_muloco.training import state as trainer_state
 from hf_muloco.training.checks import warn_of_small_rate
 from hf_muloco.training.dataloader import TrainLoader
 from hf_muloco.training.loop import Steps, count_tokens
 from hf_muloco.training.recording import Recorder, estimate_bytes
 from hf_muloco.training.summary import describe_run
+
+logger = logging.getLogger(__name__)
 
 
 def find_start(wanted: Wanted, checkpointer: Checkpointer, publisher: Publisher) -> Checkpoint | None:
@@ -56,6 +66,7 @@ def start_run(trainer: Any, loader: TrainLoader, watch: Watch, start: Checkpoint
         if args.save_pseudogradients_every:
             recorder = Recorder(run, args, first_step, max_steps, may_continue)
             recorded = estimate_bytes(model, args, first_step, max_steps)
+    _warn_of_joined_documents(trainer, run, loader)
     if trainer.is_world_process_zero():
         warn_of_small_rate(args)
     if trainer.is_world_process_zero() and args.log_level not in ("error", "critical"):
@@ -66,6 +77,28 @@ def start_run(trainer: Any, loader: TrainLoader, watch: Watch, start: Checkpoint
         print(describe_run(model, args, run.layout, max_steps, tokens, notes, recorded), flush=True)
     run.meter.restart(saved and saved["counters"])
     return Steps(trainer, run, loader, recorder)
+
+
+def _warn_of_joined_documents(trainer: Any, run: Run, loader: TrainLoader) -> None:
+    model, batch = trainer.model, loader.first_batch()
+    if not trainer._loss_shifts_labels or isinstance(model, MuLoCoGemmaForCausalLM):
+        return
+    positions = batch.get("position_ids") if isinstance(batch, Mapping) else None
+    restarts = isinstance(positions, Tensor) and positions.ndim == 2 and bool((positions[:, 1:] == 0).any())
+    packed = isinstance(loader.dataset, TokenStream | PackedDataset) or restarts
+    if not any(trainer.muloco.agreement.gather(packed)):
+        return
+    with run.global_weights():
+        try:
+            joins = joins_documents(model, run.topology.device, trainer.args.mixed_precision == "bf16")
+            message = joins and joining_warning(model)
+        except (TypeError, ValueError, AttributeError) as error:
+            # It needs more inputs than tokens, or gives no logits.
+            message = f"Whether the model keeps packed documents apart could not be checked: {error}"
+        finally:
+            sharding.reshard(model)
+    if message and trainer.is_world_process_zero():
+        logger.warning(message)
 
 
 def _restore(trainer: Any, run: Run, loader: TrainLoader, start: Checkpoint) -> list[str]:

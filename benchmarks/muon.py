@@ -8,6 +8,7 @@ from torch.distributed.tensor import Shard, distribute_tensor
 from benchmarks.measure import DEVICE, in_turns, join, on_ranks, report
 from hf_muloco import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM, Muon, route_parameters
 from hf_muloco.optim import orthogonalize
+from hf_muloco.optim.newton_schulz import multiplies_bf16
 
 RATE = 0.02
 
@@ -40,10 +41,15 @@ def muon() -> None:
         jobs = {"ours": Muon(matrices, RATE).step, "plain": lambda m=matrices, v=momenta: plain_step(m, v)}
         # It computes in bf16, which a CPU without those instructions takes up to 100 times as long over.
         jobs |= {"torch": torch.optim.Muon(matrices, RATE).step} if size == "150m" or DEVICE.type != "cpu" else {}
+        jobs |= {"bf16": Muon(matrices, RATE, dtype=torch.bfloat16).step} if multiplies_bf16(DEVICE) else {}
         seconds = in_turns(jobs, 9)
         report(f"Muon step, {size}, speed over a plain fp32 loop", seconds["plain"], seconds["ours"], "at least 1.3x")
         if "torch" in seconds:
             report(f"Muon step, {size}, speed over torch.optim.Muon (bf16)", seconds["torch"], seconds["ours"])
+        if "torch" in seconds and "bf16" in seconds:
+            report(
+                f"Muon step, {size}, bf16, over torch.optim.Muon", seconds["torch"], seconds["bf16"], "at least 1.15x"
+            )
 
 
 def sharded_steps() -> dict[str, list[float]]:

@@ -4,3 +4,4 @@ base: muloco-416m-k8
 output_dir: runs/ablation-interval
 
 sync_interval: 60
+eval_steps: 15 # for the smallest H. With a larger one, evaluations wait for the outer step

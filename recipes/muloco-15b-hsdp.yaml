@@ -6,3 +6,4 @@ output_dir: runs/muloco-15b-hsdp
 num_replicas: 4
 per_device_train_batch_size: 2
 activation_checkpointing: true
+ddp_timeout: 3600 # a checkpoint, or an exchange over a slow link, takes long at this size

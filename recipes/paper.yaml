@@ -12,8 +12,9 @@ per_device_train_batch_size: 4 # at most: accumulation makes up the global batch
 
 logging_steps: 15
 eval_strategy: steps
-eval_steps: 15
+eval_steps: 30 # each round: the global weights do not move in between
 per_device_eval_batch_size: 4
 save_steps: 300
 save_total_limit: 2
 resume_from_checkpoint: auto
+ddp_timeout: 900 # seconds until a silent rank counts as lost: more than a round or a checkpoint takes

@@ -1,11 +1,13 @@
 """Final weights against the plain reference, in every layout."""
 
 import functools
+from unittest import mock
 
 import pytest
 import torch
 from accelerate import ParallelismConfig
 
+from hf_muloco.optim import distributed
 from hf_muloco.sync import split_fragments
 from tests import reference, tiny
 from tests.ranks import run_ranks
@@ -117,3 +119,34 @@ def train_with_dropout(rank, folder):
 
 def test_one_process_gives_the_bits_of_three_with_dropout_and_compression(tmp_path):
     assert tiny.same(run_ranks(3, train_with_dropout, tmp_path)[0], train_with_dropout(0, tmp_path))
+
+
+def train_in_precisions(rank, folder, batch):
+    used, real = [], distributed.orthogonalize
+
+    def trained(native=False, **settings):
+        spy = mock.patch.object(distributed, "orthogonalize", lambda *given: used.append(given[2]) or real(*given))
+        with spy, mock.patch.object(torch.cpu, "get_capabilities", return_value={"avx512_bf16": native}):
+            weights = tiny.trained(folder, num_workers=1, per_device_train_batch_size=batch, max_steps=3, **settings)
+        return weights, used[-1]
+
+    return {
+        "default": trained(native=True),
+        "on request": trained(muon_dtype="bfloat16"),
+        "native": trained(native=True, bf16=True),
+        "emulated": trained(bf16=True),
+        "mixed": trained(native=rank == 0, bf16=True),
+        "overruled": trained(native=True, bf16=True, muon_dtype="float32"),
+    }
+
+
+def test_newton_schulz_runs_in_bf16_on_request_and_under_bf16_where_all_ranks_have_it(tmp_path):
+    results = run_ranks(2, train_in_precisions, tmp_path, 2)[0]
+    assert [name for name, (_, dtype) in results.items() if dtype == torch.bfloat16] == ["on request", "native"]
+    expected = reference.train(tiny.model(), tiny.examples(), "muloco", 4, 1, steps=3)
+    assert (
+        tiny.relative_gap(results["default"][0], expected)
+        < 1e-3
+        < tiny.relative_gap(results["on request"][0], expected)
+        < 0.1
+    )

@@ -32,6 +32,7 @@ ADJUSTABLE = (
     "muon_nesterov",
     "muon_coefficients",
     "muon_lr_scale",
+    "muon_dtype",
     "adam_beta1",
     "adam_beta2",
     "adam_epsilon",

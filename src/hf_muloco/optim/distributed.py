@@ -36,7 +36,11 @@ def assign_owners(shapes: Sequence[Sequence[int]], num_ranks: int) -> list[list[
 
 
 def orthogonalize_shards(
-    shards: Sequence[Tensor], shapes: Sequence[torch.Size], sharding: Sharding, coefficients: Coefficients
+    shards: Sequence[Tensor],
+    shapes: Sequence[torch.Size],
+    sharding: Sharding,
+    coefficients: Coefficients,
+    dtype: torch.dtype | None = None,
 ) -> Iterator[tuple[int, Tensor]]:
     """Yield `(index, this rank's shard of the orthogonalised tensor)` for each of `shards`, whole size `shapes`.
 
@@ -47,7 +51,7 @@ def orthogonalize_shards(
     for group, wanted in ((None, True), (sharding.shard_group, False)):
         indices = [index for index, is_whole in enumerate(whole) if is_whole == wanted]
         if indices:
-            spread = _Spread(shards, shapes, Sharding(sharding.dim, group, sharding.replica_group), coefficients)
+            spread = _Spread(shards, shapes, Sharding(sharding.dim, group, sharding.replica_group), coefficients, dtype)
             yield from spread.run(indices)
 
 
@@ -55,13 +59,18 @@ class _Spread:
     """One pass over tensors with the same sharding. Rank `replica * num_shards + shard` owns some of them."""
 
     def __init__(
-        self, shards: Sequence[Tensor], shapes: Sequence[torch.Size], sharding: Sharding, coefficients: Coefficients
+        self,
+        shards: Sequence[Tensor],
+        shapes: Sequence[torch.Size],
+        sharding: Sharding,
+        coefficients: Coefficients,
+        dtype: torch.dtype | None,
     ) -> None:
         self.shards, self.shapes, self.sharding, self.coefficients = shards, shapes, sharding, coefficients
         self.num_shards, self.shard = _size_and_rank(sharding.shard_group)
         self.num_replicas, self.replica = _size_and_rank(sharding.replica_group)
         self.device = shards[0].device
-        self.dtype = iteration_dtype(self.device)
+        self.dtype = dtype or iteration_dtype(self.device)
 
     def run(self, indices: list[int]) -> Iterator[tuple[int, Tensor]]:
         num_ranks = self.num_shards * self.num_replicas

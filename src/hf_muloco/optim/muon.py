@@ -46,6 +46,7 @@ class Muon(torch.optim.Optimizer):
         lr_scale: `spectral`, `original` or `match_rms_adamw`: how a matrix's shape scales its step.
         betas: AdamW's.
         eps: AdamW's.
+        dtype: What Newton-Schulz computes in. The default is bf16 on a GPU that has it, and fp32 elsewhere.
         replica_group: Ranks that hold the same plain tensors and gradients. They share out the matrices.
 
     Example:
@@ -71,6 +72,7 @@ class Muon(torch.optim.Optimizer):
         lr_scale: str = "spectral",
         betas: tuple[float, float] = (0.9, 0.99),
         eps: float = 1e-8,
+        dtype: torch.dtype | None = None,
         replica_group: dist.ProcessGroup | None = None,
     ) -> None:
         self.replica_group = replica_group
@@ -83,6 +85,7 @@ class Muon(torch.optim.Optimizer):
             "lr_scale": lr_scale,
             "betas": betas,
             "eps": eps,
+            "dtype": dtype,
             "use_muon": True,
             "transposed": False,
         }
@@ -97,6 +100,8 @@ class Muon(torch.optim.Optimizer):
             raise ValueError(f"momentum={settings['momentum']} and betas={settings['betas']} must lie in [0, 1).")
         if settings["lr_scale"] not in LR_SCALES:
             raise ValueError(f"Unknown lr_scale {settings['lr_scale']!r}. Use one of {', '.join(LR_SCALES)}.")
+        if settings["dtype"] not in (None, torch.bfloat16, torch.float32, torch.float64):
+            raise ValueError(f"Newton-Schulz cannot run in {settings['dtype']!r}. Use torch.bfloat16 or torch.float32.")
         resolve_coefficients(settings["coefficients"])
         super().add_param_group(param_group)
 
@@ -135,7 +140,9 @@ class Muon(torch.optim.Optimizer):
         if group["weight_decay"]:
             torch._foreach_mul_(weights, 1 - group["lr"] * group["weight_decay"])
         shapes = [param.shape for param in params]
-        for index, update in orthogonalize_shards(directions, shapes, sharding, group["coefficients"]):
+        # A group that was saved by an earlier release has no dtype.
+        updates = orthogonalize_shards(directions, shapes, sharding, group["coefficients"], group.get("dtype"))
+        for index, update in updates:
             rows, columns = shapes[index][-2:]
             scale = LR_SCALES[group["lr_scale"]](*((columns, rows) if group["transposed"] else (rows, columns)))
             weights[index].add_(update, alpha=-group["lr"] * scale)

@@ -58,11 +58,17 @@ def resolve_coefficients(coefficients: Coefficients) -> tuple[Triple, ...]:
     return triples
 
 
+def multiplies_bf16(device: torch.device) -> bool:
+    """Whether the hardware does so natively. Emulated, bf16 is many times slower than fp32."""
+    if device.type == "cpu":
+        capabilities = torch.cpu.get_capabilities()
+        return any(capabilities.get(name) for name in ("avx512_bf16", "amx_bf16"))
+    return device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
+
+
 def iteration_dtype(device: torch.device) -> torch.dtype:
-    """bf16 where the hardware multiplies it natively. Emulated, it is many times slower than fp32."""
-    if device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False):
-        return torch.bfloat16
-    return torch.float32
+    """What Newton-Schulz computes in unless it is told: bf16 on a GPU that has it."""
+    return torch.bfloat16 if device.type != "cpu" and multiplies_bf16(device) else torch.float32
 
 
 def orthogonalize(matrices: Tensor, coefficients: Coefficients = "quintic", dtype: torch.dtype | None = None) -> Tensor:

@@ -3,22 +3,19 @@
 import contextlib
 import json
 import logging
-import os
 from dataclasses import dataclass, field
-from datetime import timedelta
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from transformers import TrainingArguments
 
 from hf_muloco.compression import make_compressor
 from hf_muloco.scaling.paper import METHODS, MUON_METHODS, OUTER_METHODS, outer_defaults
 from hf_muloco.sync import FragmentSchedule, Layout, OuterSettings
-from hf_muloco.sync.rendezvous import join_processes
 from hf_muloco.training.checks import check_settings
 from hf_muloco.training.defaults import FINAL_RATE_SHARE, Replaced, as_given, default_learning_rate, derived
 from hf_muloco.training.inheritance import MergedFields
+from hf_muloco.training.launching import join_launch, require_all_seen
 from hf_muloco.training.refusals import refuse, refuse_before_setup, refuse_unsupported, replicas_from_accelerate
 
 logger = logging.getLogger(__name__)
@@ -94,6 +91,7 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
         None,
         "spectral (default), original or match_rms_adamw (default for a pretrained model with no rate given).",
     )
+    muon_dtype: str | None = _option(None, "Newton-Schulz's precision: float32 or bfloat16. Default: by the device.")
     adamw_learning_rate: float = _option(None, "Peak rate of what Muon does not update. Default: learning_rate.")
     max_nonfinite_steps: int = _option(10, "Stop when a worker has skipped this many inner steps in a row.")
 
@@ -200,11 +198,12 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
             self._read_text()
             check_settings(self)
             refuse_before_setup(self)
-            self._join_processes()
+            join_launch(self)
             self._given = {name: getattr(self, name) for name in (*DERIVED, *DERIVED_BY_STOCK)}
             super().__post_init__()
             # Several GPUs in one process would mean `nn.DataParallel`, which has no notion of workers.
             self._n_gpu: int = min(self._n_gpu, 1)
+            require_all_seen(super().world_size)
             refuse_unsupported(self)
         finally:
             self._settled = True
@@ -273,13 +272,3 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
             refuse(f"changing {name} during training", "stop, change it, and resume from a checkpoint")
         if self._training and name in ("learning_rate", "weight_decay", "lr_scheduler_type"):
             logger.warning("%s was read when training began. Change the optimizer's groups or the scheduler.", name)
-
-    def _join_processes(self) -> None:
-        if not torch.accelerator.is_available():
-            # Otherwise Accelerate takes each launched process for a run of its own.
-            self.use_cpu = True
-        launched = int(os.environ.get("WORLD_SIZE", "1")) > 1 and "MASTER_ADDR" in os.environ
-        if launched and not dist.is_initialized():
-            accelerator = None if self.use_cpu else torch.accelerator.current_accelerator()
-            backend = self.ddp_backend or dist.get_default_backend_for_device(accelerator or "cpu")
-            join_processes(backend, timedelta(seconds=self.ddp_timeout))

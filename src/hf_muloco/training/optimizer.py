@@ -2,14 +2,21 @@
 
 from typing import Any
 
+import torch
 from torch import nn
 
 from hf_muloco.optim import Muon, route_parameters
+from hf_muloco.optim.newton_schulz import multiplies_bf16
 from hf_muloco.sync import Topology
 
 
 def make_optimizer(model: nn.Module, args: Any, topology: Topology) -> Muon:
     groups = route_parameters(model, args.adamw_learning_rate)
+    dtype = getattr(torch, args.muon_dtype) if args.muon_dtype else None
+    if dtype is None and args.mixed_precision == "bf16":
+        # Alike on all ranks of a worker, which send each other matrices of this type.
+        slow = torch.tensor(float(not multiplies_bf16(topology.device)), device=topology.device)
+        dtype = torch.float32 if topology.sum_in_worker(slow) else torch.bfloat16
     return Muon(
         [group | {"use_muon": group["use_muon"] and args.uses_muon} for group in groups],
         lr=args.learning_rate,
@@ -20,5 +27,6 @@ def make_optimizer(model: nn.Module, args: Any, topology: Topology) -> Muon:
         lr_scale=args.muon_lr_scale,
         betas=(args.adam_beta1, args.adam_beta2),
         eps=args.adam_epsilon,
+        dtype=dtype,
         replica_group=topology.worker_group,
     )

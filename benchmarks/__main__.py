@@ -11,6 +11,8 @@ from benchmarks.measure import DEVICE
 BENCHMARKS = (
     training.throughput,
     training.throughput_unpacked,
+    training.throughput_bf16,
+    training.stock_model,
     training.hosted_workers,
     muon.muon,
     muon.sharded_muon,

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from transformers import Gemma3ForCausalLM, Trainer, TrainerCallback, TrainingArguments
 
-from benchmarks.measure import now, on_ranks, peak_bytes, report
+from benchmarks.measure import DEVICE, now, on_ranks, peak_bytes, report
 from hf_muloco import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM, MuLoCoTrainer, MuLoCoTrainingArguments
 from hf_muloco.data.packing import to_example
 from hf_muloco.modeling.conversion import to_stock_config
+from hf_muloco.optim.newton_schulz import multiplies_bf16
 
 QUIET = {"save_strategy": "no", "logging_strategy": "no", "report_to": "none", "disable_tqdm": True}
 MEAN_DOCUMENT = 700
@@ -38,41 +39,51 @@ def sequences(count: int, length: int, vocabulary: int, packed: bool) -> list[di
     return [to_example(*pair) for pair in zip(tokens.numpy(), starts.numpy(), strict=True)]
 
 
-def train_150m(ours: bool, packed: bool) -> tuple[float, int]:
+def train_150m(ours: bool, packed: bool, stock_model: bool, bf16: bool) -> tuple[float, int]:
     """Seconds for a step, after one to warm up, and the peak memory. Ours includes an outer step."""
     config, clock = MuLoCoGemmaConfig.from_size("150m"), Clock()
     given = {"train_dataset": sequences(8, 2048, config.vocab_size, packed), "callbacks": [clock]}
     settings = QUIET | {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 2, "max_steps": 2}
+    model = MuLoCoGemmaForCausalLM(config) if ours and not stock_model else Gemma3ForCausalLM(to_stock_config(config))
     with tempfile.TemporaryDirectory() as folder:
         if ours:
-            args = MuLoCoTrainingArguments(folder, sync_interval=2, learning_rate=1e-3, **settings)
-            MuLoCoTrainer(MuLoCoGemmaForCausalLM(config), args, **given).train()
+            args = MuLoCoTrainingArguments(folder, sync_interval=2, learning_rate=1e-3, bf16=bf16, **settings)
+            MuLoCoTrainer(model, args, **given).train()
         else:
-            args = TrainingArguments(folder, optim="adamw_torch_fused", **settings)
-            Trainer(Gemma3ForCausalLM(to_stock_config(config)), args, **given).train()
+            args = TrainingArguments(
+                folder, optim="adamw_torch_fused", bf16=bf16, use_cpu=DEVICE.type == "cpu", **settings
+            )
+            Trainer(model, args, **given).train()
     return clock.times[1] - clock.times[0], peak_bytes()
 
 
-def _against_stock(packed: bool) -> None:
-    runs = [[on_ranks(1, train_150m, ours, packed) for ours in (False, True)] for _ in range(TURNS)]
+def _against_stock(packed: bool, targets: tuple[float, float], stock_model: bool = False, bf16: bool = False) -> None:
+    runs = [[on_ranks(1, train_150m, ours, packed, stock_model, bf16) for ours in (False, True)] for _ in range(TURNS)]
     (stock_seconds, stock_bytes), (seconds, memory) = (zip(*side, strict=True) for side in zip(*runs, strict=True))
-    data = "packed documents" if packed else "one document a row"
-    report(f"Tokens/s over the stock Trainer, 150m, {data}", stock_seconds, seconds, "at least 1.25x")
-    report(
-        "Peak memory over the stock Trainer's",
-        [b / 1e9 for b in memory],
-        [b / 1e9 for b in stock_bytes],
-        "at most 0.65x",
-        "GB",
-    )
+    setting = ["stock Gemma 3" if stock_model else "150m", "packed documents" if packed else "one document a row"]
+    measure = f"Tokens/s over the stock Trainer, {', '.join(setting)}, {'bf16' if bf16 else 'fp32'}"
+    report(measure, stock_seconds, seconds, f"at least {targets[0]}x")
+    gigabytes = ([each / 1e9 for each in side] for side in (memory, stock_bytes))
+    report("Peak memory over the stock Trainer's", *gigabytes, f"at most {targets[1]}x", "GB")
 
 
 def throughput() -> None:
-    _against_stock(packed=True)
+    _against_stock(packed=True, targets=(1.25, 0.65))
 
 
 def throughput_unpacked() -> None:
-    _against_stock(packed=False)
+    _against_stock(packed=False, targets=(1.25, 0.65))
+
+
+def throughput_bf16() -> None:
+    if not multiplies_bf16(DEVICE):
+        raise PermissionError("this CPU has no bf16 instructions")
+    _against_stock(packed=False, targets=(1.4, 0.5), bf16=True)
+
+
+def stock_model() -> None:
+    """Transformers' Gemma 3 on both sides, in bf16 where the device has it."""
+    _against_stock(packed=False, targets=(1.15, 0.7), stock_model=True, bf16=multiplies_bf16(DEVICE))
 
 
 def hosted_workers() -> None:

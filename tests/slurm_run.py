@@ -100,6 +100,7 @@ def slurm(home):
             output("scancel", "--user=root", "--signal=KILL", "--full")
             for daemon in reversed(daemons):
                 daemon.terminate()
+                daemon.wait(60)
 
 
 def ranks(job):
@@ -148,6 +149,8 @@ def main():
         command = ["unshare", "--net", "--uts", sys.executable, "-m", "tests.slurm_run", "--inside"]
         sys.exit(subprocess.call(command, cwd=ROOT))
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+    # Slurm resolves names with AI_ADDRCONFIG, which finds nothing while 127.0.0.1 is the only address.
+    subprocess.run(["ip", "address", "add", "127.0.0.2/8", "dev", "lo"], check=True)
     subprocess.run(["hostname", "localhost"], check=True)
     os.environ["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
     os.environ.update(OMP_NUM_THREADS="1", GLOO_SOCKET_IFNAME="lo", HF_HUB_OFFLINE="1", HF_HUB_DISABLE_TELEMETRY="1")

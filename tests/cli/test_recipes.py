@@ -93,7 +93,7 @@ def test_a_headline_file_is_the_row_of_the_papers_table(name):
 
 
 def test_the_slurm_script_hands_the_launcher_what_it_accepts(tmp_path):
-    tools = {"scontrol": "echo first; echo second", "srun": 'shift; exec "$@"', "accelerate": 'printf "%s\\n" "$@"'}
+    tools = {"scontrol": "echo first; echo second", "srun": 'shift 2; exec "$@"', "accelerate": 'printf "%s\\n" "$@"'}
     for name, body in tools.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / name).chmod(0o755)

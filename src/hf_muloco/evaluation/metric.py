@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader
 from hf_muloco.evaluation.history import bits_per_byte
 from hf_muloco.modeling import MuLoCoGemmaForCausalLM
 from hf_muloco.modeling.boundaries import joining_warning, joins_documents, keep_documents_apart
+from hf_muloco.modeling.fusing import FusedHead
 from hf_muloco.modeling.loss import IGNORE_INDEX
 
 logger = logging.getLogger(__name__)
@@ -40,16 +41,15 @@ class LanguageModelMetric(evaluate.Metric):
 @torch.no_grad()
 def score(model: Any, dataset: Any, batch_size: int = 4) -> dict[str, float]:
     """The metric of a causal language model on a `PackedDataset`."""
-    fused = {"skip_logits": True} if isinstance(model, MuLoCoGemmaForCausalLM) else {}
-    if not fused:
+    if not isinstance(model, MuLoCoGemmaForCausalLM):
         keep_documents_apart(model)
         if joins_documents(model, model.device):
             logger.warning(joining_warning(model))
-    losses, counts = [], []
+    head, losses, counts = FusedHead(model), [], []
     for batch in DataLoader(dataset, batch_size):
         if count := int((batch["labels"][:, 1:] != IGNORE_INDEX).sum()):
-            inputs = {name: tensor.to(model.device) for name, tensor in batch.items()}
-            losses.append(model.eval()(**inputs, use_cache=False, **fused).loss * count)
+            with head.without_logits({name: tensor.to(model.device) for name, tensor in batch.items()}) as inputs:
+                losses.append(model.eval()(**inputs, use_cache=False).loss * count)
             counts.append(count)
     metric = LanguageModelMetric(keep_in_memory=True)
     return metric.compute(nats=torch.stack(losses).tolist(), tokens=counts, num_bytes=dataset.num_bytes)

@@ -94,7 +94,7 @@ class _HeadLoss(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
         if ctx.gradients is None:
-            raise RuntimeError("The fused loss supports one backward pass. Call the model with skip_logits=False.")
+            raise RuntimeError("The fused loss supports one backward pass. Set fused_loss or skip_logits to False.")
         # Scaled in place and let go, so that autograd keeps this memory as the gradient instead of copying it.
         (hidden_grad, weight_grad), ctx.gradients = ctx.gradients, None
         if hidden_grad is not None:

@@ -93,6 +93,7 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
     )
     muon_dtype: str | None = _option(None, "Newton-Schulz's precision: float32 or bfloat16. Default: by the device.")
     adamw_learning_rate: float = _option(None, "Peak rate of what Muon does not update. Default: learning_rate.")
+    fused_loss: bool = _option(True, "Compute a causal model's head and loss in chunks, without holding all logits.")
     max_nonfinite_steps: int = _option(10, "Stop when a worker has skipped this many inner steps in a row.")
 
     # Communication

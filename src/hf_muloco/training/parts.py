@@ -1,7 +1,7 @@
 """The parts that a `MuLoCoTrainer` holds, and their lives: from its construction through each call to `train`."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
 from typing import Any
 
@@ -11,6 +11,7 @@ from hf_muloco.evaluation.evaluator import Evaluator, TokenMean
 from hf_muloco.hub.publisher import Publisher
 from hf_muloco.modeling import MuLoCoGemmaForCausalLM
 from hf_muloco.modeling.boundaries import keep_documents_apart
+from hf_muloco.modeling.fusing import FusedHead
 from hf_muloco.sync import Layout, Topology
 from hf_muloco.sync.agreement import Agreement, all_ranks
 from hf_muloco.sync.faults import Watch, explaining_lost_peers
@@ -56,6 +57,7 @@ class Parts:
     best_weights_step: int | None = None
     _loader: TrainLoader | None = None
     _used_optimizer: Any = None
+    _head: FusedHead | None = None
 
     def __init__(self, trainer: Any) -> None:
         """Before `Trainer`'s constructor, which may create the Hub repository."""
@@ -102,6 +104,19 @@ class Parts:
         classes = type(self.trainer).__mro__
         ours = next(place for place, cls in enumerate(classes) if isinstance(vars(cls).get("run"), Part))
         return any(name in vars(cls) for cls in classes[:ours] for name in names)
+
+    def without_logits(self, inputs: Any, unless: bool) -> AbstractContextManager[Any]:
+        """Around a call of the model whose logits nobody reads. Gives the inputs for it."""
+        trainer = self.trainer
+        if unless or not trainer.args.fused_loss or trainer.label_smoother or trainer.compute_loss_func:
+            return nullcontext(inputs)
+        # The fused loss has one backward pass and no second derivative, and a subclass may want either.
+        own_step = self.is_overridden("compute_loss", "training_step")
+        if not isinstance(trainer.model, MuLoCoGemmaForCausalLM) and (own_step or not trainer._loss_shifts_labels):
+            return nullcontext(inputs)
+        if self._head is None or self._head.model is not trainer.model:
+            self._head = FusedHead(trainer.model)
+        return self._head.without_logits(inputs)
 
     def place_model(self) -> None:
         trainer = self.trainer

@@ -18,7 +18,7 @@ from hf_muloco.checkpoint.checkpointer import STATE_NAME, weights_step
 from hf_muloco.checkpoint.models import whole_parameters, write_model
 from hf_muloco.evaluation.evaluator import TokenMean
 from hf_muloco.hub.models import step_message
-from hf_muloco.modeling import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM
+from hf_muloco.modeling import MuLoCoGemmaConfig
 from hf_muloco.modeling.conversion import to_stock_config
 from hf_muloco.sync.faults import explaining_lost_peers
 from hf_muloco.training import meetings, preflight, sharding
@@ -187,19 +187,14 @@ class MuLoCoTrainer(Trainer, metaclass=NextToStock):
     def compute_loss(
         self, model: Any, inputs: Any, return_outputs: bool = False, num_items_in_batch: Any = None
     ) -> Any:
-        inputs = inputs if return_outputs else self._without_logits(inputs)
         counted = num_items_in_batch is not None and (self.model_accepts_loss_kwargs or self.compute_loss_func)
         ranks = self.accelerator.num_processes if counted and self.args.average_tokens_across_devices else 1
-        if ranks == 1:
-            return super().compute_loss(model, inputs, return_outputs, num_items_in_batch)
-        # `Trainer` multiplies by the ranks, which is wrong for the many models that take the count and ignore it.
-        result = super().compute_loss(model, inputs, return_outputs, num_items_in_batch / ranks)
+        with self.muloco.without_logits(inputs, unless=return_outputs) as inputs:
+            if ranks == 1:
+                return super().compute_loss(model, inputs, return_outputs, num_items_in_batch)
+            # `Trainer` multiplies by the ranks, which is wrong for the many models that take the count and ignore it.
+            result = super().compute_loss(model, inputs, return_outputs, num_items_in_batch / ranks)
         return (result[0] / ranks, result[1]) if return_outputs else result / ranks
-
-    def _without_logits(self, inputs: Any) -> Any:
-        reads_logits = self.label_smoother is not None or self.compute_loss_func is not None
-        fused = isinstance(self.model, MuLoCoGemmaForCausalLM) and not reads_logits
-        return {**inputs, "skip_logits": True} if fused else inputs
 
     def floating_point_ops(self, inputs: Any) -> int:
         if self.muloco.steps is None:
@@ -297,9 +292,9 @@ class MuLoCoTrainer(Trainer, metaclass=NextToStock):
         inputs = mean.without_repeats(inputs, progress.remainder if filled else None, self.muloco.layout.rank)
         count = mean.count(inputs)
         # A subclass's own loss may read the logits.
-        if prediction_loss_only and not self.muloco.is_overridden("compute_loss"):
-            inputs = self._without_logits(inputs)
-        loss, logits, labels = super().prediction_step(model, inputs, prediction_loss_only, ignore_keys)
+        reads_logits = not prediction_loss_only or self.muloco.is_overridden("compute_loss")
+        with self.muloco.without_logits(inputs, unless=reads_logits) as inputs:
+            loss, logits, labels = super().prediction_step(model, inputs, prediction_loss_only, ignore_keys)
         if loss is not None:
             mean.add(loss, count)
         return loss, logits, labels

@@ -22,9 +22,8 @@ logger = logging.getLogger(__name__)
 #: Targets on which the first loss is checked. Their logits are the only ones that are ever held whole.
 CHECKED_TARGETS = 64
 TOLERANCE = {torch.float32: 1e-4, torch.bfloat16: 1e-2}
-_DESCRIBING = (Tensor.size, Tensor.dim, Tensor.is_floating_point) + tuple(
-    getattr(Tensor, name).__get__ for name in ("shape", "ndim", "dtype", "device")
-)
+_PROPERTIES = [getattr(Tensor, name).__get__ for name in ("shape", "ndim", "dtype", "device")]
+_DESCRIBING = (Tensor.size, Tensor.dim, Tensor.is_floating_point, *_PROPERTIES)
 _REQUIRES_GRAD = vars(torch._C.TensorBase)["requires_grad"].__get__
 
 

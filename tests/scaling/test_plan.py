@@ -30,6 +30,10 @@ def test_training_hours_give_the_papers_table():
         assert hours == pytest.approx(float(row["hours"]), rel=0.02)
 
 
+def sent_so_far(trainer):
+    return trainer.run.meter.counters()["bytes_sent"]
+
+
 def planned_and_real(rank, folder, replicas):
     pairs = []
     for name, method in zip(COMPRESSIONS, ["muloco", "diloco"] * 4, strict=False):
@@ -49,8 +53,7 @@ def planned_and_real(rank, folder, replicas):
             held.append(sum(local_shard(tensor).nbytes for tensor in tensors))
 
         run.add_callback(tiny.At("on_optimizer_step", weigh, [6]))
-        note = lambda run=run, held=held, **_: held.append(run.run.meter.bytes_sent())  # noqa: E731
-        run.add_callback(tiny.At("on_step_end", note, [6]))
+        run.add_callback(tiny.At("on_step_end", lambda run=run, held=held, **_: held.append(sent_so_far(run)), [6]))
         run.train()
         plan = make_plan(tiny.model(), model_size("150m"), method, name, run.layout, FragmentSchedule(3, 3), 1.0)
         pairs.append(((2 * plan.bytes_per_round, sum(plan.state)), (held[-1], held[-2])))

@@ -30,5 +30,5 @@ class ErrorFeedback:
     def fold_in(self, index: int, delta: Tensor) -> Tensor:
         """Turn `delta` into `decay E + delta` in place. Returns the residual, to receive what is not sent of it."""
         residual = self.residuals[index]
-        delta.add_(residual.to(delta.device), alpha=self.decay)
+        delta.add_(residual.to(delta.device, non_blocking=not delta.is_cpu), alpha=self.decay)
         return residual

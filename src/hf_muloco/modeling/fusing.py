@@ -61,7 +61,7 @@ class _Placeholder(Tensor):
         placeholder.call = call
         return placeholder
 
-    def real(self) -> Tensor:
+    def computed(self) -> Tensor:
         self.call.logits = self.call.result().to(self.dtype)
         return self.call.logits
 
@@ -75,7 +75,7 @@ class _Placeholder(Tensor):
                 return function(*args, **(kwargs or {}))
         if function is Tensor.float and args[0].call.logits is None:
             return cls.of(args[0].call, torch.float32)
-        args, kwargs = tree_map_only(cls, cls.real, (args, kwargs or {}))
+        args, kwargs = tree_map_only(cls, cls.computed, (args, kwargs or {}))
         return function(*args, **kwargs)
 
 

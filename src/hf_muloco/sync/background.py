@@ -1,8 +1,10 @@
 """Run an exchange beside training."""
 
+import functools
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import nullcontext
 from typing import TypeVar
 
 import torch
@@ -10,15 +12,40 @@ import torch
 T = TypeVar("T")
 
 
+def _has_streams(device: torch.device) -> bool:
+    return device.type not in ("cpu", "meta", "mps")
+
+
+@functools.cache
+def _side_stream(device: torch.device) -> torch.Stream:
+    """Always the same one, because the allocator keeps a pool of memory for each stream."""
+    return torch.Stream(device)
+
+
+def finish_queued(device: torch.device) -> None:
+    """Wait for the work that this thread has given the device, and not for an exchange in the background."""
+    if _has_streams(device):
+        torch.accelerator.current_stream(device).synchronize()
+    elif device.type == "mps":
+        torch.accelerator.synchronize(device)
+
+
 def run_in_background(job: Callable[[], T], device: torch.device) -> Future[T]:
-    """Start `job` on a thread of its own. It queues device work on the caller's stream, which keeps it in order."""
+    """Start `job` on a thread and a stream of its own, so that training does not queue behind its transfers.
+
+    It sees all that the caller has queued so far, and its device work is over when the future is done.
+    """
     future: Future[T] = Future()
+    finish_queued(device)
 
     def run() -> None:
         try:
             if device.type != "cpu" and device.index is not None:
                 torch.accelerator.set_device_index(device.index)
-            future.set_result(job())
+            with _side_stream(device) if _has_streams(device) else nullcontext():
+                result = job()
+                finish_queued(device)
+            future.set_result(result)
         except BaseException as error:
             future.set_exception(error)
 

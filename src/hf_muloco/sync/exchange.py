@@ -125,7 +125,7 @@ class _Averaging:
             if each.residuals is not None:
                 for span, delta, piece in zip(spans, deltas, self._split(payloads[-1], deltas), strict=True):
                     self.compressor.decode_into(delta, piece, add=-1.0)
-                    span.of(each.residuals).copy_(delta)
+                    span.of(each.residuals).copy_(delta, non_blocking=True)
         return payloads
 
     def _encode(self, tensors: list[Tensor], shared: list[Tensor | None]) -> Tensor:

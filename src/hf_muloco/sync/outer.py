@@ -15,7 +15,7 @@ from hf_muloco.compression import Compressor, ErrorFeedback, make_compressor
 from hf_muloco.compression.base import chunk_size
 from hf_muloco.compression.packing import as_bytes, reinterpret
 from hf_muloco.optim import nesterov_update
-from hf_muloco.sync.background import finished, run_in_background
+from hf_muloco.sync.background import finish_queued, finished, run_in_background
 from hf_muloco.sync.buckets import BUCKET_ELEMENTS
 from hf_muloco.sync.exchange import Contribution, Exchange
 from hf_muloco.sync.fragments import FragmentSchedule, split_fragments
@@ -26,6 +26,8 @@ logger = logging.getLogger(__name__)
 # above the signals are a checksum of which tensors are frozen.
 HEADER_BYTES = 12
 SIGNAL_BITS = 8
+# These copy to and from the host without blocking only if its memory is pinned.
+PINNING_DEVICES = ("cuda", "xpu")
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,10 @@ class OuterOptimizer:
         self.velocity = [torch.zeros_like(tensor) for tensor in self.weights]
         decay = settings.feedback_decay
         self.feedback = [] if decay is None else [ErrorFeedback(self.weights, decay) for _ in local]
+        if settings.offload and topology.device.type in PINNING_DEVICES:
+            for tensors in (self.weights, self.velocity, *(feedback.residuals for feedback in self.feedback)):
+                for index, tensor in enumerate(tensors):
+                    tensors[index] = tensor.pin_memory()
         self.exchange = Exchange(settings.compressor, topology.transport, settings.bucket_elements)
         self.in_flight: Future[Outcome] | None = None
         #: Tensors that are no longer trained. They go to the workers' plain mean, and momentum moves them no further.
@@ -156,15 +162,12 @@ class OuterOptimizer:
 
     @contextmanager
     def _timed(self) -> Iterator[None]:
-        self._synchronize()
+        """Copies to and from offloaded state do not block, so the host may read it only outside this."""
+        finish_queued(self.topology.device)
         start = time.perf_counter()
         yield
-        self._synchronize()
+        finish_queued(self.topology.device)
         self.seconds_blocked += time.perf_counter() - start
-
-    def _synchronize(self) -> None:
-        if self.topology.device.type not in ("cpu", "meta"):
-            torch.accelerator.synchronize(self.topology.device)
 
     def _start(self, step: int, fragment: int, signals: int, background: bool) -> Future[Outcome]:
         indices = self.fragments[fragment]
@@ -208,7 +211,7 @@ class OuterOptimizer:
             deltas.append(local if reuse else local.new_empty(local.shape, dtype=torch.float32))
             for delta, weights, part in _in_chunks(deltas[-1], self.weights[index], local):
                 # The worker started from the rounded global weights, and that rounding is no part of its progress.
-                torch.sub(weights.to(part.device).to(part.dtype).float(), part, out=delta)
+                torch.sub(weights.to(part.device, non_blocking=True).to(part.dtype).float(), part, out=delta)
                 squares.append(_squared_norm(delta))
         return deltas, torch.stack(squares).sum()
 
@@ -255,13 +258,13 @@ class OuterOptimizer:
     def _update(
         self, mean: Tensor, weights: Tensor, velocity: Tensor, local: list[Tensor], mix: float, move: bool, frozen: bool
     ) -> None:
-        near_weights, near_velocity = weights.to(mean.device), velocity.to(mean.device)
+        near_weights, near_velocity = (each.to(mean.device, non_blocking=True) for each in (weights, velocity))
         rate, momentum, mix = (1.0, 0.0, 0.0) if frozen else (self.settings.learning_rate, self.settings.momentum, mix)
         if move:
             nesterov_update(near_weights, near_velocity, mean, rate, momentum)
             if near_weights is not weights:
-                weights.copy_(near_weights)
-                velocity.copy_(near_velocity)
+                weights.copy_(near_weights, non_blocking=True)
+                velocity.copy_(near_velocity, non_blocking=True)
         for tensor in local:
             tensor.copy_(torch.lerp(near_weights, tensor.float(), mix) if mix else near_weights)
 

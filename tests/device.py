@@ -1,8 +1,8 @@
 """A device that is not the CPU, for machines that have none. Importing this registers it for the life of the process.
 
 Its tensors hold real values. Like a GPU it refuses to compute with the host's tensors. It counts its kernel launches,
-and the calls for which the host would have to wait for it. A copy to the host that does not block leaves NaN there until
-its stream has been waited for.
+and the calls for which the host would have to wait for it. A copy to the host that does not block leaves NaN there
+until its stream has been waited for.
 """
 
 import collections

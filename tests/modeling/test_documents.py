@@ -3,7 +3,6 @@
 import math
 from unittest import mock
 
-import numpy as np
 import peft
 import pytest
 import torch
@@ -57,7 +56,7 @@ def one_by_one(name):
 
 
 def packed_rows():
-    return [to_example(ids.numpy(), np.array(positions == 0)) for ids, positions in zip(IDS, POSITIONS, strict=True)]
+    return [to_example(ids.numpy(), (positions == 0).numpy()) for ids, positions in zip(IDS, POSITIONS, strict=True)]
 
 
 @pytest.mark.parametrize("extra", [{}, {"use_cache": True}, {"attention_mask": torch.ones_like(IDS)}])

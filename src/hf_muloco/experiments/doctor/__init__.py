@@ -1,0 +1,1 @@
+"""What `hf-muloco doctor` checks and measures on the user's own devices."""

@@ -1,0 +1,82 @@
+"""Run every check on every rank, and have rank 0 report."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from hf_muloco.experiments import loading
+from hf_muloco.experiments.doctor import links, numerics, resuming
+from hf_muloco.experiments.job import Job
+from hf_muloco.network import without_secrets
+from hf_muloco.sync.agreement import Agreement, all_ranks
+
+
+def examine(job: Job, args: Any) -> list[str]:
+    """Print a line for each check and link, and the suggested settings. Returns the checks that failed on any rank."""
+    agreement, layout, failed = all_ranks(args), args.layout(), []
+    with agreement.together():
+        config = loading.model_config(job)
+
+    def say(text: str) -> None:
+        if layout.rank == 0:
+            print(text, flush=True)
+
+    say(f"{layout.describe()}, on {args.device.type}, in {'bf16' if args.mixed_precision == 'bf16' else 'fp32'}")
+    for name, check, remedy in _checks(job, args, agreement):
+        problems = {rank: problem for rank, problem in enumerate(agreement.gather(_attempt(check))) if problem}
+        if problems:
+            failed.append(name)
+            say(f"FAIL  {name}, on rank {', '.join(map(str, problems))}: {problems[min(problems)]}\n      {remedy}")
+        else:
+            say(f"pass  {name}")
+    found = links.measure_links(layout, agreement)
+    for (first, second), round_trip, speed in found:
+        say(f"link  workers {first} and {second}: {speed * 8e-6:,.1f} Mbit/s, round trip {round_trip * 1e3:.2f} ms")
+    if found:
+        say(_advice(job, args, config, agreement, min(link.bytes_per_second for link in found)))
+    else:
+        say("There is no link to measure. Start this with the run's launcher and two or more workers.")
+    return failed
+
+
+def _checks(job: Job, args: Any, agreement: Agreement) -> list[tuple[str, Callable[[], None], str]]:
+    back_end, stock = job.attn_implementation, job.model_name_or_path is not None
+    return [
+        (
+            f"attention ({back_end or 'sdpa'})",
+            functools.partial(numerics.check_attention, args, back_end, stock),
+            "Choose another attn_implementation: sdpa, or else eager.",
+        ),
+        (
+            "fused loss",
+            functools.partial(numerics.check_loss, args),
+            "Set fused_loss to false, or uninstall liger-kernel.",
+        ),
+        ("Muon", functools.partial(numerics.check_muon, args), "Set muon_dtype to float32, and tf32 to false."),
+        ("compressors", functools.partial(numerics.check_compressors, args), "Choose another compression."),
+        (
+            "save and resume",
+            functools.partial(resuming.check_resume, args, agreement),
+            "See that every rank can write to output_dir. If so, start no long run, and report this output.",
+        ),
+    ]
+
+
+def _attempt(check: Callable[[], None]) -> str | None:
+    try:
+        check()
+    except numerics.MismatchError as error:
+        return str(error)
+    except Exception as error:
+        return f"{type(error).__name__}: {' '.join(without_secrets(error).split())}"
+    return None
+
+
+def _advice(job: Job, args: Any, config: Any, agreement: Agreement, bytes_per_second: float) -> str:
+    shapes = [parameter.shape for parameter in loading.empty_model(config).parameters()]
+    rows = args.per_device_train_batch_size * args.gradient_accumulation_steps
+    flops = 6 * sum(shape.numel() for shape in shapes) * rows * loading.sequence_length(job.sequence_length, config)
+    step_seconds = max(agreement.gather(links.estimate_step_seconds(args, flops)))
+    settings = links.suggest(shapes, args.num_workers, args.sync_interval, step_seconds, bytes_per_second)
+    flags = " ".join(f"--{name} {value}" for name, value in settings.items())
+    return f"For the slowest link, and a step estimated at {step_seconds:.2g} s, try: {flags}"

@@ -1,0 +1,119 @@
+"""One device's results against plain computations on the CPU. Each check raises `MismatchError` if they differ."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import AutoModelForCausalLM
+
+from hf_muloco.compression import make_compressor
+from hf_muloco.modeling import MuLoCoGemmaConfig
+from hf_muloco.modeling.boundaries import keep_documents_apart
+from hf_muloco.modeling.conversion import to_stock_config
+from hf_muloco.modeling.loss import IGNORE_INDEX, head_loss
+from hf_muloco.optim import Muon
+from hf_muloco.optim.newton_schulz import resolve_coefficients
+from hf_muloco.training.randomness import seeded
+
+VOCABULARY = 512
+DOCUMENTS = ((9, 1, 22), (32,), (16, 16))
+# Relative errors. The first leaves room for TF32, and both are far below what a wrong mask or scale gives.
+FP32_TOLERANCE, BF16_TOLERANCE = 1e-2, 8e-2
+#: The most that each compressor, at its defaults, may lose of a Gaussian matrix.
+CODING_ERRORS = {"none": 0.0, "bf16": 0.002, "linear": 0.14, "statistical": 0.12, "rotated": 0.11, "topk": 0.76}
+
+
+class MismatchError(Exception):
+    """A result is not what the reference gives."""
+
+
+def small_config(**changes: Any) -> MuLoCoGemmaConfig:
+    shape = {"hidden_size": 64, "intermediate_size": 96, "num_hidden_layers": 1, "num_attention_heads": 2}
+    return MuLoCoGemmaConfig(vocab_size=VOCABULARY, head_dim=64, max_position_embeddings=32, **shape, **changes)
+
+
+def require_close(what: str, found: Sequence[Any], expected: Sequence[Any], tolerance: float) -> None:
+    ours, plain = (torch.cat([each.detach().cpu().double().flatten() for each in side]) for side in (found, expected))
+    if not (error := float((ours - plain).norm() / plain.norm())) <= tolerance:
+        raise MismatchError(f"{what}: off by {error:.2g} of the size, where {tolerance:.2g} is allowed")
+
+
+def _precision(args: Any) -> tuple[AbstractContextManager[Any], float]:
+    bf16 = args.mixed_precision == "bf16"
+    return torch.autocast(args.device.type, torch.bfloat16, enabled=bf16), BF16_TOLERANCE if bf16 else FP32_TOLERANCE
+
+
+def check_attention(args: Any, back_end: str | None, stock: bool) -> None:
+    """Packed rows through `back_end`, against each document alone. `stock` takes Transformers' model for ours."""
+    models = []
+    for attention in (back_end, "eager"):
+        with seeded("attention"):
+            config = to_stock_config(small_config()) if stock else small_config()
+            models.append(AutoModelForCausalLM.from_config(config, attn_implementation=attention))
+            ids = torch.randint(3, VOCABULARY, (len(DOCUMENTS), sum(DOCUMENTS[0])))
+    model, plain = models[0].to(args.device), models[1]
+    if stock:
+        keep_documents_apart(model)
+    positions = torch.stack([torch.cat([torch.arange(length) for length in row]) for row in DOCUMENTS])
+    autocast, tolerance = _precision(args)
+    with autocast:
+        found = model(input_ids=ids.to(args.device), position_ids=positions.to(args.device)).logits.flatten(0, 1)
+    documents = ids.flatten().split([length for row in DOCUMENTS for length in row])
+    expected = torch.cat([plain(input_ids=document[None]).logits[0] for document in documents])
+    require_close("the logits", [found], [expected], tolerance)
+    for logits in (found, expected):
+        nn.functional.cross_entropy(logits.float(), ids.flatten().roll(-1).to(logits.device)).backward()
+    gradients = [[parameter.grad for parameter in each.parameters()] for each in (model, plain)]
+    require_close("the gradients", gradients[0], gradients[1], tolerance)
+
+
+def check_loss(args: Any) -> None:
+    with seeded("loss"):
+        inputs = [0.3 * torch.randn(200, 64), 0.3 * torch.randn(VOCABULARY, 64)]
+        targets = torch.randint(VOCABULARY, (200,)).masked_fill(torch.rand(200) < 0.3, IGNORE_INDEX)
+    ours = [tensor.to(args.device, copy=True).requires_grad_() for tensor in inputs]
+    plain = [tensor.double().requires_grad_() for tensor in inputs]
+    autocast, tolerance = _precision(args)
+    with autocast:
+        found = head_loss(ours[0], ours[1], targets.to(args.device))
+    expected = nn.functional.cross_entropy(plain[0] @ plain[1].T, targets, reduction="sum")
+    require_close("the loss", [found], [expected], FP32_TOLERANCE)
+    require_close("the gradients", torch.autograd.grad(found, ours), torch.autograd.grad(expected, plain), tolerance)
+
+
+def check_muon(args: Any) -> None:
+    """Two steps on a square, a wide and a tall matrix."""
+    dtype = getattr(torch, args.muon_dtype) if args.muon_dtype else None
+    for shape in ((256, 256), (64, 256), (256, 64)):
+        with seeded("muon"):
+            gradients = torch.randn(2, *shape)
+        weight = nn.Parameter(torch.zeros(shape, device=args.device))
+        optimizer = Muon([weight], 1.0, 0.9, coefficients=args.muon_coefficients, lr_scale="original", dtype=dtype)
+        momentum, expected = torch.zeros(2, *shape, dtype=torch.float64)
+        for gradient in gradients:
+            weight.grad = gradient.to(args.device, copy=True)
+            optimizer.step()
+            momentum = 0.9 * momentum + gradient
+            expected = expected - max(1, shape[0] / shape[1]) ** 0.5 * _newton_schulz(momentum, args.muon_coefficients)
+        require_close(f"the step of a {shape[0]} x {shape[1]} matrix", [weight], [expected], BF16_TOLERANCE)
+
+
+def _newton_schulz(matrix: Tensor, coefficients: Any) -> Tensor:
+    left, values, right = torch.linalg.svd(matrix / matrix.norm(), full_matrices=False)
+    for a, b, c in resolve_coefficients(coefficients):
+        values = a * values + b * values**3 + c * values**5
+    return left * values @ right
+
+
+def check_compressors(args: Any) -> None:
+    """Each loses no more than it should, and the CPU reads the device's payload as the device does."""
+    with seeded("compressors"):
+        matrix = torch.randn(64, 1024)
+    for name, error in CODING_ERRORS.items():
+        compressor = make_compressor(name)
+        payload = compressor.encode(matrix.to(args.device))
+        decoded, on_the_cpu = (compressor.decode(each, matrix.shape) for each in (payload, payload.cpu()))
+        require_close(f"{name}, coded and decoded", [decoded], [matrix], error)
+        require_close(f"{name}, decoded here and on the CPU", [decoded], [on_the_cpu], 1e-5)

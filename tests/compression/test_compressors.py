@@ -130,6 +130,8 @@ def test_merging_payloads_is_encoding_their_mean(settings, shape, workers, scale
     compressor, generator = make_compressor(*settings), torch.Generator().manual_seed(workers)
     payloads = [compressor.encode(torch.randn(shape, generator=generator) * scale * 3**k) for k in range(workers)]
     mean = sum(compressor.decode(payload, shape) for payload in payloads) / workers
+    compressor.quick_mean_into(quick := torch.full(shape, math.nan), payloads)
+    assert (quick - mean).double().norm() <= 1e-5 * mean.double().norm()
     merged = torch.empty_like(payloads[0])
     compressor.merge_into(merged, payloads, torch.full(shape, math.nan))
     found, expected = compressor.decode(merged, shape).double(), round_trip(compressor, mean).double()

@@ -57,10 +57,14 @@ def test_two_rescaled_stages_keep_the_length_of_the_outer_step(name, bits, worke
     assert name == "linear" or bits > 2 or two_stages(False) < 0.9
 
 
-def test_signs_that_cancel_do_not_add_up_to_a_spike():
+@pytest.mark.parametrize("rotating_back", [False, True])
+def test_signs_that_cancel_do_not_add_up_to_a_spike(rotating_back):
     coder, deltas = make_compressor("rotated", 1), torch.randn(2, 400, 256)
     first, second = map(coder.encode, deltas / deltas.norm(dim=2, keepdim=True))
-    coder.merge_into(merged := torch.empty_like(first), [first, second], torch.empty(400, 256))
+    coder.merge_into(merged := torch.empty_like(first), [first, second], deltas[0])
+    if rotating_back:
+        coder.quick_mean_into(deltas[0], [first, second])
+        merged = coder.encode(deltas[0])
     mean = coder.decode(merged, (400, 256))
     assert mean.mean(0).abs().max() < 0.3 * mean.std()
 

@@ -1,5 +1,6 @@
 """Tensors coded together against the same tensors coded one by one."""
 
+import math
 import random
 
 import pytest
@@ -64,7 +65,10 @@ def test_stacked_tensors_are_coded_as_each_would_be_alone(settings, limit, monke
             coder.decode_into(target, payload, add)
         assert same(found, wanted)
 
+    quick = [torch.full_like(tensor, math.nan) for tensor in found]
+    stacking.decode_all_means(coder, quick, sources, quick=True)
     stacking.decode_all_means(coder, found, sources)
+    assert all((each - mean).norm() <= 1e-5 * mean.norm() for each, mean in zip(quick, found, strict=True))
     for mean, *pieces in zip(found, *sources, strict=True):
         plain = sum(coder.decode(piece, mean.shape) for piece in pieces) / WORKERS
         # `rotated` may scale and add in one rounding.

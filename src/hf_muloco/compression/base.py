@@ -109,6 +109,10 @@ class Compressor(ABC):
             self.decode_into(target, payload, add=1.0 if number else None)
         target.div_(len(payloads))
 
+    def quick_mean_into(self, target: Tensor, payloads: Sequence[Tensor]) -> None:
+        """`decode_mean_into` for a mean that one worker alone takes. Its last bits may differ between machines."""
+        self.decode_mean_into(target, payloads)
+
     def merge_into(self, payload: Tensor, payloads: Sequence[Tensor], scratch: Tensor) -> None:
         """Encode the fp32 mean of `payloads`. `scratch` is an fp32 tensor of their shape, which may be overwritten."""
         self.decode_mean_into(scratch, payloads)

@@ -27,8 +27,11 @@ def require_bits(bits: int, allowed: Sequence[int]) -> int:
 
 
 def gain(values: Tensor, decoded: Tensor) -> Tensor:
-    """The factor by which each row of `decoded` must grow to reach as far along that row of `values` as it does."""
-    factor = torch.linalg.vecdot(values, values) / torch.linalg.vecdot(values, decoded)
+    """The factor by which each row of `decoded` must grow to reach as far along that row of `values` as it does.
+
+    `decoded` is overwritten.
+    """
+    factor = torch.linalg.vector_norm(values, dim=1).square_() / decoded.mul_(values).sum(1)
     return torch.where(factor.isfinite(), factor, 1.0)[:, None]
 
 

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -88,35 +88,61 @@ class Rotated(Quantizer):
 
     def merge_into(self, payload: Tensor, payloads: Sequence[Tensor], scratch: Tensor) -> None:
         """All workers rotate a block alike, so its mean is taken and quantised without rotating back and forth."""
-        if self.scope != "row" or scratch.ndim < 2 or scratch.numel() == 0:
+        if not self._has_block_scales(scratch):
             super().merge_into(payload, payloads, scratch)
             return
-        grid = self._grid(*matrix_shape(scratch.shape))
-        for (_, count, tables, packed), *sources in zip(
-            *(self._chunks(p, *grid) for p in (payload, *payloads)), strict=True
+        grid, unit = self._grid(*matrix_shape(scratch.shape)), UNIT * len(payloads)
+        for (_, count, tables, packed), (largest, *sources) in zip(
+            self._chunks(payload, *grid), self._sources(payloads, grid), strict=True
         ):
-            codes = payload.new_empty(count, BLOCK)
-            scales = torch.cat([_scales(source[2]) for source in sources], dim=1)
-            tables.copy_(self._merge([source[3].view(count, -1) for source in sources], scales, codes))
+            codes, merged = payload.new_empty(count, BLOCK), torch.empty_like(largest, dtype=torch.bfloat16)
+            for out, scale, top, *parts, total, floats, ints in tiles(
+                codes, merged, largest, *sources, scratch=SCRATCH
+            ):
+                self._sum(parts, total, floats, ints)
+                scale.copy_(torch.linalg.vector_norm(total, dim=1, keepdim=True).div_(SIDE * unit).mul_(top))
+                self._nearest(total.mul_(top / scale * (CELLS_PER_UNIT / unit)), out, scale, floats, ints)
+            tables.copy_(to_table(merged))
             packed.copy_(pack(codes, self.bits))
 
-    def _merge(self, packed: list[Tensor], scales: Tensor, codes: Tensor) -> Tensor:
-        """Fill `codes` for the mean of some workers' blocks, whose `scales` are (blocks, workers). Returns tables."""
-        # Summed relative to the largest scale, so that the squares neither under- nor overflow.
-        largest = scales.amax(1, keepdim=True).clamp_(min=TINY)
-        shares = scales / largest
-        if self.bits == 1:
-            # Signs of equal scale cancel exactly. Were all such ties to go one way, they would add up to a spike.
-            shares[:, 0] *= 1 + 2**-19
-        merged, unit = torch.empty_like(largest, dtype=torch.bfloat16), UNIT * len(packed)
-        tiled = tiles(codes, merged, largest, shares, *packed, scratch=SCRATCH)
-        for out, scale, top, weights, first, *others, total, floats, ints in tiled:
-            self._levels(first, total, ints).mul_(weights[:, :1])
-            for number, other in enumerate(others, 1):
-                total.addcmul_(self._levels(other, floats, ints), weights[:, number, None])
-            scale.copy_(torch.linalg.vector_norm(total, dim=1, keepdim=True).div_(SIDE * unit).mul_(top))
-            self._nearest(total.mul_(top / scale * (CELLS_PER_UNIT / unit)), out, scale, floats, ints)
-        return to_table(merged)
+    def quick_mean_into(self, target: Tensor, payloads: Sequence[Tensor]) -> None:
+        """The blocks are averaged first, and rotated back once."""
+        if not self._has_block_scales(target):
+            super().quick_mean_into(target, payloads)
+            return
+        grid, constants = self._grid(*matrix_shape(target.shape)), _constants(self.bits, target.device)
+        padded = math.prod(grid) > target.numel()
+        blocks, start = target.new_empty(grid) if padded else target.view(grid), 0
+        for largest, *sources in self._sources(payloads, grid):
+            rows, start = blocks[start : start + len(largest)], start + len(largest)
+            for tile, top, *parts, total, floats, ints in tiles(rows, largest, *sources, scratch=SCRATCH):
+                _transform(self._sum(parts, total, floats, ints), constants.hadamard, floats)
+                torch.mul(total.mul_(constants.signs_out / len(payloads)), top, out=tile)
+        if padded:
+            target.view(-1).copy_(blocks.view(-1)[: target.numel()])
+
+    def _has_block_scales(self, tensor: Tensor) -> bool:
+        return self.scope == "row" and tensor.ndim >= 2 and tensor.numel() > 0
+
+    def _sources(self, payloads: Sequence[Tensor], grid: tuple[int, int]) -> Iterator[list[Tensor]]:
+        """For each chunk, with a row for each block: the largest scale, the workers' shares of it, and their codes."""
+        for chunks in zip(*(self._chunks(payload, *grid) for payload in payloads), strict=True):
+            scales = torch.cat([_scales(tables) for _, _, tables, _ in chunks], dim=1)
+            # Relative to the largest scale, sums and their squares neither under- nor overflow.
+            largest = scales.amax(1, keepdim=True).clamp_(min=TINY)
+            shares = scales / largest
+            if self.bits == 1:
+                # Signs of equal scale cancel exactly. Were all such ties to go one way, they would add up to a spike.
+                shares[:, 0] *= 1 + 2**-19
+            yield [largest, shares, *(packed.view(count, -1) for _, count, _, packed in chunks)]
+
+    def _sum(self, parts: Sequence[Tensor], total: Tensor, floats: Tensor, ints: Tensor) -> Tensor:
+        """Fill `total` with the sum of the workers' rotated blocks. `parts` are the shares and codes of `_sources`."""
+        shares, first, *others = parts
+        self._levels(first, total, ints).mul_(shares[:, :1])
+        for number, other in enumerate(others, 1):
+            total.addcmul_(self._levels(other, floats, ints), shares[:, number, None])
+        return total
 
     def _grid(self, rows: int, columns: int) -> tuple[int, int]:
         return -(-rows * columns // BLOCK), BLOCK
@@ -158,9 +184,11 @@ class Rotated(Quantizer):
         """Fill `codes` for rotated `blocks`, which are measured in look-up cells, and rescale their `scales`."""
         constants = _constants(self.bits, blocks.device)
         if self.bits == 1:
-            codes.copy_(torch.ge(blocks, 0, out=floats))
+            # A CPU is slow to turn floats into bytes directly.
+            signs = torch.ge(blocks, 0, out=floats)
+            codes.copy_(ints.copy_(signs) if signs.is_cpu else signs)
             if self.rescale:
-                scales.copy_(scales * gain(blocks, floats.sub_(0.5).mul_(2 * constants.cell_levels[-1])))
+                scales.copy_(scales * gain(blocks, signs.sub_(0.5).mul_(2 * constants.cell_levels[-1])))
             return
         cells = to_codes(torch.add(blocks, CELLS / 2, out=floats), CELLS, ints).view(-1)
         torch.index_select(constants.codes, 0, cells, out=codes.view(-1))

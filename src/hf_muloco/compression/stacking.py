@@ -110,15 +110,21 @@ def decode_all(
         stack.store(matrix)
 
 
-def decode_all_means(compressor: Compressor, targets: Sequence[Tensor], sources: Sequence[Sequence[Tensor]]) -> None:
-    """`decode_mean_into` for each of `targets`. `sources` has each worker's payloads, one for each target."""
+def decode_all_means(
+    compressor: Compressor, targets: Sequence[Tensor], sources: Sequence[Sequence[Tensor]], quick: bool = False
+) -> None:
+    """`decode_mean_into` or `quick_mean_into` for each of `targets`. `sources` has each worker's payloads for them."""
+
+    def mean_into(coder: Compressor, target: Tensor, payloads: Sequence[Tensor]) -> None:
+        (coder.quick_mean_into if quick else coder.decode_mean_into)(target, payloads)
+
     for group in _groups(compressor, targets):
         if len(group) == 1:
-            compressor.decode_mean_into(targets[group[0]], [payloads[group[0]] for payloads in sources])
+            mean_into(compressor, targets[group[0]], [payloads[group[0]] for payloads in sources])
             continue
         stack = Stack(compressor, [targets[place] for place in group])
         matrix = stack.new_matrix()
-        stack.coder.decode_mean_into(matrix, [stack.joined([each[place] for place in group]) for each in sources])
+        mean_into(stack.coder, matrix, [stack.joined([each[place] for place in group]) for each in sources])
         stack.store(matrix)
 
 

@@ -22,6 +22,14 @@ class MeanFeedback(ErrorFeedback):
         super().__init__([span.of(like) for span in spans], decay)
         self.places: dict[Span, int] = {span: place for place, span in enumerate(spans)}
 
+    def take_off(self, part: Part, sent: list[Tensor]) -> None:
+        """Leave in the part's residuals, which hold all that was coded, only what was not `sent`."""
+        residuals = [self.residuals[self.places[span]] for span in part]
+        lost = [residual.to(sent[0].device, non_blocking=True) for residual in residuals]
+        torch._foreach_sub_(lost, sent)
+        if lost[0] is not residuals[0]:
+            scatter(residuals, lost)
+
 
 @dataclass
 class Contribution:
@@ -120,8 +128,8 @@ class _Averaging:
         sizes = [part_size(part, self.compressor) for part in bucket]
         scattered = self.transport.all_to_all(self._encode_deltas(spans), sizes)
         yield
-        reduced = []
-        for worker, each, payloads in zip(self.transport.hosted, self.contributions, scattered(), strict=True):
+        hosted, reduced = list(zip(self.transport.hosted, self.contributions, strict=True)), []
+        for (worker, each), payloads in zip(hosted, scattered(), strict=True):
             reduced.append(torch.empty_like(payloads[0]))
             self._merge(reduced[-1], payloads, bucket[worker], each.mean_feedback)
         gathered = self.transport.all_gather(reduced, sizes)
@@ -129,6 +137,9 @@ class _Averaging:
         # The reducing worker decodes its own payload too: every worker must end with the same bits.
         pieces = [piece for part, each in zip(bucket, gathered(), strict=True) for piece in self._split(each, part)]
         decode_all(self.compressor, _views(spans, self.means), pieces)
+        for worker, each in hosted:
+            if each.mean_feedback and bucket[worker]:
+                each.mean_feedback.take_off(bucket[worker], _views(bucket[worker], self.means))
 
     def _merge(self, merged: Tensor, payloads: list[Tensor], part: Part, feedback: MeanFeedback | None) -> None:
         # These deltas have been sent, so their memory is free for the mean.
@@ -140,11 +151,9 @@ class _Averaging:
         if feedback is None or not part:
             merge_all(self.compressor, pieces, sources, means)
             return
-        decode_all_means(self.compressor, means, sources)
-        residuals = feedback.fold_in_all([feedback.places[span] for span in part], means)
+        decode_all_means(self.compressor, means, sources, quick=True)
+        scatter(feedback.fold_in_all([feedback.places[span] for span in part], means), means)
         encode_all(self.compressor, pieces, means, [self.compressor.fit(mean) for mean in means])
-        decode_all(self.compressor, means, pieces, add=-1.0)
-        scatter(residuals, means)
 
     def share(self, bucket: Bucket, owner: int) -> None:
         """Get the mean of a bucket from the replica that exchanged it."""

@@ -34,6 +34,8 @@ CODERS: dict[str, Recipe] = {
     "sparse-64": {"compression": "sparse", "compression_bits": 2, "topk_fraction": 1 / 64} | FEEDBACK,
     "rotated-2": {"compression": "rotated", "compression_bits": 2} | FEEDBACK,
     "topk": {"compression": "topk"} | FEEDBACK,
+    "statistical-2": {"compression": "statistical", "compression_bits": 2} | FEEDBACK,
+    "linear-2": {"compression": "linear", "compression_bits": 2} | FEEDBACK,
 }
 #: By H: the outer momentum that each search starts from, and the coders.
 INTERVALS = {

@@ -9,7 +9,7 @@ OLDEST := $(shell sed -n 's/.*"transformers>=\([0-9.]*\),.*/\1/p' pyproject.toml
 
 .PHONY: install quickstart test test-oldest lint
 
-install: $(VENV)/.installed-dev
+install: $(VENV)/.installed-dev $(if $(shell command -v micromamba),$(VENV)/seaweedfs/bin/weed)
 
 $(VENV)/.torch:
 	$(PYTHON) -m venv $(VENV)
@@ -20,6 +20,10 @@ $(VENV)/.torch:
 $(VENV)/.installed-%: pyproject.toml | $(VENV)/.torch
 	$(PIP) --editable ".[$*]"
 	touch $@
+
+# The S3 server of the tests.
+$(VENV)/seaweedfs/bin/weed: | $(VENV)/.torch
+	micromamba create --quiet --yes --prefix $(abspath $(VENV))/seaweedfs --override-channels --channel conda-forge seaweedfs=4.18
 
 quickstart: $(VENV)/.installed-demo
 	$(BIN)/hf-muloco train quickstart

@@ -1,12 +1,16 @@
 import uuid
 
+import os
+
 import pytest
 
-from tests.store.s3 import S3Server
+from tests.store.s3 import MISSING, WEED, S3Server
 
 
 @pytest.fixture(scope="session")
 def s3_server(tmp_path_factory):
+    if not WEED and not os.environ.get("CI"):
+        pytest.skip(MISSING)
     with S3Server(tmp_path_factory.mktemp("s3")) as server:
         yield server
 

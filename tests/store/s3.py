@@ -1,8 +1,10 @@
 """A real S3 server, SeaweedFS, on loopback, with keys and without telemetry."""
 
 import contextlib
+import functools
 import os
 import random
+import shutil
 import signal
 import socket
 import subprocess
@@ -15,6 +17,9 @@ from hf_muloco.store.cloud import CloudBucket
 
 KEY, SECRET = "test-key-7f3a91", "test-secret-c0ffee5150"
 SERVICES = ("master", "volume", "filer", "s3")
+# `make test` installs it beside the packages.
+WEED = shutil.which("weed", path=Path(sys.prefix, "seaweedfs", "bin")) or shutil.which("weed")
+MISSING = "SeaweedFS is not installed. Put its `weed` on the PATH, or install micromamba and run `make install`."
 
 
 def _free_ports(count):
@@ -27,9 +32,18 @@ def _free_ports(count):
     return list(ports)
 
 
+@functools.cache
+def _catalogue_ports():
+    """The flags of the table catalogues that this release starts, on fixed ports, unless they are set to 0."""
+    usage = subprocess.run([WEED, "server", "-h"], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True).stdout
+    return [flag for flag in ("-s3.port.iceberg", "-s3.port.lance") if flag in usage]
+
+
 class S3Server:
     def __init__(self, folder, host="127.0.0.1", through=()):
         """`through` is a command to start it with, for a `host` in a network namespace."""
+        if not WEED:
+            raise FileNotFoundError(MISSING)
         self.folder, self.host, self.through, self.process = Path(folder), host, through, None
         self.ports = _free_ports(2 * len(SERVICES))
         #: For a client.
@@ -51,8 +65,9 @@ class S3Server:
     def start(self):
         ports = [f"-{name}.port={port}" for name, port in zip(SERVICES, self.ports, strict=False)]
         ports += [f"-{name}.port.grpc={port}" for name, port in zip(SERVICES, self.ports[4:], strict=True)]
-        fixed = "-master.telemetry=false -s3 -s3.port.iceberg=0 -s3.port.lance=0 -master.volumeSizeLimitMB=256"
-        weed = [*self.through, Path(sys.executable).with_name("weed"), "server", f"-dir={self.folder}"]
+        ports += [f"{flag}=0" for flag in _catalogue_ports()]
+        fixed = "-master.telemetry=false -s3 -master.volumeSizeLimitMB=256"
+        weed = [*self.through, WEED, "server", f"-dir={self.folder}"]
         self.folder.mkdir(parents=True, exist_ok=True)
         with (self.folder / "server.log").open("ab") as log:
             self.process = subprocess.Popen(

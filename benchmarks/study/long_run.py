@@ -6,7 +6,7 @@ from benchmarks.study import traffic
 from benchmarks.study.ledger import Ledger
 from benchmarks.study.tuning import Arm, run_arms
 
-STEPS, INTERVAL, TRIALS = 24000, 160, 6
+STEPS, INTERVAL = 24000, 160
 START = {"outer_momentum": 0.85, "outer_learning_rate": 1.0, "learning_rate": 0.00552}
 
 
@@ -20,4 +20,4 @@ def arms() -> list[Arm]:
 
 
 def run(ledger: Ledger, output: Path) -> None:
-    print(traffic.results_table(run_arms(ledger, arms(), TRIALS)))
+    print(traffic.results_table(run_arms(ledger, arms(), traffic.TRIALS)))

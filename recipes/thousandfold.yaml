@@ -12,19 +12,20 @@ validation_bytes: 262144
 
 num_workers: 8
 global_batch_size: 8
-max_steps: 12000
+max_steps: 24000
 warmup_steps: 450
 
-sync_interval: 150
+sync_interval: 160
 compression: rotated
 compression_bits: 1
 error_feedback: true
 error_feedback_stages: 2
 error_feedback_decay: 0.8
 
-learning_rate: 0.00781
+# Tuned by `python -m benchmarks.study long_run`.
+learning_rate: 0.00552
 outer_learning_rate: 1.0
-outer_momentum: 0.7
+outer_momentum: 0.85
 
-logging_steps: 600
+logging_steps: 800
 eval_strategy: no

@@ -2,11 +2,13 @@
 
 import json
 import math
+from pathlib import Path
 
 import pytest
 
-from benchmarks.study import ledger, stacked, traffic, tuning
+from benchmarks.study import ledger, long_run, paper, stacked, traffic, tuning
 from hf_muloco.experiments import run_recipe
+from hf_muloco.experiments.recipes import load_recipe
 from hf_muloco.scaling.choosing import CANDIDATES, LOSS_COSTS
 from hf_muloco.scaling.planner import COMPRESSIONS
 from tests import tiny
@@ -53,12 +55,36 @@ def test_a_study_that_was_cut_off_repeats_only_the_run_that_it_lost(tmp_path, mo
     assert json.loads(book.path.read_text().splitlines()[1])["loss"] is None
 
 
-def test_the_planners_costs_and_settings_are_those_of_the_recorded_runs(tmp_path, monkeypatch):
+@pytest.fixture
+def recorded(monkeypatch):
     monkeypatch.setattr(stacked, "final_loss", lambda *given: pytest.fail("A run is not in the record."))
-    outcomes = {arm.name: tuning.run_arm(ledger.Ledger(ledger.RECORD), arm, traffic.TRIALS) for arm in traffic.arms()}
+    return lambda arms, trials: {arm.name: tuning.run_arm(ledger.Ledger(ledger.RECORD), arm, trials) for arm in arms}
+
+
+def test_the_planners_costs_and_settings_are_those_of_the_recorded_runs(recorded):
+    outcomes = recorded(traffic.arms(), traffic.TRIALS)
     assert traffic.loss_costs(outcomes) == LOSS_COSTS.read_text()
     for name in CANDIDATES:
         found = outcomes[f"{name}, H = 30"]
         assert COMPRESSIONS[name].items() <= found.settings.items()
         assert traffic.CODERS[name].items() <= COMPRESSIONS[name].items()
     assert all(each.settings["max_steps"] >= 20 * each.settings.get("sync_interval", 1) for each in outcomes.values())
+
+
+def test_the_recipe_thousandfold_is_the_long_run_as_it_was_tuned(recorded):
+    _, coded = recorded(long_run.arms(), traffic.TRIALS).values()
+    assert ledger.recipe(coded.settings) == load_recipe("thousandfold")
+
+
+@pytest.mark.parametrize(
+    ("page", "arms", "trials"),
+    [
+        ("loss-and-traffic", traffic.arms() + long_run.arms(), traffic.TRIALS),
+        ("paper-in-small", paper.arms(), paper.TRIALS),
+    ],
+    ids=["traffic", "paper"],
+)
+def test_the_docs_give_the_recorded_loss_of_every_arm(recorded, page, arms, trials):
+    text = (Path(__file__).parents[1] / "docs" / f"{page}.md").read_text("utf-8")
+    for arm in arms:
+        assert tuning.mean_and_spread(recorded([arm], trials)[arm.name].losses) in text, arm.name

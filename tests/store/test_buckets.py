@@ -27,6 +27,8 @@ def no_keys(monkeypatch, tmp_path):
 
 def test_one_of_many_creates_wins_and_all_read_its_object(address):
     store = open_store(address, create=True)
+    # As in a run that has begun. A server may answer some of the racing requests with an error.
+    store.patient = True
     with ThreadPoolExecutor(6) as pool:
         won = list(pool.map(lambda number: store.put_json("log/1.json", {"by": number}), range(6)))
     assert sum(won) == 1 and store.get_json("log/1.json") == {"by": won.index(True)}

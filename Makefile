@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscop
 # The lower end of the range in pyproject.toml.
 OLDEST := $(shell sed -n 's/.*"transformers>=\([0-9.]*\),.*/\1/p' pyproject.toml)
 
-.PHONY: install quickstart test test-oldest lint
+.PHONY: install quickstart test test-full test-oldest lint
 
 install: $(VENV)/.installed-dev $(if $(shell command -v micromamba),$(VENV)/seaweedfs/bin/weed)
 
@@ -30,6 +30,9 @@ quickstart: $(VENV)/.installed-demo
 
 test: install
 	$(PYTEST)
+
+test-full: install
+	FULL_TESTS=1 $(PYTEST)
 
 test-oldest: install
 	$(PIP) --no-deps --upgrade --target $(VENV)/oldest transformers==$(OLDEST)

@@ -16,6 +16,7 @@ from hf_muloco.sync.tensors import whole
 from hf_muloco.training import streams
 from tests import reference, tiny
 from tests.ranks import run_ranks
+from tests.sizes import in_full
 
 EVERYTHING = {
     "sync_interval": 6,
@@ -82,10 +83,11 @@ def stop_twice(rank, folder, kind, settings):
     ("processes", "kind", "settings"),
     [
         (1, "ours", EVERYTHING),
-        (4, "ours", EVERYTHING),
+        in_full(4, "ours", EVERYTHING),
         (4, "ours", EVERYTHING | ONE_BIT),
-        (4, "ours", EVERYTHING | ONE_BIT | {"num_replicas": 2, "offload_outer_state": True}),
-        (4, "ours", EVERYTHING | SPARSE),
+        in_full(4, "ours", EVERYTHING | ONE_BIT | {"num_replicas": 2, "offload_outer_state": True}),
+        (2, "ours", EVERYTHING | SPARSE),
+        in_full(4, "ours", EVERYTHING | SPARSE),
         (4, "random collator", EVERYTHING | {"num_replicas": 2, "compression": "topk", "method": "diloco"}),
         (2, "shuffled stream", EVERYTHING | {"offload_outer_state": True}),
         (2, "random collator", {"method": "muon", "num_workers": 1, "max_steps": 14}),
@@ -154,7 +156,7 @@ def leg(rank, folder, processes, stop, kind):
         return None
 
 
-@pytest.mark.parametrize("kind", ["ours", "list"])
+@pytest.mark.parametrize("kind", ["ours", in_full("list")])
 def test_a_run_moves_between_shard_counts_and_one_process(tmp_path, kind):
     (tmp_path / "text.txt").write_text("\n".join(tiny.sentences(200)), "utf-8")
     expected = run_ranks(4, leg, tmp_path, 4, 0, kind)[0]

@@ -10,6 +10,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from hf_muloco.cli.main import main
 from hf_muloco.evaluation.zero_shot import PAPER_TASKS, Suite
 from tests.cli.test_train import small_run
+from tests.sizes import only_in_full
 
 TASK = """
 task: {name}
@@ -72,6 +73,7 @@ def test_lm_eval_runs_local_tasks_with_the_papers_metrics_and_updates_the_card(r
     assert card.text.count("| piqa | Normalised accuracy | 1.0 |") == card.text.count("Smoothed loss") == 1
 
 
+@only_in_full
 def test_lm_eval_knows_the_papers_seven_tasks():
     assert Suite(["paper"]).tasks == list(PAPER_TASKS) and len(PAPER_TASKS) == 7
 

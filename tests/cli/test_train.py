@@ -17,6 +17,7 @@ from hf_muloco.cli.main import main
 from hf_muloco.data import train_tokenizer
 from tests import tiny
 from tests.ranks import free_port, run_ranks
+from tests.sizes import only_in_full
 
 CONFIGS = Path(__file__).parents[2] / "recipes" / "accelerate"
 
@@ -136,6 +137,7 @@ def test_under_the_launcher_a_killed_rank_is_restarted_and_the_run_ends_as_the_u
     assert tiny.same(*(load_file(tmp_path / name / "model.safetensors") for name in ("out", "unbroken")))
 
 
+@only_in_full
 def test_the_papers_smallest_recipe_takes_real_steps_on_local_text(tmp_path, capsys):
     (tmp_path / "text.txt").write_text("\n".join(tiny.sentences(200)), "utf-8")
     train_tokenizer(tiny.sentences(50), 300).save_pretrained(tmp_path / "tokenizer")

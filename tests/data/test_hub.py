@@ -5,7 +5,6 @@ import gzip
 import io
 import itertools
 import json
-import os
 import random
 import time
 import zipfile
@@ -21,6 +20,7 @@ from hf_muloco.data import Corpus, DataError, load_tokenizer, open_source, remot
 from tests import fake_hub
 from tests.data.test_files import TEXTS, documents, nemotron_files
 from tests.data.test_mixtures import lines
+from tests.sizes import FULL
 
 
 def noise(count, length, seed):
@@ -71,8 +71,8 @@ def test_1024_ranks_start_on_2000_files_within_a_free_accounts_quota(hub, monkey
     content = in_groups(texts, 5) if ending == "parquet" else lines(texts)
     hub.add("dataset", f"someone/{ending}", {f"crawl-{n % 100}/{n}.{ending}": content for n in range(2000)})
     first = Corpus(open_source(f"someone/{ending}"), 0)
-    # A rank's requests do not depend on another's, so a sample stands for all. ALL_RANKS=1 starts every one.
-    ranks = range(1024) if os.environ.get("ALL_RANKS") else random.Random(0).sample(range(1024), 128)
+    # A rank's requests do not depend on another's, so a sample stands for all.
+    ranks = range(1024) if FULL else random.Random(0).sample(range(1024), 32)
     at_first = {kind: hub.used[kind] for kind in ("api", "resolvers")}
     for rank, corpus in zip(ranks, on_each_rank(first, len(ranks)), strict=True):
         assert len(list(itertools.islice(corpus.documents(rank, 1024), window // 400 + 5))) > window // 400

@@ -10,6 +10,7 @@ import pytest
 from hf_muloco.data import Corpus, TokenStream, open_source, train_tokenizer
 from tests import tiny
 from tests.ranks import run_ranks
+from tests.sizes import only_in_full
 
 LARGEST = 2**25 - 100
 
@@ -26,6 +27,7 @@ def train_on(folder):
     return tiny.trainer(folder / "run", tiny.model(vocab_size=300), stream, num_workers=1).train().global_step
 
 
+@only_in_full
 def test_the_largest_document_trains_a_tokenizer_and_a_model(tmp_path):
     line = " ".join(tiny.sentences(20_000)).replace("é", "e")
     (tmp_path / "a.txt").write_text((line * (LARGEST // len(line) + 1))[:LARGEST])

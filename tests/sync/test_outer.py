@@ -18,6 +18,7 @@ from hf_muloco.sync import FragmentSchedule, Layout, OuterOptimizer, OuterSettin
 from hf_muloco.sync.buckets import plan_buckets
 from tests import reference
 from tests.ranks import run_ranks
+from tests.sizes import in_full
 
 SHAPES = [(33, 20), (2, 50), (1, 16), (0, 8), (7,), (), (40, 17), (9, 31)]
 SIZES = [math.prod(shape) for shape in SHAPES]
@@ -100,7 +101,7 @@ def plain_trajectory(workers, coding, fragments, delay):
     return torch.stack(history)
 
 
-@pytest.mark.parametrize(("workers", "replicas"), [(2, 1), (3, 1), (4, 1), (2, 2)])
+@pytest.mark.parametrize(("workers", "replicas"), [in_full(2, 1), (3, 1), in_full(4, 1), (2, 2)])
 def test_real_processes_agree_bit_for_bit_and_match_algorithm_2(workers, replicas):
     first, *others = run_ranks(workers * replicas, trajectories, workers, workers * replicas, replicas)
     hosted = trajectories(0, workers, 1)

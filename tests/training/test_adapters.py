@@ -7,6 +7,7 @@ from transformers import AutoModelForCausalLM
 
 from tests import tiny, zoo
 from tests.ranks import Failure, run_ranks
+from tests.sizes import FULL
 
 LAYERS = {"target_modules": ["q_proj", "v_proj"]}
 PROMPT = {"num_virtual_tokens": 3}
@@ -70,7 +71,9 @@ VARIANTS = {
     "with new tokens": LORA | {"trainable_token_indices": [3, 4, 5]},
     "built into the model": LORA,
 }
-NAMES = [*KINDS, *VARIANTS]
+# The common ones, and those with random, shared or growing state.
+SAMPLE = ["LORA", "IA3", "PREFIX_TUNING", "ADALORA", "VERA", "VBLORA", "SHIRA", "TRAINABLE_TOKENS"]
+NAMES = [*(KINDS if FULL else SAMPLE), *VARIANTS]
 SETTINGS = {"max_steps": 5, "sync_interval": 2, "weight_decay": 0.0, "remove_unused_columns": False}
 
 

@@ -8,11 +8,10 @@ import pytest
 import torch
 
 from hf_muloco.store import averaging
-from tests.sizes import FULL
 from tests.store import simulation
 from tests.store.simulation import MOMENTUM, RATE, Plan, Simulation, lesson, starting_weights
 
-SCHEDULES, BATCHES = (1000, 4) if FULL else (250, 2)
+SCHEDULES, BATCHES = 1000, 4
 
 
 def drawn_plan(seed):

@@ -8,7 +8,6 @@ from safetensors.torch import load_file
 
 from tests import tiny, zoo
 from tests.ranks import run_ranks
-from tests.sizes import in_full
 
 OFFLOADED = {"offload_outer_state": True, "error_feedback": True}
 # With the launches that one outer step may take, for two hosted workers and the tiny model's tensors.
@@ -27,7 +26,6 @@ SETUPS = {
     "packed": ({}, 60),
     "llama": ({"method": "diloco"}, 60),
 }
-SAMPLE = ("fp32", "rotated, offloaded, delayed", "sparse", "two stages, offloaded")
 #: A worker's gradient norm goes to the host, and the flags that travel with it come from there.
 WAITS_IN_AN_INNER_STEP = 2
 #: Whatever the number of tensors.
@@ -71,7 +69,7 @@ def on_the_device(rank, folder, name):
     return whole, resumed, costs
 
 
-@pytest.fixture(scope="module", params=[name if name in SAMPLE else in_full(name) for name in SETUPS])
+@pytest.fixture(scope="module", params=SETUPS)
 def runs(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("device")
     (cpu,), (device,) = (run_ranks(1, each, folder, request.param) for each in (on_the_cpu, on_the_device))

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from tests.conftest import USER_HUB
-from tests.sizes import FULL
+from tests.sizes import only_in_full
 
 NO_MODEL = 3
 SCRIPT = f"""
@@ -44,13 +44,11 @@ trainer.create_model_card(finetuned_from="distilbert/distilgpt2", tasks="text-ge
 """
 
 
+@only_in_full
 def test_distilgpt2s_held_out_loss_falls_with_the_default_rate(tmp_path):
     """It downloads the model."""
     (tmp_path / "script.py").write_text(SCRIPT)
-    flags = "--output_dir out --max_steps 4 --save_strategy no"
-    # Nearly all the time goes into Muon's steps, of which each worker takes its own.
-    workers = 2 if FULL else 1
-    flags += f" --num_workers {workers} --per_device_train_batch_size {8 // workers}"
+    flags = "--output_dir out --num_workers 2 --max_steps 4 --per_device_train_batch_size 4 --save_strategy no"
     environment = {name: value for name, value in (os.environ | USER_HUB).items() if value is not None}
     done = subprocess.run(
         [sys.executable, "script.py", *flags.split()], cwd=tmp_path, env=environment, capture_output=True, text=True

@@ -12,6 +12,7 @@ from transformers import AutoModelForCausalLM, EarlyStoppingCallback, Trainer, T
 from hf_muloco import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM, MuLoCoTrainer, MuLoCoTrainingArguments
 from tests import reference, tiny
 from tests.ranks import run_ranks
+from tests.sizes import in_full
 
 HELD_OUT = tiny.examples(11, seed=5)
 
@@ -171,7 +172,7 @@ def train_with_options(rank, folder, processes):
     return {name: tiny.trained(folder, gradient_accumulation_steps=2, **settings) for name, settings in options.items()}
 
 
-@pytest.mark.parametrize("processes", [1, 4])
+@pytest.mark.parametrize("processes", [1, in_full(4)])
 def test_inherited_options_leave_the_result_as_it_is(tmp_path, processes):
     results = run_ranks(processes, train_with_options, tmp_path, processes, timeout=300)[0]
     gaps = {name: tiny.relative_gap(found, results["plain"]) for name, found in results.items()}

@@ -36,7 +36,7 @@ test-full: install
 
 test-oldest: install
 	$(PIP) --no-deps --upgrade --target $(VENV)/oldest transformers==$(OLDEST)
-	PYTHONPATH=$(abspath $(VENV))/oldest $(PYTEST) tests/training tests/checkpoint tests/modeling tests/hub
+	FULL_TESTS=1 PYTHONPATH=$(abspath $(VENV))/oldest $(PYTEST) tests/training tests/checkpoint tests/modeling tests/hub
 
 lint: install
 	$(BIN)/ruff check .

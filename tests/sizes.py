@@ -5,7 +5,8 @@ import os
 import pytest
 
 FULL = bool(os.environ.get("FULL_TESTS"))
-only_in_full = pytest.mark.skipif(not FULL, reason="slow: `make test-full` runs it")
+SLOW = "slow: `make test-full` runs it"
+only_in_full = pytest.mark.skipif(not FULL, reason=SLOW)
 
 
 def in_full(*values):

@@ -1,7 +1,6 @@
 """One table of set-ups under the stock `Trainer`, under ours, with two workers and as two shards."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
 import datasets
@@ -15,7 +14,7 @@ from torch.utils.data import DistributedSampler, SubsetRandomSampler, WeightedRa
 from hf_muloco import MuLoCoTrainer, MuLoCoTrainingArguments
 from tests import tiny, zoo
 from tests.ranks import Failure, run_ranks
-from tests.sizes import FULL
+from tests.sizes import FULL, SLOW
 
 SHARED = {
     "num_train_epochs": 2,
@@ -208,19 +207,17 @@ def all_set_ups(rank, folder, workers):
     return results
 
 
-@pytest.fixture(scope="module")
-def launch(tmp_path_factory):
-    @functools.cache
-    def once(workers):
-        folder = tmp_path_factory.mktemp("parity")
-        return folder, run_ranks(2, all_set_ups, folder, workers, timeout=550)
-
-    return once
+@pytest.fixture(scope="module", params=[2, 1], ids=["2 workers", "2 shards"])
+def launched(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("parity")
+    return request.param, folder, run_ranks(2, all_set_ups, folder, request.param, timeout=550)
 
 
-@pytest.mark.parametrize(("workers", "name"), [(workers, name) for workers in (2, 1) for name in names_for(workers)])
-def test_two_ranks_train_save_resume_and_reload_as_one_process_does(launch, tmp_path, workers, name):
-    (folder, ranks), set_up = launch(workers), TABLE[name]
+@pytest.mark.parametrize("name", TABLE)
+def test_two_ranks_train_save_resume_and_reload_as_one_process_does(launched, tmp_path, name):
+    (workers, folder, ranks), set_up = launched, TABLE[name]
+    if name not in names_for(workers):
+        pytest.skip(SLOW)
     assert not isinstance(ranks[0][name], Failure), ranks[0][name]
     weights, resumed, loss, steps = ranks[0][name]
     assert tiny.same(weights, resumed) and tiny.same(weights, ranks[1][name][0])

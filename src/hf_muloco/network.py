@@ -4,7 +4,8 @@ import logging
 import random
 import re
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from email.utils import parsedate_to_datetime
 from typing import TypeVar
 
 from huggingface_hub.utils import parse_ratelimit_headers
@@ -16,11 +17,13 @@ T = TypeVar("T")
 ATTEMPTS, FIRST_WAIT, LONGEST_WAIT = 20, 0.5, 60.0
 # Few, because a misspelt host should be reported in seconds.
 START_ATTEMPTS = 5
-# The Hub's quotas last five minutes.
-LONGEST_QUOTA_WAIT = 330.0
+# The Hub's quotas last five minutes. A `Retry-After` may ask for more, and beyond an hour is taken for a mistake.
+LONGEST_QUOTA_WAIT, LONGEST_ASKED_WAIT = 330.0, 3600.0
 # Tries while other machines commit, at most 16 times FIRST_WAIT apart: a quarter of an hour.
 TURNS = 200
 NETWORK_PACKAGES = ("aiohttp", "httpx", "httpcore", "requests", "urllib3", "http")
+# `hf_xet` raises every HTTP error as a plain `ConnectionError`, and has the status only in the text.
+XET_STATUS = re.compile(r"HTTP status (?:client|server) error \((\d{3})\b")
 # Its own generator, so that a retry never moves the random state of training.
 _jitter = random.Random()
 
@@ -38,6 +41,8 @@ def http_status(error: BaseException) -> int | None:
         status = getattr(getattr(cause, "response", None), "status_code", None) or getattr(cause, "status", None)
         if isinstance(status, int):
             return status
+        if isinstance(cause, ConnectionError) and (found := XET_STATUS.search(str(cause))):
+            return int(found[1])
     return None
 
 
@@ -68,10 +73,23 @@ def asked_wait(error: BaseException) -> float:
         headers = getattr(getattr(cause, "response", None), "headers", None) or getattr(cause, "headers", None) or {}
         if http_status(error) == 429 and (quota := parse_ratelimit_headers(headers)) and not quota.remaining:
             # With a little more, so that all ranks do not return in one instant.
-            return min(quota.reset_in_seconds + _jitter.uniform(1, 4) * FIRST_WAIT, LONGEST_QUOTA_WAIT)
-        if (seconds := headers.get("Retry-After", "")).isdigit():
-            return min(int(seconds), LONGEST_QUOTA_WAIT)
+            reset = min(quota.reset_in_seconds + _jitter.uniform(1, 4) * FIRST_WAIT, LONGEST_QUOTA_WAIT)
+            return max(reset, min(_retry_after(headers), LONGEST_ASKED_WAIT))
+        if seconds := _retry_after(headers):
+            return min(seconds, LONGEST_ASKED_WAIT)
     return 0.0
+
+
+def _retry_after(headers: Mapping[str, str]) -> float:
+    """The header has seconds or a date. A date is by the server's clock, which need not be this machine's."""
+    text = (headers.get("Retry-After") or "").strip()
+    if re.fullmatch(r"\d+(\.\d*)?", text):
+        return float(text)
+    try:
+        now = parsedate_to_datetime(headers["Date"]).timestamp() if "Date" in headers else time.time()
+        return max(0.0, parsedate_to_datetime(text).timestamp() - now)
+    except ValueError:
+        return 0.0
 
 
 def is_transient(error: BaseException) -> bool:
@@ -116,5 +134,5 @@ def taking_turns(action: Callable[[], T]) -> T:
         except Exception as error:
             if http_status(error) not in (409, 412):
                 raise
-        time.sleep(FIRST_WAIT * min(2**turn, 16) * _jitter.random())
+            time.sleep(max(FIRST_WAIT * min(2**turn, 16) * _jitter.random(), asked_wait(error)))
     return action()

@@ -3,22 +3,28 @@
 import json
 import logging
 import os
+import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
 from torch import nn
 
 from hf_muloco.checkpoint import compatibility, snapshot
 from hf_muloco.checkpoint.manifest import CheckpointError, Manifest, NewerFormatError
+from hf_muloco.checkpoint.models import converts_weights, saved_bytes
+from hf_muloco.checkpoint.originals import Originals
 from hf_muloco.checkpoint.store import CheckpointStore, Draft
+from hf_muloco.checkpoint.tensors import write_tensors
 from hf_muloco.sync import FragmentSchedule, Layout
-from hf_muloco.sync.agreement import Agreement
+from hf_muloco.sync.agreement import Agreement, mark_agreed
 from hf_muloco.sync.run import Run
 from hf_muloco.sync.tensors import plain_name
+from hf_muloco.units import format_bytes
 
 logger = logging.getLogger(__name__)
-ARGUMENTS_NAME, STATE_NAME = "training_args.json", "trainer_state.json"
+ARGUMENTS_NAME = "training_args.json"
 MAX_FAILED_SAVES = 3
 START_OVER = "Restore the setting, or start a new run from the checkpoint's weights with from_pretrained."
 Wanted = str | os.PathLike[str] | bool | None
@@ -49,7 +55,9 @@ class Checkpointer:
         self.last: Path | None = None
         #: Whether every worker starts from the one worker of a data-parallel checkpoint.
         self.branching = False
-        self._failures = 0
+        #: Saves that have failed since the last good one.
+        self.failures = 0
+        self._originals: Originals | None = None
         self._before_closing: snapshot.OuterState | None = None
 
     @property
@@ -70,8 +78,12 @@ class Checkpointer:
         facts: Mapping[str, Any],
         positions: Mapping[int, Any],
         add_files: Callable[[Draft], None],
+        keep_originals: bool = False,
     ) -> Draft:
-        """`facts` go into the manifest, with the data `positions` of this rank's readers. Raises `CheckpointError`."""
+        """`facts` go into the manifest, with the data `positions` of this rank's readers. Raises `CheckpointError`.
+
+        With `keep_originals`, others may save a model into the folder until `release_originals`, and do no harm.
+        """
         state = self._before_closing if run.closed and self._before_closing else snapshot.outer_state(run)
         run.share_buffers(self.agreement)
         reports = self.agreement.gather([positions, state.facts, run.weights_are_finite()])
@@ -90,19 +102,57 @@ class Checkpointer:
 
         def fill(draft: Draft) -> None:
             add_files(draft)
-            snapshot.write_global_weights(draft, run)
+            apart = converts_weights(run.model)
+            if not (apart and self.args.save_only_model and not self.args.load_best_model_at_end):
+                snapshot.write_global_weights(draft, run, apart)
             if not self.args.save_only_model:
                 snapshot.write_state(draft, run, state)
+            if keep_originals:
+                # The other ranks on this disk must have written their weight files.
+                self.agreement.gather(None)
+                with draft.noting_failure():
+                    self._originals = Originals(draft.folder) if draft.leads else None
 
         draft = self.store.save(step, fill, json.loads(json.dumps({**own, **reports[0][1], **facts}, default=float)))
-        self.last, self._failures = draft.folder, 0
+        self.last, self.failures = draft.folder, 0
         return draft
+
+    def release_originals(self) -> None:
+        originals, self._originals = self._originals, None
+        # Every rank's callbacks must have finished with the folder.
+        self.agreement.gather(None)
+        with self.agreement.together():
+            if originals and self.last:
+                originals.release(self.last)
+
+    def rehearse(self, run: Run, add_files: Callable[[Draft], None]) -> None:
+        """Before the first step: raise what would fail every save. Only small files are written."""
+        # Every optimizer that keeps any state keeps at least one more tensor like each weight.
+        state_bytes = sum(tensor.nbytes for worker in run.workers.all for tensor in worker.weights)
+        by_rank = self.agreement.gather(0 if self.args.save_only_model or self.layout.replica else state_bytes)
+
+        def fill(draft: Draft) -> None:
+            add_files(draft)
+            if draft.leads:
+                draft.write("trial.safetensors", lambda path: write_tensors(path, {"trial": torch.zeros(1)}))
+                needed = saved_bytes(run.model) + sum(by_rank[rank] for rank in draft.neighbours)
+                disk = shutil.disk_usage(draft.folder)
+                # Some mounts report no size at all.
+                if disk.total and disk.free < needed:
+                    sizes = f"{format_bytes(needed)} or more, and {format_bytes(disk.free)} are free"
+                    draft.failure = draft.failure or f"it takes {sizes}"
+
+        try:
+            self.store.rehearse(fill)
+        except CheckpointError as error:
+            message = f"No checkpoint can be saved in {self.args.output_dir}. {str(error).rstrip('.')}."
+            raise mark_agreed(CheckpointError(message)) from error
 
     def note_failure(self, step: int, error: CheckpointError) -> None:
         """A failed save does not end the run, since the next may succeed. Several in a row do."""
-        self._failures += 1
+        self.failures += 1
         message = f"The checkpoint of step {step} was not saved. {error}. {self.last_good()}"
-        if self._failures >= MAX_FAILED_SAVES:
+        if self.failures >= MAX_FAILED_SAVES:
             raise CheckpointError(f"{MAX_FAILED_SAVES} saves in a row have failed. {message}") from None
         if self.args.local_process_index == 0:
             logger.error("%s Training goes on.", message)
@@ -141,8 +191,8 @@ class Checkpointer:
         saved, current = manifest.run, compatibility.shared_settings(self.args)
         if "open_run" in saved:
             raise CheckpointError(
-                "This checkpoint is one worker's, from an open run. Set run_store to take that run up again, or start "
-                "a new run from the checkpoint's weights with from_pretrained."
+                "This checkpoint is one worker's, from an open run. To take that run up again, set run_store and name "
+                "no checkpoint. Or start a new run from the checkpoint's weights with from_pretrained."
             )
         if not self.branching:
             before, now = ({name: each[name] for name in compatibility.FIXED} for each in (saved["settings"], current))
@@ -186,5 +236,5 @@ class Checkpointer:
     def load_weights(self, folder: Path, model: nn.Module) -> Manifest:
         """Put a checkpoint's global weights into `model`."""
         manifest = self.store.open(folder, lambda manifest: [])
-        snapshot.read_global_weights(folder, model, self.layout)
+        snapshot.read_global_weights(folder, manifest, model, self.layout)
         return manifest

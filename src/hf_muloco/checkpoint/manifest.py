@@ -3,13 +3,20 @@
 import hashlib
 import json
 import os
+import re
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 MANIFEST_NAME = "muloco_checkpoint.json"
-# Version 2 only adds checkpoints that follow a closing outer step. The others are still written as version 1.
-FORMAT, VERSION = "hf-muloco-checkpoint", 2
+# A checkpoint is written as the lowest version that can hold it. See `Manifest.version`.
+FORMAT, VERSION = "hf-muloco-checkpoint", 3
+STATE_NAME, STATE_FOLDER = "trainer_state.json", "state"
+#: Has the weights under their names in memory, for a model that is published under other names.
+OWN_WEIGHTS_FOLDER = "weights"
+#: Has each file of tensors that a callback has replaced since the save.
+ORIGINALS_FOLDER = f"{STATE_FOLDER}/originals"
+WEIGHTS_FILE = re.compile(r"model(-\d+-of-\d+)?\.safetensors")
 # What the stock `Trainer` leaves in each of its checkpoints.
 STOCK_FILES = ("training_args.bin", "optimizer.pt", "scheduler.pt", "optimizer.bin")
 
@@ -54,8 +61,20 @@ class Manifest:
     #: What is not a tensor: settings, schedule, data positions and counters.
     run: dict[str, Any]
 
+    @property
+    def version(self) -> int:
+        return 3 if self._weights_in(f"{OWN_WEIGHTS_FOLDER}/") else 2 if self.run.get("closed") else 1
+
+    def weight_files(self, folder: Path) -> list[Path]:
+        """The files that hold the global weights, under the names that the model has for them in memory."""
+        return [as_saved(folder, name) for name in self._weights_in(f"{OWN_WEIGHTS_FOLDER}/") or self._weights_in("")]
+
+    def _weights_in(self, prefix: str) -> list[str]:
+        inside = (name for name in self.files if name.startswith(prefix))
+        return sorted(name for name in inside if WEIGHTS_FILE.fullmatch(name.removeprefix(prefix)))
+
     def write(self, folder: Path) -> None:
-        content = {"format": FORMAT, "version": 2 if self.run.get("closed") else 1, **asdict(self)}
+        content = {"format": FORMAT, "version": self.version, **asdict(self)}
         (folder / MANIFEST_NAME).write_text(json.dumps(content | {"sha256": _digest(content)}, indent=1), "utf-8")
         flush(folder / MANIFEST_NAME)
 
@@ -86,15 +105,36 @@ class Manifest:
             raise CheckpointError(f"{MANIFEST_NAME} lists a file outside its folder")
         return cls(**{name: content[name] for name in cls.__dataclass_fields__})
 
-    def verify(self, folder: Path, name: str) -> None:
-        """Raise unless the file `name` is as it was written."""
-        path, expected = folder / name, self.files.get(name)
+    def verify(self, folder: Path, name: str) -> bool:
+        """Whether the file `name` is as it was written. If it is not, and a resume depends on that, this raises.
+
+        People edit configs and tokenizers, and a resume takes those from the trainer anyway.
+        """
+        path, expected = as_saved(folder, name), self.files.get(name)
         if expected is None or not path.is_file():
-            raise CheckpointError(f"{name} is missing")
-        if path.stat().st_size != expected["size"]:
-            raise CheckpointError(f"{name} has {path.stat().st_size} bytes instead of {expected['size']}")
-        if describe_file(path) != expected:
-            raise CheckpointError(f"{name} does not match its checksum")
+            problem = "is missing"
+        elif path.stat().st_size != expected["size"]:
+            problem = f"has {path.stat().st_size} bytes instead of {expected['size']}"
+        elif describe_file(path) != expected:
+            problem = "does not match its checksum"
+        else:
+            return True
+        if name.endswith(".safetensors") or (name == STATE_NAME and _step_in(path) != self.step):
+            raise CheckpointError(f"{name} {problem}")
+        return False
+
+
+def as_saved(folder: Path, name: str) -> Path:
+    """Where a checkpoint has its file `name` as it was written."""
+    original = folder / ORIGINALS_FOLDER / name
+    return original if original.is_file() else folder / name
+
+
+def _step_in(trainer_state: Path) -> int | None:
+    try:
+        return json.loads(trainer_state.read_bytes())["global_step"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 def is_stock_checkpoint(folder: Path) -> bool:

@@ -8,6 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.distributed.tensor import DTensor
+from transformers import GenerationConfig, PreTrainedModel
+from transformers.core_model_loading import revert_weight_conversion
+from transformers.utils import GENERATION_CONFIG_NAME
 
 from hf_muloco.checkpoint.tensors import write_tensors
 from hf_muloco.checkpoint.weights import WEIGHTS_NAME
@@ -18,6 +21,21 @@ ADAPTER_NAME = "adapter_model.safetensors"
 
 def has_adapter(model: nn.Module) -> bool:
     return bool(getattr(model, "peft_config", None))
+
+
+def converts_weights(model: nn.Module) -> bool:
+    """Whether `save_pretrained` may write other names or shapes than a model without an adapter has in memory.
+
+    Transformers keeps many models in a newer form than their published files have, such as experts in one tensor.
+    """
+    if has_adapter(model) or not hasattr(model, "save_pretrained"):
+        return False
+    if getattr(type(model), "save_pretrained", None) is not PreTrainedModel.save_pretrained:
+        return True
+    tensors = model_tensors(model).items()
+    in_memory = {name: torch.empty(tensor.shape, dtype=tensor.dtype, device="meta") for name, tensor in tensors}
+    published = revert_weight_conversion(model, dict(in_memory))
+    return any(published.get(name) is not tensor for name, tensor in in_memory.items())
 
 
 def _in_adapter(model: Any, name: str) -> bool:
@@ -35,6 +53,12 @@ def model_tensors(model: nn.Module, trained: Collection[Tensor] | None = None) -
         if isinstance(tensor, Tensor) and (everything or id(tensor) in kept or _in_adapter(model, name)):
             unique.setdefault(id(tensor), (name, tensor))
     return dict(unique.values())
+
+
+def saved_bytes(model: nn.Module) -> int:
+    """The size of the model's tensors on disk, with the trained ones in fp32, as the global weights are."""
+    tensors = model_tensors(model, [parameter for parameter in model.parameters() if parameter.requires_grad])
+    return sum(each.numel() * (4 if each.requires_grad else each.element_size()) for each in tensors.values())
 
 
 @contextmanager
@@ -77,7 +101,28 @@ def write_model(model: Any, folder: Path, state: dict[str, Tensor] | None = None
     """Save a model that is whole on this rank, in its own format if it has one."""
     folder.mkdir(parents=True, exist_ok=True)
     if hasattr(model, "save_pretrained"):
-        model.save_pretrained(folder, **({} if state is None else {"state_dict": state}))
+        with _saving_generation_config(model, folder):
+            model.save_pretrained(folder, **({} if state is None else {"state_dict": state}))
     else:
         tensors = (model.state_dict() if state is None else state).items()
         write_tensors(folder / WEIGHTS_NAME, {name: t.clone() for name, t in tensors if isinstance(t, Tensor)})
+
+
+def write_generation_config(model: PreTrainedModel, folder: Path) -> None:
+    """Not by `save_pretrained`, which refuses settings that do not go together, though published models have them."""
+    if model.can_generate() and model.generation_config is not None:
+        model.generation_config.to_json_file(folder / GENERATION_CONFIG_NAME, keys_to_pop=["compile_config"])
+
+
+@contextmanager
+def _saving_generation_config(model: nn.Module, folder: Path) -> Iterator[None]:
+    """Show `save_pretrained` the default generation settings, and then write the model's own over them."""
+    if not (isinstance(model, PreTrainedModel) and model.can_generate()):
+        yield
+        return
+    own, model.generation_config = model.generation_config, GenerationConfig()
+    try:
+        yield
+    finally:
+        model.generation_config = own
+    write_generation_config(model, folder)

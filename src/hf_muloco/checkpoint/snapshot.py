@@ -1,5 +1,6 @@
 """The tensors of a run, written to a checkpoint's files and read back into any layout."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,11 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from hf_muloco.checkpoint import mean_feedback
-from hf_muloco.checkpoint.manifest import CheckpointError, Manifest
+from hf_muloco.checkpoint.manifest import OWN_WEIGHTS_FOLDER, CheckpointError, Manifest, as_saved
 from hf_muloco.checkpoint.models import ADAPTER_NAME, has_adapter, model_tensors
 from hf_muloco.checkpoint.store import Draft
 from hf_muloco.checkpoint.tensors import TensorFiles, outer_file, worker_file, write_tensors
-from hf_muloco.checkpoint.weights import weight_files, write_weights
+from hf_muloco.checkpoint.weights import write_weights
 from hf_muloco.optim import local_shard
 from hf_muloco.sync import Layout
 from hf_muloco.sync.background import finished
@@ -67,13 +68,15 @@ def _named(kind: str, names: list[str], tensors: list[Tensor]) -> dict[str, Tens
     return {f"{kind}/{name}": tensor for name, tensor in zip(names, tensors, strict=True)}
 
 
-def write_global_weights(draft: Draft, run: Run) -> None:
+def write_global_weights(draft: Draft, run: Run, apart: bool) -> None:
+    """With `apart`, into a folder of their own, because the model's files have other names for them."""
     buffers = run.workers.stored_buffers(0) | run.global_buffers
     tensors = model_tensors(run.model, run.workers.parameters.values())
     tensors |= {name: buffer for name, buffer in buffers.items() if name in tensors or has_adapter(run.model)}
     shards = {} if run.outer is None else dict(zip(run.workers.parameters.values(), run.outer.weights, strict=True))
     sizes = {name: tensor.numel() * shards.get(tensor, tensor).element_size() for name, tensor in tensors.items()}
-    write_weights(draft, run.layout, sizes, lambda name: whole(tensors[name], shards.get(tensors[name])))
+    prefix = f"{OWN_WEIGHTS_FOLDER}/" if apart else ""
+    write_weights(draft, run.layout, sizes, lambda name: whole(tensors[name], shards.get(tensors[name])), prefix)
 
 
 def write_state(draft: Draft, run: Run, state: OuterState) -> None:
@@ -95,13 +98,21 @@ def _inner_state(run: Run, slot: int) -> dict[str, Tensor]:
     tensors = {}
     for name, parameter in run.workers.parameters.items():
         for key, value in run.workers.all[slot].state.get(parameter, {}).items():
-            if not isinstance(value, Tensor):
-                raise CheckpointError(
-                    f"the optimizer's {key!r} is a {type(value).__name__}, and only tensors are saved"
-                )
-            kind = "inner" if value.shape == parameter.shape and key != "step" else "scalar"
-            tensors[f"{kind}/{key}/{name}"] = local_shard(value)
+            if isinstance(value, Tensor):
+                kind = "inner" if value.shape == parameter.shape and key != "step" else "scalar"
+                tensors[f"{kind}/{key}/{name}"] = local_shard(value)
+            else:
+                tensors[f"plain/{key}/{name}"] = _as_json_bytes(key, value)
     return tensors
+
+
+def _as_json_bytes(key: str, value: object) -> Tensor:
+    """An optimizer may keep plain values, as Adafactor keeps its step."""
+    try:
+        return torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
+    except TypeError:
+        kind = type(value).__name__
+        raise CheckpointError(f"the optimizer's {key!r} is a {kind}, which is neither a tensor nor JSON") from None
 
 
 def _per_parameter(run: Run, slot: int) -> dict[str, list[Tensor]]:
@@ -124,14 +135,14 @@ def state_files(manifest: Manifest, layout: Layout, branch: bool) -> tuple[list[
 
 
 def read_global_weights(
-    folder: Path, model: nn.Module, layout: Layout, also: Mapping[Tensor, Tensor] | None = None
+    folder: Path, manifest: Manifest, model: nn.Module, layout: Layout, also: Mapping[Tensor, Tensor] | None = None
 ) -> None:
     """Load the model's shards and buffers. `also` maps a parameter to an fp32 shard that gets its rows unrounded."""
     buffers = ModelBuffers(model)
     tensors = {name: tensor for name, tensor in model_tensors(model).items() if isinstance(tensor, nn.Parameter)}
     # Embeddings that were resized and left frozen are in the adapter's own file only.
-    adapter = sorted(folder.glob(f"**/{ADAPTER_NAME}"))[:1]
-    with TensorFiles(weight_files(folder)) as files, TensorFiles(adapter) as fallback:
+    adapter = [as_saved(folder, name) for name in sorted(manifest.files) if Path(name).name == ADAPTER_NAME][:1]
+    with TensorFiles(manifest.weight_files(folder)) as files, TensorFiles(adapter) as fallback:
         for name, tensor in tensors.items():
             source = files if name in files.pieces or tensor.requires_grad or not has_adapter(model) else fallback
             if source is files or name in fallback.pieces:
@@ -147,7 +158,7 @@ def _read_buffers(files: TensorFiles, prefix: str, buffers: ModelBuffers) -> dic
 def read_state(folder: Path, manifest: Manifest, run: Run, branch: bool) -> None:
     layout, outer, parameters = run.layout, run.outer, run.workers.parameters
     also = {} if outer is None else dict(zip(parameters.values(), outer.weights, strict=True))
-    read_global_weights(folder, run.model, layout, also)
+    read_global_weights(folder, manifest, run.model, layout, also)
     run.keep_buffers()
     rows = _first_rows(manifest, run)
     outer_files, worker_files = state_files(manifest, layout, branch)
@@ -204,10 +215,12 @@ def _read_worker(files: TensorFiles, run: Run, slot: int, rows: dict[str, int], 
     if "feedback" in own:
         mean_feedback.read_rows(files, run, slot)
     for stored in files.pieces:
-        if stored.startswith(("inner/", "scalar/")):
+        if stored.startswith(("inner/", "scalar/", "plain/")):
             kind, key, name = stored.split("/", 2)
             state = worker.state[parameters[name]]
-            if kind == "scalar":
+            if kind == "plain":
+                state[key] = json.loads(files.whole(stored).numpy().tobytes())
+            elif kind == "scalar":
                 state[key] = files.whole(stored).clone()
             else:
                 state[key] = torch.zeros_like(parameters[name])

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import re
 import shutil
 import socket
 import uuid
@@ -13,8 +12,10 @@ from typing import Any
 
 from safetensors import SafetensorError
 
+from hf_muloco.checkpoint import folders
 from hf_muloco.checkpoint.manifest import (
     MANIFEST_NAME,
+    STATE_FOLDER,
     CheckpointError,
     Manifest,
     NewerFormatError,
@@ -26,16 +27,6 @@ from hf_muloco.sync import Layout
 from hf_muloco.sync.agreement import Agreement
 
 logger = logging.getLogger(__name__)
-FOLDER = re.compile(r"checkpoint-(\d+)")
-# Hidden, so that no tool takes them for checkpoints.
-PARTIAL, DISCARDED = ".partial-", ".discarded-"
-STATE_FOLDER = "state"
-
-
-def checkpoint_steps(run_folder: Path) -> list[int]:
-    """The steps that have a checkpoint folder here, whole or not, oldest first."""
-    matches = (FOLDER.fullmatch(path.name) for path in run_folder.glob("checkpoint-*") if path.is_dir())
-    return sorted(int(match[1]) for match in matches if match)
 
 
 class Draft:
@@ -108,21 +99,18 @@ class CheckpointStore:
         self.folder, self.layout, self.agreement = Path(folder), layout, agreement
 
     def path(self, step: int) -> Path:
-        return self.folder / f"checkpoint-{step}"
+        return folders.checkpoint_path(self.folder, step)
 
     def save(self, step: int, fill: Callable[[Draft], None], run: dict[str, Any]) -> Draft:
         """Write a checkpoint in a hidden folder, and give it its name once every rank has written its part.
 
         If any rank fails, all raise `CheckpointError`, and the checkpoints that were there are untouched.
         """
-        identity = self.agreement.gather(uuid.uuid4().hex)[0]
-        draft = Draft(self.folder / f"{PARTIAL}checkpoint-{step}", self.find_disks(identity), self.layout.rank)
-        if draft.leads:
-            with draft.noting_failure():
-                for leftover in (*self.folder.glob(f"{PARTIAL}*"), *self.folder.glob(f"{DISCARDED}*")):
-                    shutil.rmtree(leftover)
-                draft.folder.mkdir()
-        self._require_success(draft)
+        identities, steps = zip(*self.agreement.gather([uuid.uuid4().hex, step]), strict=True)
+        if len(set(steps)) > 1:
+            raise CheckpointError(f"The ranks asked for it at different steps, from {min(steps)} to {max(steps)}")
+        identity = identities[0]
+        draft = self._new_draft(f"{folders.PARTIAL}checkpoint-{step}", identity)
         fill(draft)
         written = self.agreement.gather(draft.files)
         if draft.leads and draft.failure is None:
@@ -135,6 +123,9 @@ class CheckpointStore:
             files = {n: f for n, f in files.items() if n.startswith(f"{STATE_FOLDER}/") or held[n] == everywhere}
             manifest = Manifest(identity, step, self.layout.num_workers, self.layout.num_shards, files, run)
             with draft.noting_failure():
+                for name in {name for rank in draft.neighbours for name in written[rank]}:
+                    if not (draft.folder / name).is_file():
+                        raise CheckpointError(f"{name} was written, and is gone")
                 manifest.write(draft.folder)
                 for folder in {(draft.folder / name).parent for name in files}:
                     if folder.is_dir():
@@ -142,12 +133,46 @@ class CheckpointStore:
         self._require_success(draft)
         if draft.leads:
             with draft.noting_failure():
-                replaced = self._hide(self.path(step))
-                draft.folder.rename(self.path(step))
-                flush(self.folder)
-                shutil.rmtree(replaced, ignore_errors=True)
+                folders.publish(draft.folder, self.path(step))
+                self._abandon_after(step)
         self._require_success(draft)
         draft.folder = self.path(step)
+        return draft
+
+    def rehearse(self, fill: Callable[[Draft], None]) -> None:
+        """Take the steps of a save with what `fill` writes, and keep nothing. Raises `CheckpointError` as it would."""
+        draft = self._new_draft(f"{folders.DISCARDED}trial", self.agreement.gather(uuid.uuid4().hex)[0])
+        fill(draft)
+        self._require_success(draft)
+        if draft.leads:
+            with draft.noting_failure():
+                folders.move_folder(draft.folder, moved := draft.folder.with_suffix(".moved"))
+                shutil.rmtree(moved)
+        self._require_success(draft)
+
+    def follow(self, checkpoint: Path, step: int) -> None:
+        """The run goes on from `checkpoint`, of `step`. Later ones are abandoned, and that one no longer is."""
+        disks = self.find_disks(self.agreement.gather(uuid.uuid4().hex)[0])
+        with self.agreement.together():
+            if disks.index(disks[self.layout.rank]) == self.layout.rank:
+                if checkpoint.resolve() == self.path(step).resolve():
+                    (checkpoint / folders.ABANDONED_NAME).unlink(missing_ok=True)
+                self._abandon_after(step)
+
+    def _abandon_after(self, step: int) -> None:
+        if names := ", ".join(path.name for path in folders.abandon_after(self.folder, step)):
+            self._say(
+                f"The run is at step {step}, so it abandons {names} in {self.folder}. Resuming passes them over unless "
+                "one is named, and save_total_limit deletes them first."
+            )
+
+    def _new_draft(self, name: str, identity: str) -> Draft:
+        draft = Draft(self.folder / name, self.find_disks(identity), self.layout.rank)
+        if draft.leads:
+            with draft.noting_failure():
+                folders.remove_leftovers(self.folder)
+                draft.folder.mkdir()
+        self._require_success(draft)
         return draft
 
     def find_disks(self, identity: str) -> list[int]:
@@ -167,7 +192,7 @@ class CheckpointStore:
         if won:
             marker.unlink(missing_ok=True)
         if None in disks:
-            raise CheckpointError(f"Rank {disks.index(None)} cannot write to its output folder. Is the disk full?")
+            raise CheckpointError(f"Rank {disks.index(None)} cannot write to its output_dir. Is it read-only, or full?")
         return disks
 
     def _require_success(self, draft: Draft) -> None:
@@ -177,20 +202,9 @@ class CheckpointStore:
                     shutil.rmtree(draft.folder, ignore_errors=True)
                 raise CheckpointError(f"Rank {rank} could not write its part: {failure}")
 
-    def _hide(self, path: Path) -> Path:
-        """Take a checkpoint out of sight in one step, so that a half-deleted one is never seen."""
-        hidden = path.with_name(DISCARDED + path.name)
-        if path.exists():
-            path.rename(hidden)
-        return hidden
-
     def prune(self, newest: int, limit: int | None, best: int | None) -> None:
-        """On this disk, delete the oldest checkpoints beyond `limit`; never `newest`, `best` or a later one."""
-        older = [step for step in checkpoint_steps(self.folder) if step < newest and step != best]
-        spare = (limit or 0) - len({newest, newest if best is None else best})
-        for step in older[: max(0, len(older) - max(0, spare))] if limit else ():
-            with contextlib.suppress(OSError):
-                shutil.rmtree(self._hide(self.path(step)))
+        """On this disk, delete the checkpoints beyond `limit`: abandoned ones, then the oldest."""
+        folders.prune(self.folder, newest, limit, best)
 
     def open(self, path: Path, needs: Callable[[Manifest], list[str]]) -> Manifest:
         """Check `path` on every rank. `needs` names the state files that this rank will read."""
@@ -211,7 +225,8 @@ class CheckpointStore:
                 if manifest.id != reports[0][1]:
                     raise CheckpointError("it comes from another save than rank 0's")
                 for name in needs(manifest) + common[sharers.index(self.layout.rank) :: len(sharers)]:
-                    manifest.verify(path, name)
+                    if not manifest.verify(path, name):
+                        logger.warning("%s has been changed or removed since it was saved.", path / name)
             except (CheckpointError, OSError) as error:
                 problem = str(error)
         for rank, found in enumerate(self.agreement.gather(problem)):
@@ -221,19 +236,18 @@ class CheckpointStore:
         return manifest
 
     def newest(self, needs: Callable[[Manifest], list[str]]) -> tuple[Path, Manifest] | None:
-        """The newest checkpoint that is whole on every rank, or None if none was ever finished."""
-        seen = self.agreement.gather(checkpoint_steps(self.folder))
-        unfinished = self.agreement.gather([path.name for path in self.folder.glob(f"{PARTIAL}*")])
+        """The newest checkpoint that is whole on every rank and not abandoned, or None if none was ever finished."""
+        # Ranks that share a disk all try, and one succeeds.
+        with contextlib.suppress(OSError):
+            folders.restore_replaced(self.folder)
+        self.agreement.gather(None)
+        listings = (folders.checkpoint_steps, folders.interrupted_steps, folders.abandoned_steps)
+        reports = self.agreement.gather([listing(self.folder) for listing in listings])
+        seen, interrupted, abandoned = (set().union(*steps) for steps in zip(*reports, strict=True))
         damaged = []
-        for name in sorted({name for names in unfinished for name in names}):
-            self._say(f"Skipped {name.removeprefix(PARTIAL)}: its save was interrupted.")
-        for step in sorted({step for steps in seen for step in steps}, reverse=True):
-            # Interrupted between one disk's rename and another's.
-            if any(
-                step not in steps and f"{PARTIAL}checkpoint-{step}" in names
-                for steps, names in zip(seen, unfinished, strict=True)
-            ):
-                continue
+        for step in sorted(interrupted):
+            self._say(f"Skipped checkpoint-{step}: its save was interrupted.")
+        for step in sorted(seen - interrupted - abandoned, reverse=True):
             try:
                 return self.path(step), self.open(self.path(step), needs)
             except NewerFormatError:
@@ -249,6 +263,11 @@ class CheckpointStore:
                 f"No checkpoint in {self.folder} is whole on every rank. {'; '.join(damaged)}. If the layout has "
                 f"changed and the disks are separate, copy every disk's `{STATE_FOLDER}` folder to each, beside its "
                 f"{MANIFEST_NAME}."
+            )
+        if abandoned:
+            raise CheckpointError(
+                f"{self.folder} has only abandoned checkpoints, up to checkpoint-{max(abandoned)}. Name the one to go "
+                "on from in resume_from_checkpoint, or choose another output_dir."
             )
         return None
 

@@ -10,7 +10,7 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from hf_muloco.checkpoint.store import STATE_FOLDER
+from hf_muloco.checkpoint.manifest import STATE_FOLDER
 
 
 def outer_file(shard: int) -> str:

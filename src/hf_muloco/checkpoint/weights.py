@@ -45,7 +45,9 @@ def weight_files(folder: Path) -> list[Path]:
     return [folder / Path(name).name for name in sorted(names)]
 
 
-def write_weights(draft: Draft, layout: Layout, sizes: Mapping[str, int], gather: Callable[[str], Tensor]) -> None:
+def write_weights(
+    draft: Draft, layout: Layout, sizes: Mapping[str, int], gather: Callable[[str], Tensor], prefix: str = ""
+) -> None:
     """Put the model on every disk. The first worker on a disk writes it, its ranks there taking files in turn.
 
     `gather(name)` gives a whole tensor, and is collective within a worker. A rank holds one file's worth at a time.
@@ -66,6 +68,6 @@ def write_weights(draft: Draft, layout: Layout, sizes: Mapping[str, int], gather
                 if writer == layout.rank:
                     mine.setdefault(file, {})[name] = tensor.cpu()
         for file, tensors in mine.items():
-            draft.write(file, lambda path, tensors=tensors: write_tensors(path, tensors))  # type: ignore[misc]
+            draft.write(prefix + file, lambda path, tensors=tensors: write_tensors(path, tensors))  # type: ignore[misc]
     if draft.leads and len(files) > 1:
-        draft.write(INDEX_NAME, lambda path: path.write_text(index_json(files, sizes)))
+        draft.write(prefix + INDEX_NAME, lambda path: path.write_text(index_json(files, sizes)))

@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 import transformers
+from transformers.hf_argparser import string_to_bool
 
 from hf_muloco.cli.parsing import Parser, positive
 from hf_muloco.data import PackedDataset, load_tokenizer
@@ -36,6 +37,7 @@ def _parse(argv: Sequence[str]) -> Any:
     parser.add_argument("--dataset", nargs="+", help="a Hub id, or files; read from the top")
     for name in READING:
         parser.add_argument(f"--{name}", help="as for `train`")
+    parser.add_argument("--quoted_fields", type=string_to_bool, help="as for `train`")
     parser.add_argument("--max_bytes", type=positive(int), default=Job.validation_bytes, help="of --dataset to read")
     parser.add_argument("--sequence_length", type=positive(int))
     parser.add_argument("--tasks", nargs="+", help="lm-eval tasks; `paper` is the paper's seven")
@@ -55,6 +57,7 @@ def _text(options: Any, folder: Path) -> tuple[str, list[Any], int | None]:
     """The name of the text, its documents, and the sequence length that the run used."""
     if options.dataset:
         given = {name: getattr(options, name) for name in READING if getattr(options, name)}
+        given["quoted_fields"] = options.quoted_fields
         job = Job(model_name_or_path=str(folder), dataset=options.dataset, **given)
         source = loading.job_source(job, job.dataset, job.dataset_split)
         return source.name, loading.first_documents(source, options.max_bytes), None

@@ -4,8 +4,8 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
-from hf_muloco.checkpoint.checkpointer import STATE_NAME, weights_step
-from hf_muloco.checkpoint.manifest import MANIFEST_NAME, Manifest
+from hf_muloco.checkpoint.checkpointer import weights_step
+from hf_muloco.checkpoint.manifest import MANIFEST_NAME, STATE_NAME, Manifest
 from hf_muloco.checkpoint.pseudogradients import HEADER_NAME, record_files
 from hf_muloco.cli.parsing import Parser
 from hf_muloco.hub import Repository

@@ -15,9 +15,10 @@ from transformers.utils import CONFIG_NAME
 from hf_muloco.analysis.figures import CAPTIONS, make_figures
 from hf_muloco.analysis.participation import participation_figure, worker_rows
 from hf_muloco.charts import COLOURS, METHOD_NAMES, panels
-from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME, STATE_NAME
+from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME
 from hf_muloco.checkpoint.compatibility import IMPLIED
-from hf_muloco.checkpoint.store import checkpoint_steps
+from hf_muloco.checkpoint.folders import abandoned_steps, checkpoint_steps
+from hf_muloco.checkpoint.manifest import STATE_NAME
 from hf_muloco.cli.analyze import ANALYSIS_FOLDER, ANALYSIS_NAME
 from hf_muloco.cli.parsing import Parser
 from hf_muloco.evaluation.history import curve, smoothed_from_history
@@ -65,7 +66,8 @@ def _read_json(path: Path) -> Any:
 
 def _logged(folder: Path) -> list[Logged]:
     """The run in `folder`, finished or as of its newest checkpoint."""
-    homes = [folder, *(folder / f"checkpoint-{step}" for step in checkpoint_steps(folder)[::-1])]
+    steps = set(checkpoint_steps(folder)) - set(abandoned_steps(folder))
+    homes = [folder, *(folder / f"checkpoint-{step}" for step in sorted(steps, reverse=True))]
     for home in homes:
         if (home / STATE_NAME).is_file() and (home / ARGUMENTS_NAME).is_file():
             args = _read_json(home / ARGUMENTS_NAME)

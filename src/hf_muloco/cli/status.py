@@ -43,6 +43,7 @@ def describe(status: dict[str, Any]) -> str:
     lines = [f"{status['state'].capitalize()}: {', '.join(figures)}", ""]
     lines += [table(("Seat", "Worker", "State", "Ranks", "Tokens/s", "Share", "Last seen"), rows), ""]
     lines.append(f"{free} of {status['seats']} seats are free. Speed and share cover the last {RECENT_ROUNDS} rounds.")
+    lines += [f"{each['name']} {problem}." for each in status["workers"] for problem in each["problems"]]
     lines += [
         f"Left out at step {each['step']:,}: {each['name']}, because {each['reason']}." for each in status["left_out"]
     ]

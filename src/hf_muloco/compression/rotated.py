@@ -69,8 +69,21 @@ def _constants(bits: int, device: torch.device) -> _Constants:
     return _Constants(*(tensor.to(device) for tensor in tensors))
 
 
+def _rounds_products(device: torch.device) -> bool:
+    """Whether fp32 matrix products may round their factors, as with TF32, which `torch_compile=True` turns on."""
+    switches = (torch.backends.cuda.matmul.fp32_precision, torch.backends.mkldnn.matmul.fp32_precision)  # type: ignore[attr-defined]
+    # Apple's GPUs have neither such products nor float64.
+    return device.type != "mps" and any(switch not in ("none", "ieee") for switch in switches)
+
+
 def _transform(blocks: Tensor, hadamard: Tensor, scratch: Tensor) -> Tensor:
     """Multiply each block, in place, by a symmetric 256-point Hadamard matrix. Twice gives 256 times the input."""
+    if _rounds_products(blocks.device):
+        # Workers must decode the same bits. The switch is the whole process's, and training may be using it right now.
+        squares, hadamard = blocks.view(-1, SIDE, SIDE), hadamard.double()
+        turned = torch.mm(blocks.view(-1, SIDE).double(), hadamard).view_as(squares)
+        squares.copy_(torch.bmm(hadamard.expand_as(turned), turned))
+        return blocks
     turned = torch.mm(blocks.view(-1, SIDE), hadamard, out=scratch.view(-1, SIDE)).view(-1, SIDE, SIDE)
     torch.bmm(hadamard.expand_as(turned), turned, out=blocks.view_as(turned))
     return blocks

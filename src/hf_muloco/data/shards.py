@@ -33,10 +33,14 @@ class ReadOptions:
     text_unit: str | None = None
     encoding: str = "utf-8"
     skip_bad_documents: bool = False
+    #: Whether quotes enclose the fields of a CSV or TSV file. None is yes, but stops where a file leaves a doubt.
+    quoted_fields: bool | None = None
 
     def __post_init__(self) -> None:
         if self.text_unit not in (None, *TEXT_UNITS):
             raise DataError(f"Unknown text_unit {self.text_unit!r}. Use one of {', '.join(TEXT_UNITS)}.")
+        if not isinstance(self.quoted_fields, bool | None):
+            raise DataError(f"quoted_fields={self.quoted_fields!r} must be true or false.")
         try:
             "".encode(self.encoding)
         except LookupError:

@@ -32,7 +32,16 @@ COMMON_CRAWL = "https://data.commoncrawl.org/"
 NEMOTRON_V1_INDEX = "contrib/Nemotron/Nemotron-CC/data-jsonl.paths.gz"
 NEMOTRON_V1_SUBSET = "/quality=high/kind=actual/"
 #: What an entry of a mixture may set, beside its path, weight and name. A recipe's names for them work too.
-SETTINGS = ("config", "split", "revision", "text_column", "text_unit", "encoding", "skip_bad_documents")
+SETTINGS = (
+    "config",
+    "split",
+    "revision",
+    "text_column",
+    "text_unit",
+    "encoding",
+    "skip_bad_documents",
+    "quoted_fields",
+)
 Name = str | os.PathLike[str]
 
 
@@ -87,6 +96,7 @@ def open_source(
     text_unit: str | None = None,
     encoding: str = "utf-8",
     skip_bad_documents: bool = False,
+    quoted_fields: bool | None = None,
 ) -> Source:
     """Find the files of `dataset`, without reading them.
 
@@ -104,6 +114,8 @@ def open_source(
             Markdown the file.
         encoding: Of files that do not mark theirs.
         skip_bad_documents: Warn about a document that cannot be read, instead of stopping.
+        quoted_fields: Whether quotes enclose the fields of a CSV or TSV file, or are text. By default they enclose
+            them, and a TSV file that could be read either way is refused.
 
     Example:
         ```python
@@ -112,7 +124,7 @@ def open_source(
         mixture = open_source([{"path": "sotu", "weight": 9}, {"path": "notes.txt", "weight": 1}])
         ```
     """
-    options = ReadOptions(text_column, text_unit, encoding, skip_bad_documents)
+    options = ReadOptions(text_column, text_unit, encoding, skip_bad_documents, quoted_fields)
     given: list[Any] = [dataset] if isinstance(dataset, str | os.PathLike | Mapping) else list(dataset)
     if any(isinstance(entry, Mapping) for entry in given):
         return _mixture(given, {"config": config, "split": split, "revision": revision, **vars(options)})

@@ -1,12 +1,12 @@
 """Curves and final figures from a `Trainer`'s log history."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
 from hf_muloco.charts import panels
-from hf_muloco.evaluation.smoothing import smoothed_loss
+from hf_muloco.evaluation.smoothing import ALPHA, smoothed_loss
 
 History = Sequence[dict[str, Any]]
 PLOT_NAME = "loss.png"
@@ -26,10 +26,25 @@ def smoothed_from_history(history: History, sync_interval: int, sync_delay: int 
 
     An evaluation that waited `sync_delay` steps for a round's exchange to land counts for that round.
     """
+    points = _losses_at_multiples(history, sync_interval, sync_delay)
+    return smoothed_loss(points, points.values(), sync_interval) if points else None
+
+
+def comparable_loss(history: History, intervals: Collection[int], sync_delay: int = 0) -> float | None:
+    """A smoothed loss by which runs with any of these `intervals` can be compared.
+
+    The paper's spans five of a run's own rounds, and so lags further behind a longer H. This one spans five of the
+    shortest, and takes only the steps at which all of them end a round, and the final weights.
+    """
+    points = _losses_at_multiples(history, math.lcm(*intervals), sync_delay)
+    points |= sorted(curve(history, "eval_loss").items())[-1:]
+    return smoothed_loss(points, points.values(), 1, ALPHA / min(intervals)) if points else None
+
+
+def _losses_at_multiples(history: History, interval: int, sync_delay: int) -> dict[int, float]:
     losses = curve(history, "eval_loss")
     points = {step - sync_delay: loss for step, loss in losses.items()} | losses
-    points = {step: loss for step, loss in points.items() if step > 0 and step % sync_interval == 0}
-    return smoothed_loss(points, points.values(), sync_interval) if points else None
+    return {step: loss for step, loss in points.items() if step > 0 and step % interval == 0}
 
 
 def bits_per_byte(loss: float, num_targets: int, num_bytes: int) -> float:

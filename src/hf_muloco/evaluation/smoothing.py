@@ -3,8 +3,12 @@
 import math
 from collections.abc import Iterable
 
+ALPHA = 0.2
 
-def smoothed_loss(steps: Iterable[int], losses: Iterable[float], sync_interval: int = 30, alpha: float = 0.2) -> float:
+
+def smoothed_loss(
+    steps: Iterable[int], losses: Iterable[float], sync_interval: int = 30, alpha: float = ALPHA
+) -> float:
     """A time-weighted moving average of the losses measured at multiples of `sync_interval`.
 
     A loss measured `d` steps after the one before gets the weight `1 - exp(-alpha d / sync_interval)`. The average

@@ -34,6 +34,7 @@ class Job:
     )
     encoding: str = _option("utf-8", "The encoding of files that do not mark theirs, such as cp1252.")
     skip_bad_documents: bool = _option(False, "Warn about a document that cannot be read, instead of stopping.")
+    quoted_fields: bool | None = _option(None, "Whether quotes enclose CSV and TSV fields. Default: unless in doubt.")
     sequence_length: int | None = _option(None, "Tokens in a sequence. Default: the model's context, up to 2048.")
     global_batch_size: int | None = _option(None, "Sequences per step over all workers. Sets the accumulation.")
     shuffle_window: int = _option(2**24, "Characters that each rank shuffles at a time. 0 keeps the order.")

@@ -109,6 +109,7 @@ def job_source(job: Job, dataset: Any, split: str) -> Source:
         text_column=job.text_column,
         text_unit=job.text_unit,
         encoding=job.encoding,
+        quoted_fields=job.quoted_fields,
         skip_bad_documents=job.skip_bad_documents,
     )
 

@@ -11,8 +11,8 @@ import transformers
 import yaml
 from transformers import PrinterCallback, ProgressCallback
 
-from hf_muloco.checkpoint.checkpointer import STATE_NAME
-from hf_muloco.checkpoint.store import checkpoint_steps
+from hf_muloco.checkpoint.folders import checkpoint_steps
+from hf_muloco.checkpoint.manifest import STATE_NAME
 from hf_muloco.data.errors import DataError
 from hf_muloco.evaluation.history import bits_per_byte, smoothed_from_history
 from hf_muloco.experiments import loading
@@ -27,9 +27,10 @@ from hf_muloco.sync.agreement import all_ranks
 from hf_muloco.training import MuLoCoTrainer, MuLoCoTrainingArguments
 from hf_muloco.training.randomness import reseed
 from hf_muloco.training.recording import estimate_bytes
+from hf_muloco.training.refusals import refuse_named_checkpoint
 from hf_muloco.training.run_description import look_at_store
 from hf_muloco.training.scope import overridden
-from hf_muloco.training.summary import describe_run
+from hf_muloco.training.summary import describe_run, recording_note
 
 RESULTS_NAME = "results.json"
 
@@ -82,8 +83,8 @@ def dry_run(recipe: Recipe, processes: int) -> None:
     model = loading.empty_model(config)
     tokens = args.per_device_train_batch_size * loading.sequence_length(job.sequence_length, config)
     split_fragments([p.numel() for p in model.parameters()], args.num_fragments)
-    recorded = estimate_bytes(model, args, 0, args.max_steps) if args.save_pseudogradients_every else 0
-    print(describe_run(model, args, args.layout(processes), args.max_steps, tokens, recorded_bytes=recorded))
+    notes = [recording_note(estimate_bytes(model, args, 0, args.max_steps))] if args.save_pseudogradients_every else []
+    print(describe_run(model, args, args.layout(processes), args.max_steps, tokens, notes))
 
 
 def build_trainer(recipe: Recipe) -> tuple[Job, MuLoCoTrainer]:
@@ -95,6 +96,7 @@ def build_trainer(recipe: Recipe) -> tuple[Job, MuLoCoTrainer]:
         seed = agreement.gather(args.seed if args.data_seed is None else args.data_seed)[0]
         with agreement.together():
             if args.run_store:
+                refuse_named_checkpoint(args.resume_from_checkpoint)
                 if args.process_index == 0:
                     look_at_store(args)
             elif args.resume_from_checkpoint is None and checkpoint_steps(Path(args.output_dir)):

@@ -10,6 +10,8 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from hf_muloco.checkpoint.manifest import STATE_NAME
+from hf_muloco.evaluation.history import comparable_loss
 from hf_muloco.experiments.errors import said_once
 from hf_muloco.experiments.grid import Grid, expand
 from hf_muloco.experiments.recipes import RECIPE_NAME, Recipe, load_recipe
@@ -98,8 +100,16 @@ def run_sweep(base: Recipe, grid: Grid, output: str | Path, only_list: bool = Fa
             name: (point, recipe | own | {"output_dir": str(output / name)})
             for name, (point, recipe) in expand(base, grid).items()
         }
+        if (named := base.get("resume_from_checkpoint")) not in (None, False, True, "auto"):
+            raise ValueError(
+                f"A sweep resumes each run from its own folder, not from resume_from_checkpoint={named!r}. To start "
+                "every run from that checkpoint's weights, give it as model_name_or_path."
+            )
+        intervals, delays = set(), {}
         for name, (_, recipe) in runs.items():
             args = resolve_arguments(recipe)[1]
+            intervals.add(args.sync_interval)
+            delays[name] = args.sync_delay
             every = math.lcm(args.sync_interval, int(args.eval_steps or 0)) if args.eval_strategy == "steps" else 0
             if not 0 < every <= args.max_steps:
                 raise ValueError(
@@ -124,7 +134,11 @@ def run_sweep(base: Recipe, grid: Grid, output: str | Path, only_list: bool = Fa
         if not over:
             run_once(recipe)
         if leads:
-            collected.append(_row(name, point, recipe, finished(recipe) or {}))
+            results = finished(recipe) or {}
+            if len(intervals) > 1 and "smoothed_loss" in results:
+                history = json.loads((output / name / STATE_NAME).read_bytes())["log_history"]
+                results["smoothed_loss"] = comparable_loss(history, intervals, delays[name])
+            collected.append(_row(name, point, recipe, results))
             scored.append((point, collected[-1]["loss"]))
             write_losses(output / TABLE_NAME, collected, [*COLUMNS, *dict.fromkeys(extra), "run"])
     if leads:

@@ -104,14 +104,18 @@ def _results_table(results: Sequence[EvalResult]) -> str:
     return "\n".join(["<!-- results -->", *table, "", "<!-- end of results -->"])
 
 
-def add_results(path: Path, results: Sequence[EvalResult]) -> None:
-    """Write `results` into the metadata and the table of a card, in place of earlier values of the same measures."""
+def add_results(path: Path, results: Sequence[EvalResult], **metadata: str | None) -> None:
+    """Write `results` into the metadata and the table of a card, in place of earlier values of the same measures.
+
+    `metadata` are other fields, to be set where the card has none.
+    """
     card: Any = ModelCard(path.read_text("utf-8") if path.is_file() else "---\nlibrary_name: transformers\n---\n")
     earlier = _with_valid_ids(card.data.eval_results or ())
     merged = {(each.dataset_type, each.metric_type): each for each in (*earlier, *results)}
-    card.data.model_name = card.data.model_name or one_line(path.absolute().parent.name)
-    card.data.eval_results = list(merged.values())
-    table = _results_table(card.data.eval_results)
+    for name, value in ({"model_name": one_line(path.absolute().parent.name)} | metadata).items():
+        card.data[name] = card.data.get(name) or value
+    card.data.eval_results = list(merged.values()) or None
+    table = _results_table(card.data.eval_results or ())
     card.text = RESULTS.sub(lambda _: table, card.text, 1) if RESULTS.search(card.text) else f"{card.text}\n{table}\n"
     card.save(path)
 

@@ -3,10 +3,11 @@
 import logging
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from hf_muloco.checkpoint.folders import ABANDONED_NAME, ABANDONED_TEXT
 from hf_muloco.checkpoint.manifest import MANIFEST_NAME
 from hf_muloco.hub.repository import MAIN, PushError, Repository
 
@@ -36,17 +37,40 @@ def whole_steps(paths: Iterable[str]) -> list[int]:
     return sorted({int(step) for (step, _, count), found in received.items() if len(found) == int(count)})
 
 
-def push_part(folder: Path, repository: Repository, step: int, receipt: str, keep_older: bool) -> None:
-    """Upload all of `folder`. Whichever disk finishes last deletes the older checkpoints, unless `keep_older`."""
+def current_steps(paths: Collection[str]) -> list[int]:
+    """The whole steps, less those that the run has abandoned by going back to an earlier one."""
+    return [step for step in whole_steps(paths) if f"checkpoint-{step}/{ABANDONED_NAME}" not in paths]
+
+
+def push_part(
+    folder: Path, repository: Repository, step: int, receipt: str, keep_older: bool, before: Iterable[str]
+) -> None:
+    """Upload all of `folder`. Whichever disk finishes last deletes the older checkpoints, unless `keep_older`.
+
+    `before` are the paths on the branch so far.
+    """
     prefix, paths = f"checkpoint-{step}", sorted(path for path in folder.rglob("*") if path.is_file())
     files: dict[str, Path | bytes] = {f"{prefix}/{path.relative_to(folder).as_posix()}": path for path in paths}
-    repository.commit(files | {f"{prefix}/receipts/{receipt}": b"uploaded\n"}, f"Checkpoint of step {step}")
-    if not keep_older and step in whole_steps(present := repository.paths()):
-        steps = {int(match[1]) for path in present if (match := re.match(r"checkpoint-(\d+)/", path))}
-        older = [f"checkpoint-{each}/*" for each in steps if each < step]
-        repository.commit({}, f"Keep the checkpoint of step {step} only", replaces=older)
-        if older:
-            try:
-                repository.squash(f"Checkpoint of step {step}")
-            except PushError as error:
-                logger.warning("%s The checkpoint is whole, but older ones still count as storage.", error)
+    # Another save of this step is being replaced, and is whole no longer.
+    stale = [path for path in before if path.startswith(f"{prefix}/") and _is_of_another_save(path, receipt)]
+    repository.commit(files | {f"{prefix}/receipts/{receipt}": b"uploaded\n"}, f"Checkpoint of step {step}", stale)
+    if step not in whole_steps(present := repository.paths()):
+        return
+    # Each disk uploads in order, so a later step that is whole already is from before the run went back.
+    if keep_older:
+        later = [f"checkpoint-{each}/{ABANDONED_NAME}" for each in current_steps(present) if each > step]
+        repository.commit(dict.fromkeys(later, ABANDONED_TEXT.encode()), f"Go on from step {step}")
+        return
+    steps = {int(match[1]) for path in present if (match := re.match(r"checkpoint-(\d+)/", path))}
+    others = [f"checkpoint-{each}/*" for each in steps if each < step or (each > step and each in whole_steps(present))]
+    if others:
+        repository.commit({}, f"Keep the checkpoint of step {step} only", replaces=others)
+        try:
+            repository.squash(f"Checkpoint of step {step}")
+        except PushError as error:
+            logger.warning("%s The checkpoint is whole, but older ones still count as storage.", error)
+
+
+def _is_of_another_save(path: str, receipt: str) -> bool:
+    match = RECEIPT.fullmatch(path)
+    return match[2] != receipt.partition("-")[0] if match else path.endswith(f"/{ABANDONED_NAME}")

@@ -11,6 +11,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from transformers import AutoConfig
 
+from hf_muloco.checkpoint.folders import move_folder
 from hf_muloco.checkpoint.tensors import write_tensors
 from hf_muloco.checkpoint.weights import INDEX_NAME, index_json, plan_files, weight_files
 from hf_muloco.hub.cards import CARD_NAME, with_usage
@@ -108,7 +109,7 @@ def export_model(
             shutil.copyfile(path, draft / path.relative_to(source))
         if convert and (card := draft / CARD_NAME).is_file():
             card.write_text(with_usage(card.read_text("utf-8"), needs_package=not to_stock), "utf-8")
-        draft.replace(destination)
+        move_folder(draft, destination, last=CONFIG_NAME)
     return converted.model_type
 
 

@@ -3,6 +3,7 @@
 import fnmatch
 import json
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -13,6 +14,7 @@ from typing import Any
 
 import yaml
 from huggingface_hub import CommitInfo
+from transformers.dynamic_module_utils import get_relative_import_files
 
 from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME
 from hf_muloco.checkpoint.models import ADAPTER_NAME
@@ -69,7 +71,16 @@ def model_files(folder: Path) -> list[Path]:
         return [*adapters, *companions(folder)]
     weights = weight_files(folder)
     described = [CONFIG_NAME] + [INDEX_NAME] * (weights != [folder / "model.safetensors"])
+    described += _code_files(folder)
     return [*weights, *(folder / name for name in described if (folder / name).is_file()), *companions(folder)]
+
+
+def _code_files(folder: Path) -> list[str]:
+    """The modules that the config names for `trust_remote_code`, and those that they import. No others are pushed."""
+    config = json.loads((folder / CONFIG_NAME).read_bytes()) if (folder / CONFIG_NAME).is_file() else {}
+    modules = (re.fullmatch(r"(\w+)\.\w+", str(name)) for name in (config.get("auto_map") or {}).values())
+    named = [path for found in modules if found and (path := folder / f"{found[1]}.py").is_file()]
+    return sorted({Path(each).name for path in named for each in (path, *get_relative_import_files(path))})
 
 
 def hold(files: Iterable[Path], source: Path, destination: Path) -> Path:

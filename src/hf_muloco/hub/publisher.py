@@ -14,11 +14,12 @@ from typing import Any
 
 from hf_muloco.checkpoint import CheckpointError, CheckpointStore, Manifest, pseudogradients
 from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer, Wanted, weights_step
-from hf_muloco.checkpoint.manifest import MANIFEST_NAME, NewerFormatError
-from hf_muloco.checkpoint.store import STATE_FOLDER, Draft
+from hf_muloco.checkpoint.manifest import MANIFEST_NAME, STATE_FOLDER, NewerFormatError
+from hf_muloco.checkpoint.store import Draft
 from hf_muloco.hub import checkpoints, models
 from hf_muloco.hub.export import companions
 from hf_muloco.hub.pseudogradients import push_pseudogradients
+from hf_muloco.hub.quota import StorageBudget
 from hf_muloco.hub.repository import MAIN, MAX_FILES_PER_COMMIT, HubDownError, PushError, Repository
 from hf_muloco.hub.uploader import Uploader
 from hf_muloco.sync import Layout
@@ -39,6 +40,7 @@ class Publisher:
         self._dataset: Repository | None = None
         self._uploader = Uploader()
         self._pushed: set[Path] = set()
+        self._budget: StorageBudget | None = None
 
     @property
     def repository(self) -> Repository | None:
@@ -61,15 +63,20 @@ class Publisher:
         self.repository = made = self._create(wanted, args.hub_private_repo if private is None else private)
         return made
 
-    def connect(self) -> None:
-        """Before training: the first rank of each disk will upload from it, and needs a token of its own."""
-        args = self.args
+    def connect(self, model_bytes: int = 0) -> None:
+        """Before training: the first rank of each disk will upload from it, and needs a token of its own.
+
+        Room is kept on the Hub for a final model of `model_bytes`.
+        """
+        args, self._budget = self.args, None
         if not (args.push_to_hub or args.pseudogradient_repo_id):
             return
         leads_disk = self._disk_ranks()[0] == self.layout.rank
         name = self.agreement.gather(self.repository and self.repository.id)[0]
         if name and self.layout.rank:
             self.repository = Repository(name, "model", args.hub_revision or MAIN, args.hub_token)
+        if args.push_to_hub and self.repository:
+            self._budget = StorageBudget(self.repository, model_bytes, args.hub_storage_gb)
         with self.agreement.together():
             if leads_disk and not self._uploader.busy:
                 for leftover in Path(args.output_dir).glob(f"{UPLOADS}*"):
@@ -217,7 +224,20 @@ class Publisher:
         held = self._hold([draft.folder / name for name in parts[disk]], draft.folder)
         receipt = f"{manifest.id}-{list(parts).index(disk) + 1}-of-{len(parts)}"
         branch, keep = checkpoints.checkpoint_branch(self.repository), self.args.hub_strategy == "all_checkpoints"
-        self._upload(held, lambda: checkpoints.push_part(held, branch, manifest.step, receipt, keep), GOES_ON)
+        sizes = [sum(manifest.files[n]["size"] for n in names if n in manifest.files) for names in parts.values()]
+
+        def push() -> None:
+            # Every disk asks for room for all that is still to come, so that all come to one answer.
+            present, start = branch.paths(), f"checkpoint-{manifest.step}/receipts/{manifest.id}"
+            waiting = (size for n, size in enumerate(sizes, 1) if f"{start}-{n}-of-{len(sizes)}" not in present)
+            self._take_room(sum(sizes), f"The checkpoint of step {manifest.step}", sum(waiting))
+            checkpoints.push_part(held, branch, manifest.step, receipt, keep, present)
+
+        self._upload(held, push, GOES_ON)
+
+    def _take_room(self, size: int, what: str, outstanding: int | None = None) -> None:
+        if self._budget:
+            self._budget.take(size, what, outstanding)
 
     def _push_weights(self, checkpoint: Path, write_card: Callable[[Path], None]) -> None:
         repository, run_folder, manifest = self.repository, Path(self.args.output_dir), Manifest.read(checkpoint)
@@ -226,7 +246,12 @@ class Publisher:
         models.hold([path for path in companions(run_folder) if path.name == "recipe.yaml"], run_folder, held)
         write_card(held)
         message = models.step_message(manifest.step, weights_step(manifest))
-        self._upload(held, lambda: models.push_model(held, repository, manifest.step, message), GOES_ON)
+
+        def push() -> None:
+            self._take_room(_size_of(models.model_files(held)), f"The model of step {manifest.step}")
+            models.push_model(held, repository, manifest.step, message)
+
+        self._upload(held, push, GOES_ON)
 
     def _push_pseudogradients(self, on_failure: str) -> None:
         """The records of this disk that have not been pushed yet."""
@@ -234,6 +259,7 @@ class Publisher:
 
         def job() -> None:
             if dataset and (new := [path for path in pseudogradients.record_files(folder) if path not in self._pushed]):
+                self._take_room(_size_of(new), "A set of pseudogradients")
                 push_pseudogradients(folder, new, dataset)
                 self._pushed.update(new)
 
@@ -244,7 +270,7 @@ class Publisher:
         """The newest whole checkpoint on the Hub. Each disk fetches what its own ranks will read."""
         with self.agreement.together():
             pinned = checkpoints.checkpoint_branch(repository).pinned() if self.layout.rank == 0 else None
-            steps = checkpoints.whole_steps(pinned.paths()) if pinned else []
+            steps = (checkpoints.whole_steps if only else checkpoints.current_steps)(pinned.paths()) if pinned else []
         commit, steps = self.agreement.gather([pinned and pinned.branch, steps])[0]
         if not (names := [name for step in steps if (name := f"checkpoint-{step}") == (only or name)]):
             return None
@@ -265,6 +291,10 @@ class Publisher:
         with self.agreement.together():
             done.result()
         return checkpointer.find(root / name)
+
+
+def _size_of(files: Sequence[Path]) -> int:
+    return sum(path.stat().st_size for path in files)
 
 
 def _how_to_repeat(folder: Path, repository: Repository, *flags: str) -> str:

@@ -2,6 +2,7 @@
 
 import fnmatch
 import json
+import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -10,7 +11,13 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from huggingface_hub import CommitInfo, CommitOperationAdd, CommitOperationDelete, HfApi
-from huggingface_hub.errors import RemoteEntryNotFoundError, RepositoryNotFoundError, RevisionNotFoundError
+from huggingface_hub.errors import (
+    HfHubHTTPError,
+    RemoteEntryNotFoundError,
+    RepositoryNotFoundError,
+    RevisionNotFoundError,
+)
+from huggingface_hub.lfs import UploadInfo, post_lfs_batch_info
 
 from hf_muloco.network import (
     START_ATTEMPTS,
@@ -24,6 +31,7 @@ from hf_muloco.network import (
 
 T = TypeVar("T")
 MAX_FILES_PER_COMMIT = 90
+MAX_OBJECT_BYTES = 5 * 10**9
 MAIN = "main"
 URL = re.compile(r"(?:hf://)?(?:datasets/)?([\w.-]+/[\w.-]+)(?:@([^/]+))?(?:/(.+?))?/?")
 
@@ -192,8 +200,32 @@ class Repository:
         paths = (next((folder for folder in folders if path.startswith(folder)), path) for path in stale)
         return [CommitOperationDelete(path) for path in dict.fromkeys(paths)]
 
+    def storage(self) -> tuple[int, bool]:
+        """The bytes that the Hub counts for the whole repository, and whether it is private."""
+        with self.explaining("read"):
+            info = self._retried(lambda: self._call("repo_info", expand=["usedStorage", "private"]))
+        return getattr(info, "used_storage", None) or 0, bool(info.private)
+
+    def has_room_for(self, size: int) -> bool:
+        """Whether the Hub would take `size` more bytes. It is asked for leave to upload them, and nothing is sent."""
+        sizes = [min(MAX_OBJECT_BYTES, size - start) for start in range(0, size, MAX_OBJECT_BYTES)]
+        objects = [UploadInfo(sha256=os.urandom(32), size=each, sample=b"") for each in sizes]
+
+        def ask() -> str:
+            try:
+                errors = post_lfs_batch_info(objects, self.token, self.kind, self.id)[1]
+            except HfHubHTTPError as error:
+                if is_transient(error):
+                    raise
+                # Any other refusal is left for the push itself to meet and to explain.
+                return server_message(error) or ""
+            return " ".join(each["error"].get("message", "") for each in errors)
+
+        with self.explaining("push to"):
+            return not re.search("storage|quota", self._retried(ask), re.I)
+
     def squash(self, message: str) -> None:
-        """Forget the branch's history, so that files which were deleted from it stop counting as storage."""
+        """Forget the branch's history, so that files which were deleted from it stop counting within 36 hours."""
         with self.explaining("squash the history of"):
             self._written(lambda: self._call("super_squash_history", branch=self.branch, commit_message=message))
 

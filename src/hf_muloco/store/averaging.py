@@ -1,6 +1,7 @@
 """The mean of a round's deltas, through the store: upload, reduce a share of the parts, and fetch the others."""
 
 import functools
+import logging
 import math
 import zlib
 from collections.abc import Callable, Mapping
@@ -16,6 +17,7 @@ from hf_muloco.store.records import Decision, Delta, Fault
 from hf_muloco.store.threads import PARALLEL_REQUESTS, Queue, Task
 from hf_muloco.store.wire import MIN_BYTES
 
+logger = logging.getLogger(__name__)
 # A part is late when its reducer has had as long as this worker's own upload and reducing took, and this much more.
 LATE_SECONDS = 1.0
 # Workers take a late part in turn, so that one does the work. Those beyond this many all come at once.
@@ -42,7 +44,7 @@ class UnusableError(Exception):
 
 
 class Averaging:
-    """One worker's transfers in one round. Each object is fetched once, and is checked before it is used."""
+    """One worker's transfers in one round. Each object is checked before it is used."""
 
     def __init__(self, reader: Reader, number: int, feedback: PartFeedback | None = None) -> None:
         self.feedback, self._lost = feedback, dict[str, Tensor]()
@@ -86,45 +88,73 @@ class Averaging:
                 self._fetch(key, int(part))
         return len(self._fetched) > before
 
-    def carry_out(self, proposal: Decision, seat: int, is_overtaken: Callable[[], bool]) -> list[int] | None:
-        """Get and check all that `proposal` needs. Returns the checksums of the mean, or None if overtaken."""
+    def carry_out(
+        self, proposal: Decision, seat: int, is_overtaken: Callable[[], bool], absent: Callable[[], set[int]]
+    ) -> list[int] | None:
+        """Get and check all that `proposal` needs. Returns the checksums of the mean, or None if overtaken.
+
+        `absent` gives the seats that are known not to be reducing.
+        """
         parts, began = range(len(self.wire.parts) if proposal.deltas else 0), self.threads.now()
         self._unread = {}
+        self._fetched = {key: task for key, task in self._fetched.items() if key.startswith("deltas/")}
         if not self.wire.two_stage:
             self._request(proposal, parts)
             for part in parts:
                 self._mean(proposal, part)
             return []
         reducers = self.wire.reducers(proposal.reducers)
-        self._request(proposal, mine := [part for part in parts if reducers[part] in (seat, None)])
+        mine = [part for part in parts if reducers[part] in (seat, None)]
         keys = [records.mean_key(self.number, proposal.attempt, part) for part in parts]
         checked: dict[int, int] = {}
-        busy = changed = began
+        # `changed` is when another worker's part last arrived, moved on by the time of this worker's own work since.
+        changed, allowed = began, math.inf
         while len(checked) < len(keys):
             if mine:
+                start = self.threads.now()
+                # Parts of about one payload in all are fetched ahead, however many this worker has taken over.
+                self._request(proposal, mine[: -(-len(parts) // len(proposal.deltas))])
                 self._reduce(proposal, mine.pop(0))
-                busy = changed = self.threads.now()
+                changed += self.threads.now() - start
             if missing := [part for part in parts if keys[part] not in self._fetched]:
                 listed = {key for key, *_ in self.store.list(keys[0].rpartition("/")[0])}
                 for part in missing:
                     if keys[part] in listed:
                         self._fetch(keys[part], part)
+                        self._release(proposal, part)
                         changed = self.threads.now()
                 missing = [part for part in missing if keys[part] not in listed]
                 mine = [part for part in mine if part in missing]
             if mine:
                 continue
+            # Set once, when this worker's own share is done. Later waits and takeovers must not lengthen it.
+            allowed = min(allowed, self.upload_seconds + self.threads.now() - began + LATE_SECONDS)
             for part in parts:
                 if part not in checked and part not in missing and (not missing or self._fetched[keys[part]].done):
                     checked[part] = self._check_mean(proposal, keys[part], part)
             if missing:
-                allowed = self.upload_seconds + busy - began + LATE_SECONDS
-                turns = (self.threads.now() - changed) / allowed
-                if turns > 1 / TURNS and is_overtaken():
+                waited = self.threads.now() - changed
+                if waited > allowed / TURNS and is_overtaken():
                     return None
-                mine = [part for part in missing if turns > self._turn(proposal, reducers[part], seat)]
-                self._request(proposal, mine) if mine else self.reader.pause(changed)
+                gone = absent() if waited > LATE_SECONDS else set()
+                stand_ins = self.wire.reducers([each for each in proposal.reducers if each not in gone])
+                mine = [
+                    part
+                    for part in missing
+                    if waited > allowed * self._turn(proposal, reducers[part], seat)
+                    or (reducers[part] in gone and stand_ins[part] in (seat, None))
+                ]
+                if mine:
+                    self._say_taking_over(proposal, [reducers[part] for part in mine])
+                else:
+                    self.reader.pause(changed)
         return [checked[part] for part in parts]
+
+    def _say_taking_over(self, proposal: Decision, reducers: list[int | None]) -> None:
+        names = ", ".join(delta.name for delta in proposal.deltas if delta.seat in reducers)
+        logger.warning(
+            "Round %d: this worker takes over %d late part(s) of the mean from %s.", self.number, len(reducers), names
+        )
 
     def read_back(self, proposal: Decision) -> bool:
         """Start to read this worker's own objects, since no decision may rest on them unseen. True once all are in."""
@@ -178,6 +208,11 @@ class Averaging:
             for delta in proposal.deltas:
                 self._fetch(self._key(delta, part), part)
 
+    def _release(self, proposal: Decision, part: int) -> None:
+        """Let go of the deltas' payloads for a part whose mean is made."""
+        for delta in proposal.deltas:
+            self._fetched.pop(self._key(delta, part), None)
+
     def _delta(self, delta: Delta, part: int) -> Tensor:
         key = self._key(delta, part)
         return self._own[key] if key in self._own else self._payload(key, part)[0]
@@ -202,6 +237,7 @@ class Averaging:
 
     def _reduce(self, proposal: Decision, part: int) -> None:
         mean, key = self._mean(proposal, part), records.mean_key(self.number, proposal.attempt, part)
+        self._release(proposal, part)
         if self.feedback:
             self.feedback.fold_in(proposal, self.wire, part, mean)
         coded = self.wire.recode(part, mean)

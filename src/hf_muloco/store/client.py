@@ -17,17 +17,20 @@ from safetensors import SafetensorError
 from torch import Tensor
 
 from hf_muloco.store.cloud import SCHEMES, CloudBucket
-from hf_muloco.store.errors import AccessError, ClosedError, DamagedError, StoreError
+from hf_muloco.store.errors import AccessError, ClosedError, DamagedError, RefusedError, StoreError, ThrottledError
 from hf_muloco.store.folder import Bucket, Entry, Folder
 from hf_muloco.store.threads import Threads
+from hf_muloco.store.uploads import UploadMonitor
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
 JSON_BYTES = 2**24
 # What a safetensors file adds to a payload, at most.
 ENVELOPE_BYTES = 256
-# Before a run has begun, a misspelt address should be reported in seconds.
-START_SECONDS = 8.0
+# Outside a run, a failing request is repeated for so long: until the store has answered once, since a misspelt
+# address should be reported in seconds, and after that.
+START_SECONDS, OUTAGE_SECONDS = 8.0, 300.0
+REFUSAL_SECONDS = 180.0
 FIRST_WAIT, LONGEST_WAIT, WARNING_SECONDS = 0.1, 5.0, 60.0
 PAGE_KEYS = 1000
 
@@ -61,8 +64,14 @@ def checksum(key: str, content: Any) -> int:
 class Store:
     def __init__(self, bucket: Bucket, address: str, threads: Threads | None = None) -> None:
         self.bucket, self.address, self.threads = bucket, address, threads or Threads()
-        #: Set once the run has begun. From then on a failure is waited out, however long it lasts.
+        #: Set once the run has begun. From then on an outage is waited out, however long it lasts.
         self.patient = False
+        #: How long a `patient` store repeats a request that is refused, since keys may be renewed meanwhile.
+        self.refusal_seconds = REFUSAL_SECONDS
+        self.uploads = UploadMonitor(self.threads)
+        self._has_answered = False
+        #: No request is made before this time, at the store's wish.
+        self._resume_at = -math.inf
         #: Requests by kind, and the bytes `sent` and `received`.
         self.counts: Counter[str] = Counter()
         self._closed, self._warned = self.threads.event(), -math.inf
@@ -80,9 +89,34 @@ class Store:
         return content
 
     def put(self, key: str, content: bytes, overwrite: bool = True) -> bool:
-        """Whether it was written. If a create's reply is lost, the repeat says no: read the object to be sure."""
+        """True if it is stored, and False if an object that may not be overwritten is there.
+
+        If a create's reply is lost, the repeat says False: read the object to be sure whose it is.
+        """
+
+        def attempt() -> bool:
+            began = self.threads.now()
+            is_written = self.bucket.put(key, content, overwrite)
+            # S3's 409 means that nothing was written, and Azure's that the object exists. Only a look tells which.
+            self.counts["get"] += not (is_written or overwrite)
+            if not is_written and (overwrite or not self._exists(key)):
+                raise OSError(f"the store reported a conflict for {key}, and did not write it")
+            self.uploads.note_success(key, self.threads.now() - began)
+            return is_written
+
         self.counts["sent"] += len(content)
-        return self._request("put", lambda: self.bucket.put(key, content, overwrite))
+        with self.uploads.watching(key):
+            return self._request("put", attempt)
+
+    def exists(self, key: str) -> bool:
+        return self._request("get", lambda: self._exists(key))
+
+    def _exists(self, key: str) -> bool:
+        try:
+            return self.bucket.get(key, 0) is not None
+        except DamagedError:
+            # It is larger than nothing, so it is there, and has not been downloaded.
+            return True
 
     def list(self, prefix: str) -> Sequence[Entry]:
         entries = self._request("list", lambda: self.bucket.list(prefix))
@@ -162,24 +196,41 @@ class Store:
             return None if (content := self.get(key, limit)) is None else parse(content)
 
     def _request(self, kind: str, action: Callable[[], T]) -> T:
-        began, wait = self.threads.now(), FIRST_WAIT
+        failed_since = refused_since = math.inf
+        wait = FIRST_WAIT
         while True:
+            while (pause := self._resume_at - self.threads.now()) > 0:
+                self.sleep(max(pause, FIRST_WAIT))
             if self._closed.is_set():
                 raise ClosedError
             self.counts[kind] += 1
             try:
-                return action()
+                result = action()
             except OSError as error:
-                self._note_failure(error, self.threads.now() - began)
+                now = self.threads.now()
+                failed_since = min(failed_since, now)
+                refused_since = min(refused_since, now) if isinstance(error, RefusedError) else math.inf
+                self._note_failure(error, now - failed_since, now - refused_since)
+            else:
+                self._has_answered = True
+                return result
             self.sleep(wait)
             wait = min(2 * wait, LONGEST_WAIT)
 
-    def _note_failure(self, error: OSError, seconds: float) -> None:
-        if not self.patient and isinstance(error, AccessError):
-            advice = "Check the keys, and that they may read, write, list and delete there"
-            raise StoreError(f"The store {self.address} refused access: {error}. {advice}.") from None
-        if not self.patient and seconds >= START_SECONDS:
+    def _note_failure(self, error: OSError, failing_seconds: float, refused_seconds: float) -> None:
+        """Raise if the request is not to be repeated."""
+        if isinstance(error, RefusedError) and (not self.patient or refused_seconds >= self.refusal_seconds):
+            lasting = f" for {refused_seconds:.0f} s" * self.patient
+            if isinstance(error, AccessError):
+                advice = "Check the keys, and that they may read, write, list and delete there"
+                raise StoreError(f"The store {self.address} refused access{lasting}: {error}. {advice}.") from None
+            raise StoreError(f"The store {self.address} refused a request{lasting}: {error}.") from None
+        if isinstance(error, ThrottledError):
+            self._has_answered = True
+            self._resume_at = max(self._resume_at, self.threads.now() + error.seconds)
+        if not self.patient and failing_seconds >= (OUTAGE_SECONDS if self._has_answered else START_SECONDS):
             raise StoreError(f"Cannot use the store {self.address}: {error}") from None
-        if self.patient and self.threads.now() - self._warned >= WARNING_SECONDS:
+        if (self.patient or self._has_answered) and self.threads.now() - self._warned >= WARNING_SECONDS:
             self._warned = self.threads.now()
-            logger.warning("A request to the store %s failed (%s). Waiting for it.", self.address, error)
+            limit = f" for up to {self.refusal_seconds:.0f} s" * isinstance(error, RefusedError)
+            logger.warning("A request to the store %s failed (%s). Waiting for it%s.", self.address, error, limit)

@@ -1,56 +1,70 @@
-"""S3, GCS, Azure and Hub buckets through obstore, and where their keys come from."""
+"""S3, GCS, Azure and Hub buckets through obstore."""
 
-import configparser
 import os
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import threading
+import time
+import urllib.request
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager, suppress
 from datetime import timedelta
-from pathlib import Path
-from typing import Any
+from http.client import HTTPException
+from typing import TYPE_CHECKING, Any
+from urllib.error import HTTPError
 
-from hf_muloco.network import without_secrets
-from hf_muloco.store.errors import AccessError, StoreError
+import torch
+
+from hf_muloco.network import asked_wait, without_secrets
+from hf_muloco.store.credentials import HUB_PREFIX, Connection, connect
+from hf_muloco.store.errors import AccessError, RefusedError, StoreError, ThrottledError
 from hf_muloco.store.folder import Entry, require_size
+from hf_muloco.sync.background import run_in_background
 
-HUB_PREFIX, HUB_GATEWAY = "hf://buckets/", "https://s3.hf.co"
+if TYPE_CHECKING:
+    from obstore.store import ObjectStore
+
 SCHEMES = ("s3://", "gs://", "az://", HUB_PREFIX)
-# Without keys, obstore would ask the cloud's metadata service, and hang on a machine that has none.
-USE_INSTANCE = "HF_MULOCO_INSTANCE_CREDENTIALS"
-S3_ROLES = ("WEB_IDENTITY_TOKEN_FILE", "CONTAINER_CREDENTIALS_RELATIVE_URI", "CONTAINER_CREDENTIALS_FULL_URI")
-GCS_KEYS = r"GOOGLE_(SERVICE_ACCOUNT\w*|APPLICATION_CREDENTIALS|BEARER_TOKEN)"
-AZURE_KEYS = r"AZURE_(STORAGE_)?((ACCOUNT|ACCESS|MASTER|SAS)_KEY|(SAS_)?TOKEN|CLIENT_SECRET|FEDERATED_TOKEN_FILE)"
 SECRET_NAMES = r"(AWS|HF|GOOGLE|AZURE)_\w*(KEY|KEY_ID|TOKEN|SECRET)"
-# A request for a large object may take long on a slow link. One for a small object is then better made again.
-LARGE_BYTES, SMALL_TIMEOUT, LARGE_TIMEOUT = 2**18, timedelta(seconds=30), timedelta(minutes=10)
+# A request ends when nothing has arrived for this long. obstore's `timeout` would end one that is only slow.
+STALL_TIMEOUT, NO_TIMEOUT = timedelta(seconds=30), timedelta(days=1)
+# obstore cannot tell how far an upload has come, so a large one is never ended. If it takes several times as long as
+# those before it, or `LARGE_TIMEOUT` where there were none, another is started beside it, and the first to end counts.
+LARGE_BYTES, LARGE_TIMEOUT, OVERDUE_TIMES, MOST_AT_ONCE = 2**18, timedelta(minutes=10), 4, 4
+# The wait after a 429 whose `Retry-After` cannot be learnt.
+RATE_LIMIT_SECONDS = 5.0
+STATUS = re.compile(r"status code: (\d{3})|\b(40[13]) [A-Z]")
+# S3 answers these with a 400.
+DEAD_KEYS = re.compile("ExpiredToken|InvalidToken|TokenRefreshRequired|InvalidSecurity|invalid_grant|invalid_client")
+PASSING = re.compile("RequestTimeout|IncompleteBody|BadDigest|SHA256Mismatch|SlowDown")
+_environment = threading.Lock()
 
 
 class CloudBucket:
     """It tries each request once. `Store` waits and tries again."""
 
     def __init__(self, address: str) -> None:
-        from obstore import store
-
-        kinds = {"s3": _s3, "hf": _hub, "gs": _gcs, "az": _azure}
-        url, settings = kinds[address.partition(":")[0]](address)
-        secrets = [value for name, value in os.environ.items() if re.fullmatch(SECRET_NAMES, name)]
-        secrets += [settings.get(name, "") for name in ("access_key_id", "secret_access_key", "session_token")]
-        self._secrets = sorted(filter(None, secrets), key=len, reverse=True)
-        plain = settings.get("endpoint", "").startswith("http://")
-        client = {"connect_timeout": timedelta(seconds=10)} | ({"allow_http": True} if plain else {})
-        from_url: Any = store.from_url
+        self.address = address
+        self._lock = threading.Lock()
+        self._secrets: set[str] = set()
+        #: None after a refusal, so that the keys are looked for anew.
+        self._connection: Connection | None = None
+        self._keys: dict[str, str] | None = None
+        self._seconds_per_byte = 0.0
+        self._asking = threading.Lock()
+        self._asked_until = 0.0
         try:
-            self._small, self._large = (
-                from_url(url, client_options=client | {"timeout": each}, retry_config={"max_retries": 0}, **settings)
-                for each in (SMALL_TIMEOUT, LARGE_TIMEOUT)
-            )
-        except Exception as error:
+            self._renew()
+        except AccessError as error:
             raise StoreError(f"Cannot open the store {address}: {self._describe(error)}") from None
+        except OSError:
+            # Whoever issues the keys is down. The first request tries again.
+            self._keys = None
 
     def get(self, key: str, limit: int) -> bytes | None:
-        with self._translated():
+        with self._requesting():
             try:
-                reply = (self._small if limit < LARGE_BYTES or key.endswith(".json") else self._large).get(key)
+                reply = self._small.get(key)
             except FileNotFoundError:
                 return None
             require_size(key, reply.meta["size"], limit)
@@ -59,113 +73,137 @@ class CloudBucket:
     def put(self, key: str, content: bytes, overwrite: bool) -> bool:
         from obstore.exceptions import AlreadyExistsError
 
-        client = self._small if len(content) < LARGE_BYTES else self._large
-        with self._translated():
+        def send(client: "ObjectStore") -> bool:
             try:
                 # In one request, since a killed multipart upload leaves hidden parts that are paid for.
                 client.put(key, content, mode="overwrite" if overwrite else "create", use_multipart=False)
             except AlreadyExistsError:
                 return False
-        return True
+            return True
+
+        with self._requesting():
+            if len(content) < LARGE_BYTES:
+                return send(self._small)
+            return self._upload(lambda: send(self._large), len(content))
 
     def list(self, prefix: str) -> Sequence[Entry]:
-        with self._translated():
+        with self._requesting():
             found = self._small.list(prefix, chunk_size=1000).collect()
         return [Entry(each["path"], each["size"], each["last_modified"].timestamp()) for each in found]
 
     def delete(self, keys: Sequence[str]) -> None:
-        with self._translated():
-            try:
-                self._small.delete(list(keys))
-            except FileNotFoundError:
-                # GCS and Azure stop at a key that another worker has deleted. The next pruning takes the rest.
+        # GCS and Azure stop at a key that another worker has deleted. The next pruning takes the rest.
+        with self._requesting(), suppress(FileNotFoundError):
+            self._small.delete(list(keys))
+
+    def _upload(self, send: Callable[[], bool], size: int) -> bool:
+        expected = OVERDUE_TIMES * self._seconds_per_byte * size
+        allowed = max(expected, STALL_TIMEOUT.total_seconds()) if expected else LARGE_TIMEOUT.total_seconds()
+        began: dict[Future[bool], float] = {}
+        while True:
+            began[run_in_background(send, torch.device("cpu"))] = time.monotonic()
+            for attempt in wait(began, allowed if len(began) < MOST_AT_ONCE else None, FIRST_COMPLETED).done:
+                is_written = attempt.result()
+                # The slowest of late, because uploads that share the link are slower than one alone.
+                self._seconds_per_byte = max((time.monotonic() - began[attempt]) / size, 0.98 * self._seconds_per_byte)
+                return is_written
+            allowed *= 2
+
+    def _renew(self) -> None:
+        """Open the clients anew if the keys have changed, or were refused."""
+        from obstore import store
+
+        with self._lock:
+            connection = self._connection or connect(self.address)
+            is_new, self._connection = connection is not self._connection, connection
+            if (keys := connection.keys()) == self._keys and not is_new:
                 return
+            self._secrets.update(keys.values())
+            options: dict[str, object] = {"connect_timeout": timedelta(seconds=10), "timeout": NO_TIMEOUT}
+            if any(str(value).startswith("http://") for value in connection.settings.values()):
+                options["allow_http"] = True
+            from_url: Any = store.from_url
+            settings = connection.settings | keys | {"retry_config": {"max_retries": 0}}
+            try:
+                with _hiding(connection.hidden):
+                    self._small, self._large = (
+                        from_url(connection.url, client_options=options | more, **settings)
+                        for more in ({"read_timeout": STALL_TIMEOUT}, {})
+                    )
+            except Exception as error:
+                self._connection = None
+                raise AccessError(self._describe(error)) from None
+            self._keys = keys
 
     @contextmanager
-    def _translated(self) -> Iterator[None]:
-        from obstore.exceptions import BaseError, PermissionDeniedError, UnauthenticatedError
+    def _requesting(self) -> Iterator[None]:
+        from obstore.exceptions import BaseError
 
         try:
+            try:
+                self._renew()
+            except StoreError as error:
+                # A file of keys may be half written, or gone for a moment, while a tool renews it.
+                raise AccessError(str(error).rstrip(".")) from None
             yield
         except (BaseError, OSError) as error:
-            said = self._describe(error)
-            refused = isinstance(error, PermissionDeniedError | UnauthenticatedError) or re.search(
-                r"\b40[13] [A-Z]", said
-            )
-            raise (AccessError if refused else OSError)(said) from None
+            failure = self._classify(error)
+            if isinstance(failure, AccessError):
+                self._connection = None
+            raise failure from None
+
+    def _classify(self, error: Exception) -> OSError:
+        from obstore.exceptions import PermissionDeniedError, UnauthenticatedError
+
+        said = self._describe(error)
+        status = int(found[1] or found[2]) if (found := STATUS.search(said)) else 0
+        is_denied = isinstance(error, AccessError | PermissionDeniedError | UnauthenticatedError)
+        if is_denied or status in (401, 403) or DEAD_KEYS.search(said):
+            return AccessError(said)
+        if status in (429, 503):
+            return ThrottledError(said, self._asked_wait(status))
+        is_refused = (400 <= status < 500 and status not in (408, 409, 412, 499)) or status == 501
+        return RefusedError(said) if is_refused and not PASSING.search(said) else OSError(said)
+
+    def _asked_wait(self, status: int) -> float:
+        """obstore does not pass on a reply's headers. So one small request of our own asks for `Retry-After`."""
+        import obstore
+
+        usual = RATE_LIMIT_SECONDS * (status == 429)
+        # Only an S3 address with keys at hand can be signed without asking anyone.
+        if not self._keys or not isinstance(self._small, obstore.store.S3Store):
+            return usual
+        # Of requests that fail together, the first asks.
+        with self._asking:
+            if time.monotonic() >= self._asked_until:
+                seconds = 0.0
+                try:
+                    url = obstore.sign(self._small, "GET", "probes/retry-after", timedelta(minutes=1))
+                    urllib.request.urlopen(url, timeout=10).close()
+                except HTTPError as reply:
+                    seconds = asked_wait(reply)
+                except (OSError, HTTPException, obstore.exceptions.BaseError):
+                    pass
+                self._asked_until = time.monotonic() + (seconds or usual)
+            return max(0.0, self._asked_until - time.monotonic())
 
     def _describe(self, error: Exception) -> str:
         """Servers quote keys and signatures in their replies, so only a reply's code is kept."""
         text = str(error).partition("Debug source")[0]
         code = re.search(r"<Code>(\w+)</Code>", text)
         text = without_secrets(text.partition("<")[0]) + (code[1] if code else "")
-        for secret in self._secrets:
+        secrets = {value for name, value in os.environ.items() if value and re.fullmatch(SECRET_NAMES, name)}
+        for secret in sorted(secrets | self._secrets, key=len, reverse=True):
             text = text.replace(secret, "***")
         return " ".join(text.split())[:400]
 
 
-def _is_set(pattern: str) -> bool:
-    return any(value and re.fullmatch(pattern, name) for name, value in os.environ.items())
-
-
-def _require_keys(address: str, found: bool, advice: str) -> None:
-    if not found and os.environ.get(USE_INSTANCE) != "1":
-        raise StoreError(
-            f"There are no keys for {address}. {advice}, or {USE_INSTANCE}=1 to use the cloud machine's own identity."
-        )
-
-
-def _profile() -> dict[str, str]:
-    """The keys that `aws configure` has saved, which obstore does not look for."""
-    parser = configparser.ConfigParser(interpolation=None)
-    path = os.environ.get("AWS_SHARED_CREDENTIALS_FILE") or Path.home() / ".aws" / "credentials"
-    try:
-        parser.read(path, "utf-8-sig")
-    except (configparser.Error, UnicodeDecodeError):
-        # The parser's message would quote a line of it.
-        raise StoreError(f"{path} is not a valid credentials file.") from None
-    section = os.environ.get("AWS_PROFILE", "default")
-    names = ("access_key_id", "secret_access_key", "session_token")
-    return {name: value for name in names if (value := parser.get(section, f"aws_{name}", fallback=None))}
-
-
-def _s3(address: str) -> tuple[str, dict[str, Any]]:
-    given = _is_set("AWS_ACCESS_KEY_ID") and _is_set("AWS_SECRET_ACCESS_KEY")
-    given = given or _is_set(f"AWS_({'|'.join(S3_ROLES)})")
-    settings: dict[str, Any] = {} if given else _profile()
-    _require_keys(address, given or "secret_access_key" in settings, "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
-    if endpoint := next(filter(None, map(os.environ.get, ("AWS_ENDPOINT_URL", "AWS_ENDPOINT"))), None):
-        settings["endpoint"] = endpoint
-    return address, settings
-
-
-def _hub(address: str) -> tuple[str, dict[str, Any]]:
-    namespace, _, bucket = address.removeprefix(HUB_PREFIX).partition("/")
-    if not bucket:
-        raise StoreError(f"{address} names no bucket. Write it as {HUB_PREFIX}OWNER/BUCKET, or with a folder after it.")
-    names = ("ACCESS_KEY_ID", "SECRET_ACCESS_KEY")
-    key, secret = (os.environ.get(f"HF_S3_{name}") or os.environ.get(f"AWS_{name}") for name in names)
-    if not (key and secret):
-        raise StoreError(
-            f"There are no keys for {address}. Choose 'Generate S3 credentials' in the menu of a write token at "
-            "https://huggingface.co/settings/tokens, and set HF_S3_ACCESS_KEY_ID and HF_S3_SECRET_ACCESS_KEY."
-        )
-    return f"s3://{bucket}", {
-        "endpoint": f"{os.environ.get('HF_S3_ENDPOINT', HUB_GATEWAY).rstrip('/')}/{namespace}",
-        "region": "us-east-1",
-        "virtual_hosted_style_request": False,
-        "disable_bulk_delete": True,
-        "access_key_id": key,
-        "secret_access_key": secret,
-    }
-
-
-def _gcs(address: str) -> tuple[str, dict[str, Any]]:
-    saved = Path(os.environ.get("APPDATA") or Path.home() / ".config", "gcloud", "application_default_credentials.json")
-    _require_keys(address, _is_set(GCS_KEYS) or saved.is_file(), "Set GOOGLE_APPLICATION_CREDENTIALS to a key file")
-    return address, {}
-
-
-def _azure(address: str) -> tuple[str, dict[str, Any]]:
-    _require_keys(address, _is_set(AZURE_KEYS), "Set AZURE_STORAGE_ACCOUNT_NAME and AZURE_STORAGE_ACCOUNT_KEY")
-    return address, {}
+@contextmanager
+def _hiding(pattern: str | None) -> Iterator[None]:
+    """Take the variables that match out of the environment for a moment. obstore has no way to ignore them."""
+    with _environment:
+        hidden = {name: os.environ.pop(name) for name in list(os.environ) if pattern and re.fullmatch(pattern, name)}
+        try:
+            yield
+        finally:
+            os.environ.update(hidden)

@@ -1,5 +1,6 @@
 """Copy a worker's global weights and outer momentum to a snapshot, and back. Every rank calls every method."""
 
+import functools
 import logging
 import shutil
 import tempfile
@@ -44,45 +45,63 @@ class Copier:
         self.wire, self.spool = snapshots.snapshot_wire(shards.shapes), spool
         #: Called before each file is uploaded, and may wait: a delta's upload is more urgent.
         self.give_way: Callable[[], object] = lambda: None
+        #: Why the latest snapshot could not wait on disk, if it could not.
+        self.disk_failure: OSError | None = None
+        self._folder: Path | None = None
 
     def write(self, snapshot: Snapshot, buffers: bytes) -> Task[None] | None:
         """Copy the state as it is now. The first rank gets the task that uploads it and then prunes."""
         files: dict[str, Tensor | Path] = {}
-        folder, failure = None, None
+        spools = self.spool is not None and self.wire.size * len(snapshots.KINDS) > IN_MEMORY_BYTES
+        self.disk_failure, self._folder = None, None
         for kind in snapshots.kinds_in(snapshot.round):
             for part, values, shared in self.shards.parts(self.wire, range(len(self.wire.parts)), self.state[kind]):
-                if self.store is None or failure:
-                    continue
-                key, payload = snapshots.file_key(snapshot, kind, part), self.wire.encode(part, values, shared).cpu()
-                files[key] = payload
-                try:
-                    if self.spool and self.wire.size * len(snapshots.KINDS) > IN_MEMORY_BYTES:
-                        folder = folder or self._new_spool(self.spool)
-                        payload.numpy().tofile(path := folder / str(len(files)))
-                        files[key] = path
-                except OSError as error:
-                    # Not raised here, since the other ranks are still sending their shards.
-                    failure = error
+                key = snapshots.file_key(snapshot, kind, part)
+                if self.store:
+                    files[key] = self.wire.encode(part, values, shared).cpu()
+                if spools:
+                    self.first.run(functools.partial(self._set_aside, files, key))
         if buffers:
             files[snapshots.file_key(snapshot, "buffers")] = torch.frombuffer(bytearray(buffers), dtype=torch.uint8)
-
-        def upload() -> None:
-            assert self.store is not None
-            try:
-                if failure:
-                    raise OSError(f"The snapshot of step {snapshot.step} cannot be kept in {self.spool}: {failure}")
-                for key in list(files):
-                    self.give_way()
-                    held = files.pop(key)
-                    payload = torch.from_numpy(np.fromfile(held, np.uint8)) if isinstance(held, Path) else held
-                    self.store.put_payload(key, payload)
-            finally:
-                if folder:
-                    shutil.rmtree(folder, ignore_errors=True)
-            records.write(self.store, records.snapshot_key(snapshot.round), snapshot)
-            snapshots.prune_snapshots(self.store)
-
+        upload = functools.partial(self._upload, snapshot, files, self._folder)
         return self.store.threads.spawn(upload) if self.store else None
+
+    def _set_aside(self, files: dict[str, Tensor | Path], key: str) -> None:
+        """Move a file from memory to the disk. If that is full, it goes to the store at once, while training waits."""
+        payload = files.pop(key)
+        assert self.store is not None and self.spool is not None and isinstance(payload, Tensor)
+        if self.disk_failure is None:
+            try:
+                self._folder = self._folder or self._new_spool(self.spool)
+                path = self._folder / key.rpartition("/")[2]
+                path.write_bytes(payload.numpy().data)
+                files[key] = path
+                return
+            except OSError as error:
+                self.disk_failure = error
+                logger.warning("The snapshot cannot wait in %s (%s). Training waits for its upload.", self.spool, error)
+        self.store.put_payload(key, payload)
+
+    def _upload(self, snapshot: Snapshot, files: dict[str, Tensor | Path], folder: Path | None) -> None:
+        store = self.store
+        assert store is not None
+        try:
+            for key in list(files):
+                self.give_way()
+                held = files.pop(key)
+                store.put_payload(
+                    key, torch.from_numpy(np.fromfile(held, np.uint8)) if isinstance(held, Path) else held
+                )
+        finally:
+            if folder:
+                shutil.rmtree(folder, ignore_errors=True)
+        listed = {key: size for key, size, _ in store.list(snapshots.folder_of(snapshot))}
+        if not (missing := snapshots.missing_files(snapshot, self.wire, listed)):
+            records.write(store, records.snapshot_key(snapshot.round), snapshot)
+        # Another worker may have finished one of this round or a later one, and pruned these files.
+        elif max(records.numbered(store, "snapshots"), default=-1) < snapshot.round:
+            raise OSError(f"The store {store.address} took {missing[0]}, and does not have all of it.")
+        snapshots.prune_snapshots(store, self.wire)
 
     def read(self, snapshot: Snapshot, kinds: Sequence[str] = snapshots.KINDS) -> str | None:
         """Overwrite the state. If that fails it is left half written, and the reason is returned."""
@@ -93,6 +112,7 @@ class Copier:
         for kind, part in files:
             found = self._receive(arriving, self.wire.sizes[part])
             if isinstance(found, str):
+                finish_queued(self.device)
                 return found
             values = self.wire.decode(part, found, buffer)
             self.shards.assign(self.wire, part, self.wire.views(part, values), self.state[kind])

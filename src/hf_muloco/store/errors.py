@@ -9,8 +9,20 @@ class DamagedError(StoreError):
     """An object is not what its name promises: cut, corrupt, too large or malformed."""
 
 
-class AccessError(OSError):
-    """The store refused the keys."""
+class RefusedError(OSError):
+    """The store has understood a request and refused it. Unlike an outage, that does not pass by itself."""
+
+
+class AccessError(RefusedError):
+    """The store refused the keys, or there are none to be had."""
+
+
+class ThrottledError(OSError):
+    """The store has asked to be left alone for `seconds`."""
+
+    def __init__(self, message: str, seconds: float) -> None:
+        super().__init__(message)
+        self.seconds = seconds
 
 
 class ClosedError(Exception):

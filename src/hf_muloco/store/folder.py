@@ -25,7 +25,7 @@ class Bucket(Protocol):
         """None if there is no such object. One of more than `limit` bytes is not read: see `require_size`."""
 
     def put(self, key: str, content: bytes, overwrite: bool) -> bool:
-        """False if the object exists and may not be overwritten."""
+        """False if the store reports a conflict: the object exists and may not be overwritten, or it is busy."""
 
     def list(self, prefix: str) -> Sequence[Entry]:
         """All objects in the folder `prefix` and below it."""

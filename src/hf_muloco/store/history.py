@@ -16,6 +16,7 @@ from hf_muloco.store.seats import Holder, Seats
 Record = TypeVar("Record")
 # A worker's speed and share are taken over this many rounds.
 RECENT_ROUNDS = 10
+WATCH_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,10 @@ class Status:
 
     def read(self) -> dict[str, Any]:
         recent, holders = decisions(self.store, RECENT_ROUNDS), self.seats.view()
+        # Where signs of life lie in the future, only watching for a few beats tells whether they still come.
+        while any(h.clock_offset > 0 and h.is_there and not self.seats.has_shown_life(h) for h in holders.values()):
+            self.store.sleep(WATCH_SECONDS)
+            holders = self.seats.view()
         last, evaluated = recent[-1] if recent else Decision(), evaluations(self.store, 1)
         workers = [_worker(holder, recent) for _, holder in sorted(holders.items())]
         there, finished = any(holder.is_there for holder in holders.values()), last.round == self.timetable.last
@@ -109,4 +114,5 @@ def _worker(holder: Holder, recent: Sequence[Decision]) -> dict[str, Any]:
         "tokens_per_second": sum(delta.tokens for delta in own) / seconds if seconds else None,
         "share": sum(delta.sequences for delta in own) / total if total else 0.0,
         "seconds_since_seen": round(holder.silence, 1),
+        "problems": list(holder.problems.values()),
     }

@@ -60,7 +60,14 @@ def propose(
     staying = [delta for delta in deltas if delta.seat in present]
     writer = max(
         staying,
-        key=lambda d: (d.digest == digest, d.duties, d.share >= 1, d.seat == previous.writer, -d.seconds),
+        key=lambda d: (
+            d.digest == digest,
+            d.can_snapshot,
+            d.duties,
+            d.share >= 1,
+            d.seat == previous.writer,
+            -d.seconds,
+        ),
         default=None,
     )
     norms = [usual_norm(previous, each) for each in range(timetable.schedule.num_fragments)]

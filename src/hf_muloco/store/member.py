@@ -28,6 +28,8 @@ class Rules:
     straggler_patience: float = 0.1
     #: See `Delta.duties`.
     duties: int = 0
+    #: The sequences in one of its steps.
+    batch: int = 1
 
 
 @dataclass
@@ -47,11 +49,7 @@ class Reader:
         return found
 
     def is_decided(self, number: int) -> bool:
-        try:
-            return self.store.get(records.log_key(number), 0) is not None
-        except DamagedError:
-            # It is larger than nothing, so it is there, and has not been downloaded.
-            return True
+        return self.store.exists(records.log_key(number))
 
     def fits(self, decision: Decision, number: int) -> bool:
         wanted = (number, self.timetable.step(number), self.timetable.fragment(number))
@@ -73,4 +71,6 @@ class Member(Reader):
     #: What a delta is compared with in a first round that has no other.
     weights_norm: float = 0.0
     leaving: bool = False
+    #: Whether its latest snapshot could not wait on disk, failed, or is long overdue.
+    snapshot_failed: bool = False
     mean_feedback: PartFeedback | None = None

@@ -31,6 +31,8 @@ from hf_muloco.sync.gradients import tensor_norms
 logger = logging.getLogger(__name__)
 # How long a worker that is leaving stays for a round to be decided. Launchers kill it after 30 seconds.
 LEAVING_SECONDS = 8.0
+# A request that the store keeps refusing ends the worker after this many timeouts, which leaves time to renew keys.
+REFUSAL_TIMEOUTS, LEAST_REFUSAL_SECONDS = 3, 10.0
 
 
 class OpenOuter(Follower):
@@ -58,9 +60,8 @@ class OpenOuter(Follower):
         self._round: Round | None = None
         self._settling: Task[Result | str | None] | None = None
         if self.store:
-            seat = OwnSeat(
-                self.store, self.num_workers, rules.worker_timeout, rules.name, self.topology.layout.num_processes
-            )
+            ranks = self.topology.layout.num_processes
+            seat = OwnSeat(self.store, self.num_workers, rules.worker_timeout, rules.name, ranks, rules.batch)
             self.member = Member(self.store, self.timetable, self.wires, self.topology.device, seat, rules)
             self.member.mean_feedback = self.part_feedback
         self.writer = Writer(self, self.member, lambda: self.buffers())
@@ -87,17 +88,25 @@ class OpenOuter(Follower):
 
     def join(self, store_time: float) -> None:
         """Take a seat, and bring the weights to where the run is."""
+        self.take_seat(store_time)
+        self.begin()
+
+    def take_seat(self, store_time: float) -> None:
         if member := self.member:
             member.seat.set_clock(store_time)
             member.store.patient = True
+            member.store.refusal_seconds = max(REFUSAL_TIMEOUTS * self.rules.worker_timeout, LEAST_REFUSAL_SECONDS)
             self.pace = pace = Pace(member)
             self.copier.give_way = lambda: pace.handed_in.wait()
+        self._hold_seat()
+
+    def begin(self) -> None:
+        """Take the run's weights. If it has none yet, this worker's may become its starting weights."""
         with self._timed():
-            self._hold_seat()
             self.writer.ensure_snapshot((self.seat, self.term))
             self._start_over()
             square = self.topology.sum_in_worker(tensor_norms(self.weights, self.topology.device).square().sum())
-            if member:
+            if member := self.member:
                 member.weights_norm = math.sqrt(float(square) / self.topology.layout.num_replicas)
             self._close_if_due()
 
@@ -105,6 +114,8 @@ class OpenOuter(Follower):
         """Raises `Interrupted` if the worker is told to stop while it waits."""
         self.at, due, delay = step, self.timetable.step(self.next_round), self.settings.schedule.delay
         verdict = self.agreement.broadcast(self.pace and self.pace.after_step(due - step))
+        if verdict == Verdict.FAILED:
+            self.first.wait(self.pace.watcher if self.pace else None)
         sends = verdict == Verdict.SEND or step == due
         lands = self.sent is not None and (verdict or sends or step >= self.timetable.step(self.sent.number) + delay)
         if not (verdict or sends or lands):
@@ -185,6 +196,7 @@ class OpenOuter(Follower):
             self.pace.end(own.handed_in)
             self._settling = self.first.threads.spawn(lambda: self._settle(own))
         facts = {"name": self.rules.name, "duties": self.rules.duties, "seconds": seconds, "position": self.position()}
+        facts["can_snapshot"] = not (self.member and self.member.snapshot_failed)
         self.sent = self.sender.send(number, self.seat, self.term, self._round, **facts)
         self.at = self.timetable.step(number)
 
@@ -228,6 +240,8 @@ class OpenOuter(Follower):
         for each in decision.left_out:
             self._say("Step %d: the delta of %s is left out, because %s.", decision.step, each.name, each.reason)
             own = each.reason if (each.seat, each.term) == (self.seat, self.term) else own
+        for delta in (each for each in decision.deltas if each.steps and each.loss is None):
+            self._say("Step %d: the loss of %s was not finite in this round.", decision.step, delta.name)
         is_bad = own is not None and own.startswith((judging.NOT_FINITE, judging.TOO_LARGE))
         self._bad_deltas = self._bad_deltas + 1 if own else 0 if counted else self._bad_deltas
         if is_bad:

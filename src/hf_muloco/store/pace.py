@@ -2,16 +2,22 @@
 
 import contextlib
 import enum
+import logging
 import math
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hf_muloco.store.errors import ClosedError
 from hf_muloco.store.inbox import Inbox
 from hf_muloco.store.member import LONGEST_POLL, SHORTEST_POLL, Member
+from hf_muloco.store.quorum import least_share, share_owed
 from hf_muloco.store.records import Decision, Delta
+from hf_muloco.store.seats import Holder
 
+logger = logging.getLogger(__name__)
 LOOKS_PER_ROUND = 60
+# Its uploads count as stuck when none has ended for this many timeouts, or longer on a link that is known to be slow.
+STUCK_TIMEOUTS = 3
 # A worker is away when a step takes this many times longer than usual, and at least this many seconds.
 STALL_STEPS, STALL_SECONDS = 3, 1.0
 SMOOTHING = 0.7
@@ -22,6 +28,8 @@ class Verdict(enum.IntEnum):
     SEND = 1
     #: The round is being decided without this worker, or its seat is another's.
     MISSED = 2
+    #: Watching the store has ended in an error, such as keys that stay refused.
+    FAILED = 3
 
 
 @dataclass
@@ -32,6 +40,8 @@ class Sighting:
     missed: bool = False
     #: By when the workers that have not finished must send.
     deadline: float = math.inf
+    #: The share of the round's steps that they must take first, however late that is.
+    owed: float = 0.0
 
 
 class Pace:
@@ -44,11 +54,15 @@ class Pace:
         self._step_seconds = 0.0
         #: How long the workers that set the pace took for the last round, if this one did not finish it.
         self._expected = math.inf
+        #: The share of the last round that it owed.
+        self._owed = 0.0
+        self._holders: dict[int, Holder] = {}
+        self._is_stuck = False
         #: While this is not set, an upload is under way, and the others wait for it.
         self.handed_in = self.threads.event()
         self.handed_in.set()
         self._waits = False
-        self._task = self.threads.spawn(self._watch)
+        self.watcher = self.threads.spawn(self._watch)
 
     @property
     def seconds(self) -> float:
@@ -57,7 +71,7 @@ class Pace:
 
     def begin(self, number: int) -> None:
         """The worker trains for round `number` from now on."""
-        self._seen, self._began = Sighting(number), self.threads.now()
+        self._seen, self._began = Sighting(number, owed=self._owed), self.threads.now()
         self.resume()
 
     def pause(self) -> None:
@@ -72,15 +86,24 @@ class Pace:
         self._seen, self.handed_in = None, handed_in or self.handed_in
 
     def learn(self, decision: Decision, was_short: bool) -> None:
-        steps = decision.step - self.member.timetable.step(decision.round - 1)
+        steps, rules = self._steps_in(decision.round), self.member.rules
         times = sorted(delta.seconds for delta in decision.deltas if delta.steps >= steps > 0)
-        least = self.member.rules.min_workers
-        self._expected = times[least - 1] if was_short and len(times) >= least else math.inf
+        self._expected = times[rules.min_workers - 1] if was_short and len(times) >= rules.min_workers else math.inf
+        finished: list[float] = []
+        unfinished: list[float] = []
+        for delta in (each for each in decision.deltas if each.share):
+            (finished if delta.steps >= steps else unfinished).append(delta.sequences / delta.share)
+        self._owed = least_share(finished, unfinished, rules.straggler_patience)
+        if self._seen and self._seen.deadline == math.inf:
+            self._seen.owed = self._owed
+
+    def _steps_in(self, number: int) -> int:
+        return self.member.timetable.step(number) - self.member.timetable.step(number - 1)
 
     def after_step(self, remaining: int) -> Verdict:
         """A worker that cannot take its `remaining` steps within the others' patience does not use it up."""
-        if self._task.done:
-            self._task.result()
+        if self.watcher.error:
+            return Verdict.FAILED
         now, seen = self.threads.now(), self._seen or Sighting(0)
         took, usual = now - self._active, self._step_seconds or math.inf
         # One long step, such as the first or one after an evaluation, must not pass for the usual.
@@ -88,6 +111,8 @@ class Pace:
         self._active, self.member.seat.joining = now, False
         if seen.missed:
             return Verdict.MISSED
+        if remaining > (1 - seen.owed) * self._steps_in(seen.number) + 1e-9:
+            return Verdict.GO_ON
         finish = now + remaining * self._step_seconds
         # A known straggler does not wait for word of the others, who would then wait for its step to end.
         due = self._began + self._expected
@@ -100,13 +125,29 @@ class Pace:
         member, spacing = self.member, self.member.timetable.schedule.spacing
         with contextlib.suppress(ClosedError):
             while True:
-                usual = self._step_seconds * (max(spacing, STALL_STEPS) if self._waits else STALL_STEPS)
-                stalled = self.threads.now() - self._active > max(usual, STALL_SECONDS)
-                has_beaten = member.seat.beat(away=stalled and self.handed_in.is_set() and not member.seat.joining)
+                has_beaten = member.seat.beat(self._flags())
                 if (seen := self._seen) is not None and not seen.missed:
                     self._look(seen, has_beaten)
                 wait = max(spacing * self._step_seconds / LOOKS_PER_ROUND, self._step_seconds / 2, 2 * SHORTEST_POLL)
                 member.store.sleep(min(wait, LONGEST_POLL, member.seat.beat_seconds / 2))
+
+    def _flags(self) -> set[str]:
+        """What the other workers should know beside the sign of life."""
+        member, spacing = self.member, self.member.timetable.schedule.spacing
+        usual = self._step_seconds * (max(spacing, STALL_STEPS) if self._waits else STALL_STEPS)
+        stalled = self.threads.now() - self._active > max(usual, STALL_SECONDS)
+        is_away = stalled and self.handed_in.is_set() and not member.seat.joining
+        # After an outage of the whole store, the uploads get a moment to go through.
+        is_stuck = member.store.uploads.is_stuck(STUCK_TIMEOUTS * member.rules.worker_timeout)
+        is_stuck &= self._is_stuck or member.seat.is_steady
+        if is_stuck and not self._is_stuck:
+            logger.warning(
+                "This worker's uploads to %s are stuck. No round waits for it meanwhile.", member.store.address
+            )
+        self._is_stuck = is_stuck
+        # Workers of earlier releases know only `away`.
+        flags = {"away": is_away or is_stuck, "stuck": is_stuck, "no_snapshots": member.snapshot_failed}
+        return {name for name, holds in flags.items() if holds}
 
     def _look(self, seen: Sighting, thoroughly: bool) -> None:
         member = self.member
@@ -114,9 +155,17 @@ class Pace:
         seen.missed = inbox.attempt is not None
         if thoroughly and not seen.missed:
             # After a long sleep the inbox is pruned, and looks like that of a round that has just begun.
-            seen.missed = not member.seat.holds(member.seat.view()) or member.is_decided(seen.number)
+            self._holders = member.seat.view()
+            seen.missed = not member.seat.holds(self._holders) or member.is_decided(seen.number)
         finished = {header.seat: header for header in inbox.headers if header.whole}
-        if len(finished) >= member.rules.min_workers and seen.deadline == math.inf:
+        if len(finished) < member.rules.min_workers or seen.missed or not (held := member.seat.held):
+            return
+        if any(seat not in self._holders or self._holders[seat].term < each.term for seat, each in finished.items()):
+            self._holders = member.seat.view()
+        # This worker is training, whatever its marks in the store say so far.
+        own = {seat: replace(holder, is_expected=True) for seat, holder in self._holders.items() if seat == held[0]}
+        seen.owed = share_owed(self._holders | own, finished, member.rules.straggler_patience, member.rules.batch)
+        if seen.deadline == math.inf:
             found = max(finished.values(), key=lambda header: header.written).read(member.store, "")
             seconds = found.seconds if isinstance(found, Delta) else self.seconds
             seen.deadline = self.threads.now() + member.rules.straggler_patience * seconds

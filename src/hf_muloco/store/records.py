@@ -13,6 +13,8 @@ from hf_muloco.store.errors import DamagedError
 
 Record = TypeVar("Record")
 MAX_NAME = 100
+# The records of earlier releases lack these, which then take their defaults.
+LATER_FIELDS = ("can_snapshot", "batch")
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Delta:
     frozen: list[int]
     #: How many of evaluating and pushing the worker could do as the writer.
     duties: int
+    #: False once a snapshot of the worker's has failed. Another is then preferred as the writer.
+    can_snapshot: bool = True
 
 
 @dataclass(frozen=True)
@@ -119,6 +123,8 @@ class Claim:
     beat_seconds: float
     timeout: float
     ranks: int
+    #: The sequences in one of the worker's steps. 0 if its release does not say.
+    batch: int = 0
 
 
 @dataclass(frozen=True)
@@ -213,7 +219,8 @@ def typed(value: Any, kind: Any) -> Any:
     if kind in (int, bool, str) and type(value) is kind and (kind is not int or 0 <= value < 2**63):
         return printable(value) if kind is str else value
     if hasattr(kind, "__dataclass_fields__"):
-        return kind(**{name: typed(value[name], each) for name, each in _fields(kind).items()})
+        fields = (item for item in _fields(kind).items() if item[0] not in LATER_FIELDS or item[0] in value)
+        return kind(**{name: typed(value[name], each) for name, each in fields})
     origin, inner = typing.get_origin(kind), typing.get_args(kind)
     if origin is types.UnionType:
         return None if value is None else typed(value, inner[0])

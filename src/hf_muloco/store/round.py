@@ -14,6 +14,7 @@ from hf_muloco.store.averaging import Averaging, Result, UnusableError
 from hf_muloco.store.errors import DamagedError, StoreError
 from hf_muloco.store.inbox import Header, Inbox
 from hf_muloco.store.member import Member
+from hf_muloco.store.quorum import share_owed
 from hf_muloco.store.records import Decision, Delta, Fault
 from hf_muloco.store.seats import Holder
 from hf_muloco.store.threads import Task
@@ -43,6 +44,8 @@ class Round:
         self._sends, self._seconds, self._warned = sends, 0.0, -math.inf
         #: When `min_workers` had handed in.
         self._enough_since = math.inf
+        self._absent: set[int] = set()
+        self._absent_looked = -math.inf
 
     def hand_in(self, delta: Delta, whole: bool) -> None:
         """Write the header in the background, once all parts are uploaded."""
@@ -70,7 +73,8 @@ class Round:
             proposal = None
             try:
                 proposal = self._read_proposal(attempt)
-                means = self.averaging.carry_out(proposal, self.own, functools.partial(self._is_overtaken, attempt))
+                is_overtaken = functools.partial(self._is_overtaken, attempt)
+                means = self.averaging.carry_out(proposal, self.own, is_overtaken, self._absent_seats)
                 if means is not None:
                     decision = self._decide(dataclasses.replace(proposal, means=means))
                     return self.averaging.result(decision) if decision else None
@@ -98,6 +102,7 @@ class Round:
     def _await_proposal(self) -> int | None:
         """The attempt to carry out. None if there is nothing to do but look at the log."""
         self._await_upload()
+        self._waits_since = self.threads.now()
         since, looked, ready_since = self.threads.now(), -math.inf, math.inf
         headers: list[Header] = []
         holders: dict[int, Holder] = {}
@@ -118,7 +123,7 @@ class Round:
                     return 0
             elif self.member.leaving:
                 return None
-            self._say_why(holders, len(handed))
+            self._say_why(holders, handed)
             since = self.threads.now() if self.averaging.prefetch(self.own) or is_news else since
             self.member.pause(since)
         return inbox.attempt
@@ -130,29 +135,53 @@ class Round:
     def _is_ready(self, handed: dict[int, Header], holders: dict[int, Holder]) -> bool:
         if len(handed) < self.member.rules.min_workers:
             return False
-        self._enough_since = min(self._enough_since, now := self.threads.now())
-        return not any(self._is_awaited(h, now - self._enough_since) for s, h in holders.items() if s not in handed)
+        self._enough_since = min(self._enough_since, self.threads.now())
+        return not self._awaited(handed, holders)
 
-    def _is_awaited(self, holder: Holder, waited: float) -> bool:
-        if holder.seat == self.own:
-            return False
-        if holder.state == "away":
-            return waited < self.member.rules.straggler_patience * self._seconds
-        return holder.state == "training" or (holder.state == "silent" and not self.seat.is_steady)
+    def _awaited(self, handed: dict[int, Header], holders: dict[int, Holder]) -> list[Holder]:
+        """Who is still waited for, once `min_workers` have handed in."""
+        rules, waited = self.member.rules, self.threads.now() - self._enough_since
+        finished = [seat for seat, header in handed.items() if header.whole]
+        needs_tokens = share_owed(holders, finished, rules.straggler_patience, rules.batch) > 0
+        by_state = {
+            "training": True,
+            "away": waited < rules.straggler_patience * self._seconds,
+            # The silence may be the store's doing.
+            "silent": not self.seat.is_steady,
+        }
+        others = (holder for seat, holder in holders.items() if seat not in handed and seat != self.own)
+        return [holder for holder in others if by_state.get(holder.state) or (needs_tokens and holder.is_expected)]
 
-    def _say_why(self, holders: dict[int, Holder], count: int) -> None:
+    def _say_why(self, holders: dict[int, Holder], handed: dict[int, Header]) -> None:
         least, now = self.member.rules.min_workers, self.threads.now()
-        there = sum(holder.is_there for holder in holders.values())
-        if there < least and now - self._warned >= WARNING_SECONDS and not self.member.leaving:
+        if now - self._warned < WARNING_SECONDS or self.member.leaving:
+            return
+        there = sum(holder.is_there and holder.state != "stuck" for holder in holders.values())
+        if there < least:
             self._warned = now
             message = "Round %d is waiting for more workers: min_workers=%d, %d present, %d handed in."
-            logger.warning(message, self.number, least, there, count)
+            logger.warning(message, self.number, least, there, len(handed))
+        elif now - self._waits_since >= WARNING_SECONDS:
+            self._warned = now
+            late = self._awaited(handed, holders) or [h for s, h in holders.items() if s not in handed and h.is_there]
+            names = ", ".join(f"{holder.claim.name} ({holder.state})" for holder in late[:8])
+            logger.warning(
+                "Round %d has waited %.0f s for %s.", self.number, now - self._waits_since, names or "the store"
+            )
+
+    def _absent_seats(self) -> set[int]:
+        """Those whose holders will not reduce their parts. It looks at most once a beat."""
+        if self.threads.now() - self._absent_looked >= self.seat.beat_seconds and self.seat.is_steady:
+            holders, self._absent_looked = self.seat.view(), self.threads.now()
+            self._absent = {seat for seat, holder in holders.items() if holder.state in ("silent", "stuck")}
+        return self._absent - {self.own}
 
     def _propose(self, attempt: int, handed: dict[int, Header], holders: dict[int, Holder]) -> None:
         found = self.threads.map(lambda h: h.read(self.store, holders[h.seat].claim.name), handed.values())
         usual = judging.usual_norm(self.previous, self.member.timetable.fragment(self.number))
         deltas, faults = judging.sift([f for f in found if isinstance(f, Delta)], usual, self.member.weights_norm)
-        present = [s for s, each in handed.items() if holders[s].is_there and holders[s].term == each.term]
+        able = {(seat, each.term) for seat, each in holders.items() if each.is_there and each.state != "stuck"}
+        present = [seat for seat, header in handed.items() if (seat, header.term) in able]
         self._write_proposal(attempt, deltas, faults + [f for f in found if isinstance(f, Fault)], present)
 
     def _amend(self, attempt: int, proposal: Decision | None, faults: list[Fault]) -> None:
@@ -191,7 +220,7 @@ class Round:
         if role == 0 and len(proposal.reducers) > 1:
             self.store.put(witness, b"{}")
         is_alone = proposal.reducers in ([], [self.own])
-        courtesy = 0.0 if is_alone else COURTESY_SECONDS + self.averaging.upload_seconds / 2
+        courtesy = 0.0 if is_alone else COURTESY_SECONDS + min(self.averaging.upload_seconds / 2, self.seat.timeout)
         while not (role == 1 and self.store.get(witness, 2)):
             if self.threads.now() - began >= courtesy and self.averaging.read_back(proposal):
                 break

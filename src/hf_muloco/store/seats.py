@@ -1,13 +1,16 @@
 """Who holds each seat of an open run, and this worker's own hold on one.
 
-Seats only spare work. If two workers believe that they hold one, the log still counts one delta for it in a round.
+The run's safety does not rest on this: if two workers believe that they hold one seat, the log still counts only one
+delta for it in a round.
 """
 
 import itertools
+import logging
 import math
 import re
 import uuid
 import zlib
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, field
 
 from hf_muloco.store import records
@@ -15,10 +18,15 @@ from hf_muloco.store.client import Store
 from hf_muloco.store.errors import DamagedError, StoreError
 from hf_muloco.store.records import Claim
 
-SEAT_KEY = re.compile(r"seats/(\d+)-(\d+)-(claim|joining|training|away|left)\.json")
+logger = logging.getLogger(__name__)
+SEAT_KEY = re.compile(r"seats/(\d+)-(\d+)-(claim|joining|training|away|stuck|no_snapshots|left)\.json")
 BEATS_PER_TIMEOUT, LONGEST_BEAT = 6, 5.0
 # A worker is not silent until it has missed this many of its own beats, whatever another worker's timeout is.
 MISSED_BEATS = 3
+# A worker whose tokens a round needs may evaluate, save or start up for this many timeouts before it is left behind.
+AWAY_TIMEOUTS = 5
+# Smaller differences between clocks do no harm, and cannot be told from a slow request.
+CLOCK_TOLERANCE = 10.0
 UNKNOWN = Claim("unknown", "", 0.0, 0.0, 1)
 
 
@@ -34,8 +42,26 @@ class Holder:
     #: The store's time of its last sign of life, and the seconds since.
     seen: float = 0.0
     silence: float = 0.0
-    #: joining, training, away (evaluating, saving or stalled), silent or left.
+    #: joining, training, away (evaluating, saving or stalled), stuck (its uploads are), silent or left.
     state: str = "joining"
+    #: Whether a round may count on its tokens. Only a worker with a seat of its own judges this.
+    is_expected: bool = False
+    can_snapshot: bool = True
+    #: By how much the times on its objects are ahead of the reader's. Some file systems take them from the writer.
+    clock_offset: float = 0.0
+
+    @property
+    def problems(self) -> dict[str, str]:
+        """What people should know of this worker, by kind. Each text follows its name."""
+        found = {}
+        if self.state == "stuck":
+            found["upload"] = "has an upload that is stuck, so no round waits for it. Its own log has the cause"
+        if not self.can_snapshot and self.is_there:
+            found["snapshot"] = "could not keep or upload a snapshot, as on a full disk. Another writer is preferred"
+        if self.clock_offset and self.state != "left":
+            side = "ahead of" if self.clock_offset > 0 else "behind"
+            found["clock"] = f"has a clock that is {abs(self.clock_offset):.0f} s {side} this machine's"
+        return found
 
     @property
     def is_there(self) -> bool:
@@ -46,24 +72,42 @@ class Holder:
         return term in self.claimed and all(written <= time for later, time in self.claimed.items() if later > term)
 
 
-class Seats:
-    """Reads the seats. With no `timeout`, each holder's own is used."""
+@dataclass
+class Observation:
+    """What this reader has seen of one holder's marks. Its times are by the reader's own clock."""
 
-    def __init__(self, store: Store, count: int, timeout: float | None = None) -> None:
-        self.store, self.count, self.timeout, self.threads = store, count, timeout, store.threads
+    marks: Mapping[str, float]
+    #: The marks were written after the first of these times, and before the second.
+    written_after: float
+    written_before: float
+    #: Since when it has been away, or has not.
+    away_since: float
+    last_look: float
+    clock_offset: float
+
+
+class Seats:
+    """Reads the seats, and judges each holder by its own timeout."""
+
+    def __init__(self, store: Store, count: int) -> None:
+        self.store, self.count, self.threads = store, count, store.threads
         #: By seat, term and time of writing.
         self._claims: dict[tuple[int, int, float], Claim] = {}
+        self._observations: dict[tuple[int, int], Observation] = {}
         self._clock = (0.0, 0.0)
+        #: By how much `_store_time` may be off.
+        self._clock_error = 0.0
 
     def set_clock(self, store_time: float) -> None:
         self._clock = (store_time, self.threads.now())
 
     def view(self) -> dict[int, Holder]:
         marks: dict[int, dict[int, dict[str, float]]] = {}
+        asked = self.threads.now()
         for key, _, modified in self.store.list("seats"):
             if (found := SEAT_KEY.fullmatch(key)) and int(found[1]) < self.count:
                 marks.setdefault(int(found[1]), {}).setdefault(int(found[2]), {})[found[3]] = modified
-        now, holders = self._store_time(marks), {}
+        store_time, answered, holders = self._store_time(marks), self.threads.now(), {}
         claims = {
             seat: {n: own["claim"] for n, own in terms.items() if "claim" in own} for seat, terms in marks.items()
         }
@@ -71,13 +115,44 @@ class Seats:
         self.threads.map(self._read_claim, [each for each in latest if each not in self._claims])
         for seat, term, written in latest:
             own, claim = marks[seat][term], self._claims.get((seat, term, written), UNKNOWN)
-            holder = holders[seat] = Holder(
-                seat, term, claim, claims[seat], seen := max(own.values()), max(0.0, now - seen)
-            )
-            silent = holder.silence > max(self.timeout or claim.timeout, MISSED_BEATS * claim.beat_seconds)
-            states = (state for state in ("away", "training") if state in own)
-            holder.state = "left" if "left" in own else "silent" if silent else next(states, "joining")
+            holder = holders[seat] = Holder(seat, term, claim, claims[seat], max(own.values()))
+            seen = self._observe((seat, term), own, store_time - holder.seen, asked, answered)
+            # The objects' times may come from the writers' clocks, so they count only within what was seen here.
+            unchanged = max(0.0, asked - seen.written_before)
+            holder.silence = min(max(store_time - holder.seen, unchanged), answered - seen.written_after)
+            holder.clock_offset, holder.can_snapshot = seen.clock_offset, "no_snapshots" not in own
+            states = (state for state in ("stuck", "away", "training") if state in own)
+            is_silent = self._is_silent(holder, unchanged)
+            holder.state = "left" if "left" in own else "silent" if is_silent else next(states, "joining")
         return holders
+
+    def has_shown_life(self, holder: Holder) -> bool:
+        """Whether this reader has seen the holder's marks change."""
+        return self._observations[holder.seat, holder.term].written_after > -math.inf
+
+    def _is_silent(self, holder: Holder, unchanged: float) -> bool:
+        """`unchanged` is for how many seconds this reader has seen no new sign of life."""
+        missed = MISSED_BEATS * holder.claim.beat_seconds
+        # A time in the future does not say when it was written, and whoever asks for the status cannot wait long.
+        return holder.silence > (missed if holder.clock_offset > 0 else max(holder.claim.timeout, missed))
+
+    def _observe(
+        self, holder: tuple[int, int], marks: Mapping[str, float], age: float, asked: float, answered: float
+    ) -> Observation:
+        """`age` is that of the newest mark, by the store's times. The listing was made between the other two."""
+        known = self._observations.get(holder)
+        if known is not None and (known.marks == marks or asked < known.last_look):
+            known.last_look = max(known.last_look, asked)
+            return known
+        after = known.last_look if known else -math.inf
+        offset = min(max(age, 0.0), answered - after) - age
+        if known and max(known.marks.values()) >= max(marks.values()):
+            offset = known.clock_offset
+        elif abs(offset) <= CLOCK_TOLERANCE + self._clock_error:
+            offset = 0.0
+        away_since = known.away_since if known and known.marks.get("away") == marks.get("away") else answered
+        self._observations[holder] = new = Observation(marks, after, answered, away_since, asked, offset)
+        return new
 
     def _store_time(self, marks: dict[int, dict[int, dict[str, float]]]) -> float:
         return self._clock[0] + self.threads.now() - self._clock[1]
@@ -98,15 +173,40 @@ def seat_key(seat: int, term: int, mark: str) -> str:
 class OwnSeat(Seats):
     """Takes a seat, and gives signs of life for it."""
 
-    def __init__(self, store: Store, count: int, timeout: float, name: str, ranks: int) -> None:
-        super().__init__(store, count, timeout)
+    def __init__(self, store: Store, count: int, timeout: float, name: str, ranks: int, batch: int = 1) -> None:
+        super().__init__(store, count)
+        self.timeout = timeout
         self.name, self.ranks, self.beat_seconds = name, ranks, min(timeout / BEATS_PER_TIMEOUT, LONGEST_BEAT)
         #: The seat and the term. None before the first is taken, and after leaving.
         self.held: tuple[int, int] | None = None
         #: Until it is False, nobody waits for this worker.
         self.joining = True
-        self._beat_began, self._beat_ended, self._beat_mark, self._away = -math.inf, -math.inf, "", False
+        self.batch = batch
+        self._beat_began, self._beat_ended, self._beat_mark = -math.inf, -math.inf, ""
         self._steady_from, self._token = -math.inf, ""
+        #: The marks beside its signs of life that this worker has in the store.
+        self._flags: set[str] = set()
+        #: The other holders' problems that have been logged, by seat, term and kind.
+        self._reported: set[tuple[int, int, str]] = set()
+
+    def view(self) -> dict[int, Holder]:
+        """As any reader's. It also judges whom a round may count on, and logs the other workers' problems."""
+        holders, held, now = super().view(), self.held, self.threads.now()
+        own_claim = holders[held[0]].claimed.get(held[1], math.inf) if held and held[0] in holders else math.inf
+        problems: dict[tuple[int, int, str], str] = {}
+        for holder in holders.values():
+            is_overdue = now - self._observations[holder.seat, holder.term].away_since > AWAY_TIMEOUTS * self.timeout
+            # Those who are training do not wait for a newcomer. A newcomer does wait for those who were there first.
+            will_train = holder.state == "away" or (
+                holder.state == "joining" and holder.claimed[holder.term] <= own_claim
+            )
+            holder.is_expected = holder.state == "training" or (will_train and not is_overdue)
+            if holder.claim.name != self.name:
+                problems |= {(holder.seat, holder.term, kind): text for kind, text in holder.problems.items()}
+        reported, self._reported = self._reported, set(problems)
+        for key in problems.keys() - reported:
+            logger.warning("The worker %s %s.", holders[key[0]].claim.name, problems[key])
+        return holders
 
     def take(self) -> None:
         """The seat of this name, or else a free one. Raises if the run is full."""
@@ -153,13 +253,14 @@ class OwnSeat(Seats):
         now = self.threads.now()
         return now >= self._steady_from and now - self._beat_ended < MISSED_BEATS * self.beat_seconds
 
-    def beat(self, away: bool) -> bool:
-        """Give a sign of life if one is due, and say so."""
+    def beat(self, flags: Set[str]) -> bool:
+        """Give a sign of life if one is due, and say so. `flags` are which of away, stuck and no_snapshots hold."""
         if (held := self.held) is None:
             return False
-        if away != self._away:
-            key, self._away = seat_key(*held, "away"), away
-            self.store.put(key, b"{}") if away else self.store.delete([key])
+        before, self._flags = self._flags, set(flags)
+        for flag in sorted(flags - before):
+            self.store.put(seat_key(*held, flag), b"{}")
+        self.store.delete([seat_key(*held, flag) for flag in sorted(before - flags)])
         mark, now = "joining" if self.joining else "training", self.threads.now()
         if mark == self._beat_mark and now - self._beat_began < self.beat_seconds:
             return False
@@ -176,13 +277,12 @@ class OwnSeat(Seats):
             self.store.put(seat_key(*held, "left"), b"{}")
 
     def _claim(self, seat: int, term: int) -> bool:
-        assert self.timeout is not None
-        claim = Claim(self.name, uuid.uuid4().hex, self.beat_seconds, self.timeout, self.ranks)
+        claim = Claim(self.name, uuid.uuid4().hex, self.beat_seconds, self.timeout, self.ranks, self.batch)
         records.write(self.store, seat_key(seat, term, "claim"), claim)
         holder = self.view().get(seat)
         if holder is None or holder.claim.token != claim.token:
             return False
-        self.joining, self._away, self._beat_mark, self._beat_ended = True, False, "", self.threads.now()
+        self.joining, self._flags, self._beat_mark, self._beat_ended = True, set(), "", self.threads.now()
         self._token, self.held = claim.token, (seat, term)
         if term > 1:
             listed = (SEAT_KEY.match(key) for key, *_ in self.store.list("seats"))
@@ -194,4 +294,11 @@ class OwnSeat(Seats):
         held = self.held
         if held and self._beat_mark and (time := marks.get(held[0], {}).get(held[1], {}).get(self._beat_mark)):
             self._clock = (time, self._beat_began)
+            # While a beat is on its way, the time in the store is still that of the one before.
+            self._clock_error = abs(self._beat_ended - self._beat_began)
         return super()._store_time(marks)
+
+    def _is_silent(self, holder: Holder, unchanged: float) -> bool:
+        """Never at a first look: a living worker's times look old too, if its clock or this one is wrong."""
+        missed = MISSED_BEATS * holder.claim.beat_seconds
+        return holder.silence > max(self.timeout, missed) and unchanged >= missed

@@ -85,6 +85,7 @@ class Sender:
         for feedback in self.outer.feedback:
             indices = self.outer.fragments[self.outer.timetable.fragment(sent.number)]
             scatter([feedback.residuals[index] for index in indices], sent.deltas)
+            self.outer.finish_offloading()
 
     def drop_residuals(self, sent: Sent) -> None:
         """If it is not known whether the delta counted: what may have been sent must not be sent again."""

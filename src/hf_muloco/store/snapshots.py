@@ -4,7 +4,7 @@ import contextlib
 import logging
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from hf_muloco.compression import make_compressor
 from hf_muloco.store import records
@@ -73,15 +73,26 @@ def prune_round(store: Store, number: int, two_stage: bool) -> None:
         _prune(store, "deltas", number)
 
 
-def prune_snapshots(store: Store) -> None:
-    """Keep the newest snapshots and the rounds since. The log stays: a worker that wakes must find its round taken."""
-    numbers = records.numbered(store, "snapshots")
-    store.delete([records.snapshot_key(number) for number in numbers[:-KEPT]])
-    kept = sorted(find(store), key=lambda snapshot: snapshot.round)
+def missing_files(snapshot: Snapshot, wire: Wire, listed: Mapping[str, int]) -> list[str]:
+    """Those of the snapshot's files that are absent or cut short in a listing, which has sizes by key."""
+    parts = [(kind, part, size) for kind in kinds_in(snapshot.round) for part, size in enumerate(wire.sizes)]
+    parts += [("buffers", 0, snapshot.buffer_bytes)] * bool(snapshot.buffer_bytes)
+    sizes = {file_key(snapshot, kind, part): size for kind, part, size in parts}
+    return [key for key, size in sizes.items() if listed.get(key, 0) <= size]
+
+
+def prune_snapshots(store: Store, wire: Wire) -> None:
+    """Keep the newest whole snapshots and the rounds since. The log stays: a late worker must find its round taken."""
+    recorded = sorted(find(store), key=lambda snapshot: snapshot.round)
+    listed = {key: size for key, size, _ in store.list("weights")}
+    kept = [snapshot for snapshot in recorded if not missing_files(snapshot, wire, listed)][-KEPT:]
     if not kept:
         return
+    older = (number for number in records.numbered(store, "snapshots") if number < kept[0].round)
+    broken = (each.round for each in recorded if kept[0].round < each.round < kept[-1].round)
+    store.delete([records.snapshot_key(number) for number in (*older, *broken)])
     folders = tuple(f"{folder_of(snapshot)}/" for snapshot in kept)
-    files = (key for key, *_ in store.list("weights") if not key.startswith(folders))
+    files = (key for key in listed if not key.startswith(folders))
     store.delete([key for key in files if _is_up_to(key, kept[-1].round)])
     for folder in ("means", "deltas"):
         _prune(store, folder, kept[0].round)

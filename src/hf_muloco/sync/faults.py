@@ -34,6 +34,13 @@ class Signal(enum.IntFlag):
     TERMINATED = 1
     OUT_OF_DATA = 2
     NONFINITE = 4
+    # What a callback has asked for on some ranks only. It is done where the workers next meet.
+    SAVE = 8
+    EVALUATE = 16
+    STOP = 32
+
+
+REQUESTS = Signal.SAVE | Signal.EVALUATE | Signal.STOP
 
 
 class Watch:

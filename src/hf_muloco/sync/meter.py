@@ -18,14 +18,14 @@ class Meter:
         self.topology, self.outer, self.size = topology, outer, size
         topology.transport.bytes_sent = 0
         #: `bytes_sent` here is what earlier starts sent.
-        self.totals = {"tokens": 0.0, "seconds": 0.0, "bytes_sent": 0.0, "skipped_steps": 0.0}
+        self.totals = {"tokens": 0.0, "seconds": 0.0, "bytes_sent": 0.0, "skipped_steps": 0.0, "left_out_deltas": 0.0}
         self.has_pseudogradient = False
         self._last_log = (time.perf_counter(), 0.0)
 
     def restart(self, counters: Mapping[str, float] | None = None) -> None:
         """Start the clock, and go on from a checkpoint's `counters`."""
         if counters:
-            self.totals = {name: counters[name] for name in self.totals}
+            self.totals = {name: counters.get(name, 0.0) for name in self.totals}
             if self.outer is not None:
                 self.outer.seconds_blocked = counters["outer_seconds"]
         self._last_log = time.perf_counter(), self.totals["tokens"]
@@ -36,8 +36,7 @@ class Meter:
         self._last_log = now, self.totals["tokens"]
         self.totals["seconds"] += now - then
         figures = {"tokens_per_second": (self.totals["tokens"] - tokens_then) / (now - then)}
-        if self.totals["skipped_steps"]:
-            figures["skipped_steps"] = int(self.totals["skipped_steps"])
+        figures |= {name: int(self.totals[name]) for name in ("skipped_steps", "left_out_deltas") if self.totals[name]}
         if self.outer is not None:
             if self.has_pseudogradient:
                 square = self.topology.sum_in_worker(self.outer.squared_norms.sum()).item()

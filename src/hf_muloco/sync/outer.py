@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import torch
@@ -26,10 +26,14 @@ from hf_muloco.sync.topology import Topology
 
 logger = logging.getLogger(__name__)
 Kind = TypeVar("Kind")
-# Each worker opens an exchange with three int32: its step, whether its delta is non-finite, and its signals. The bits
+# Each worker opens an exchange with three int32: its step, its `NonFiniteReport`, and its signals. The bits
 # above the signals are a checksum of which tensors are frozen.
 HEADER_BYTES = 12
 SIGNAL_BITS = 8
+STOP_ALIKE = (
+    "A callback that stops training must decide alike on every rank, and logged losses differ by worker. If it also "
+    "sets should_save, all stop where the workers next meet."
+)
 # These copy to and from the host without blocking only if its memory is pinned.
 PINNING_DEVICES = ("cuda", "xpu")
 
@@ -72,6 +76,30 @@ class OuterSettings:
 
 
 @dataclass
+class NonFiniteReport:
+    """What a worker has met since its last exchange. It travels in the header, so that the main log can show it."""
+
+    is_left_out: bool = False
+    has_nonfinite_loss: bool = False
+    skipped_steps: int = 0
+
+    def encode(self) -> int:
+        return self.is_left_out | self.has_nonfinite_loss << 1 | self.skipped_steps << 2
+
+    @classmethod
+    def decode(cls, number: int) -> "NonFiniteReport":
+        return cls(bool(number & 1), bool(number & 2), number >> 2)
+
+    def describe(self) -> str:
+        faults = {
+            "had a non-finite loss": self.has_nonfinite_loss,
+            f"skipped {self.skipped_steps} inner step(s) for a non-finite gradient": self.skipped_steps,
+            "had a non-finite delta, which is left out of the average": self.is_left_out,
+        }
+        return ", and ".join(text for text, holds in faults.items() if holds)
+
+
+@dataclass
 class Outcome:
     """What an exchange gave, the same on every worker."""
 
@@ -82,6 +110,8 @@ class Outcome:
     #: The bitwise or of every rank's signals.
     signals: int
     pseudogradient: list[Tensor]
+    #: By worker.
+    reports: Sequence[NonFiniteReport] = ()
 
 
 class OuterOptimizer:
@@ -129,6 +159,8 @@ class OuterOptimizer:
                 for index, tensor in enumerate(tensors):
                     tensors[index] = tensor.pin_memory()
         self.in_flight: Future[Outcome] | None = None
+        #: What each hosted worker will tell the others with its next delta.
+        self.reports = [NonFiniteReport() for _ in local]
         #: Tensors that are no longer trained. They go to the workers' plain mean, and momentum moves them no further.
         self.frozen: set[int] = set()
         #: Called with the place in `local` of a hosted worker that has restarted from the global weights.
@@ -174,6 +206,11 @@ class OuterOptimizer:
     def wait(self) -> Outcome | None:
         """The outcome of the exchange in flight, if any, once it is known. It still lands at its own step."""
         return None if self.in_flight is None else self.in_flight.result()
+
+    def finish_offloading(self) -> None:
+        """Copies to offloaded state do not block. Call this after them, before the host reads or writes that state."""
+        if self.settings.offload:
+            finish_queued(self.topology.device)
 
     def reset_worker(self, slot: int) -> None:
         """Put a hosted worker on the global weights."""
@@ -221,7 +258,7 @@ class OuterOptimizer:
 
     @contextmanager
     def _timed(self) -> Iterator[None]:
-        """Copies to and from offloaded state do not block, so the host may read it only outside this."""
+        """Count the time of the block, with all that it gives the device, and none of the work queued before."""
         finish_queued(self.topology.device)
         start = time.perf_counter()
         yield
@@ -256,10 +293,14 @@ class OuterOptimizer:
             elif self.feedback:
                 contribution.residuals = self.feedback[slot].fold_in_all(indices, deltas[slot])
 
+        own = [replace(report, is_left_out=flag) for report, flag in zip(self.reports, broken, strict=True)]
+        self.reports = [NonFiniteReport() for _ in own]
+
         def average() -> Outcome:
-            included, all_signals = self._swap_headers(step, broken, signals)
+            reports, all_signals = self._swap_headers(step, own, signals)
+            included = [worker for worker, report in enumerate(reports) if not report.is_left_out]
             means = self.exchange.average(contributions, included) if included else contributions[0].deltas
-            return Outcome(step, fragment, included, all_signals, means)
+            return Outcome(step, fragment, included, all_signals, means, reports)
 
         return run_in_background(average, self.topology.device) if background else finished(average())
 
@@ -273,23 +314,26 @@ class OuterOptimizer:
         self.reset_worker(slot)
         self.on_restart(slot)
 
-    def _swap_headers(self, step: int, broken: list[bool], signals: int) -> tuple[list[int], int]:
+    def _swap_headers(self, step: int, own: list[NonFiniteReport], signals: int) -> tuple[list[NonFiniteReport], int]:
         transport, device = self.topology.transport, self.topology.device
-        headers = [as_bytes(torch.tensor([step, flag, signals], dtype=torch.int32, device=device)) for flag in broken]
+        headers = [
+            as_bytes(torch.tensor([step, each.encode(), signals], dtype=torch.int32, device=device)) for each in own
+        ]
         gathered = transport.all_gather(headers, [HEADER_BYTES] * transport.num_workers)()
-        included = []
-        for worker, (at, flag, raised) in enumerate(reinterpret(torch.cat(gathered), torch.int32).view(-1, 3).tolist()):
+        reports = []
+        for worker, (at, report, raised) in enumerate(
+            reinterpret(torch.cat(gathered), torch.int32).view(-1, 3).tolist()
+        ):
             if at != step:
                 raise RuntimeError(
-                    f"The workers are out of step: this one is at step {step} and worker {worker} at step {at}. A "
-                    "callback that stops training must decide alike on every rank, and logged losses differ by worker."
+                    f"The workers are out of step: this one is at step {step} and worker {worker} at step {at}. "
+                    + STOP_ALIKE
                 )
             if raised >> SIGNAL_BITS != signals >> SIGNAL_BITS:
                 raise RuntimeError(f"Worker {worker} has frozen other parameters than this one. Freeze on every rank.")
             signals |= raised
-            if not flag:
-                included.append(worker)
-        return included, signals % 2**SIGNAL_BITS
+            reports.append(NonFiniteReport.decode(report))
+        return reports, signals % 2**SIGNAL_BITS
 
     def _land(self, mix: float) -> None:
         outcome, self.in_flight = self.wait(), None
@@ -307,6 +351,7 @@ class OuterOptimizer:
                 for tensors in local:
                     split_into(tensors, torch.lerp(flat, join(tensors).float(), mix) if mix and not frozen else flat)
         self.squared_norms[outcome.fragment] = torch.stack(squares).sum()
+        self.finish_offloading()
 
     def _update(self, weights: Tensor, velocity: list[Tensor], mean: Tensor, frozen: bool) -> None:
         rate, momentum = (1.0, 0.0) if frozen else (self.settings.learning_rate, self.settings.momentum)

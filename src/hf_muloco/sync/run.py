@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 
 import torch
@@ -107,6 +107,18 @@ class Run:
             # There is nothing left to stop.
             self.closed, self.watch.agreed = True, agreed
 
+    def spread_first_worker(self, names: Collection[str]) -> None:
+        """Give the global weights and every hosted worker the first one's weights and buffers of these names."""
+        first, *others = (worker.weights for worker in self.workers.all)
+        for index, name in enumerate(self.workers.parameters):
+            for target in [*others, *([self.outer.weights] if self.outer else [])] if name in names else ():
+                target[index].copy_(first[index])
+        changed = {name: buffer for name, buffer in self.workers.stored_buffers(0).items() if name in names}
+        for slot in range(1, len(self.workers.all)):
+            self.workers.assign_buffers(slot, changed)
+        if self.outer is not None:
+            self.global_buffers |= {name: buffer.clone() for name, buffer in changed.items()}
+
     def keep_buffers(self) -> None:
         """Make the first hosted worker's present buffers the global ones."""
         if self.outer is not None:
@@ -178,6 +190,12 @@ class Run:
         self.meter.has_pseudogradient = True
         self.on_outcome(outcome)
         self.watch.note_outcome(outcome)
+        for worker, report in enumerate(outcome.reports):
+            self.meter.totals["left_out_deltas"] += report.is_left_out
+            if worker not in self.layout.hosted_workers:
+                self.meter.totals["skipped_steps"] += report.skipped_steps
+                if self.layout.rank == 0 and (faults := report.describe()):
+                    logger.warning("By step %d, worker %d %s.", outcome.step, worker, faults)
 
     def _restart_worker(self, slot: int) -> None:
         self.workers.clear_nonfinite_state(slot)
@@ -187,6 +205,8 @@ class Run:
         worker = self.workers.all[self.workers.slot]
         self.gradient.drop()
         self.meter.totals["skipped_steps"] += 1
+        if self.outer is not None:
+            self.outer.reports[self.workers.slot].skipped_steps += 1
         if self.layout.rank % self.layout.ranks_per_worker == 0:
             logger.warning("Step %d: worker %d has a non-finite gradient and skips its inner step.", step, worker.index)
         # Broken weights give nothing but bad gradients until the outer step restarts the worker, and are counted there.

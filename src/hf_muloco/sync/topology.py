@@ -69,7 +69,9 @@ class Topology:
         return DeviceMesh.from_group([replicas, shards], self.device.type, mesh=mine, mesh_dim_names=names)
 
     def sum_in_worker(self, tensor: Tensor) -> Tensor:
-        """Sum `tensor` over the ranks of this worker, in place. No other worker takes part."""
+        """The sum of `tensor` over the ranks of this worker, on the device. It may be overwritten."""
         if self.worker_group is not None:
+            # NCCL takes no host tensors, and what is computed from offloaded state is one.
+            tensor = tensor.to(self.device)
             dist.all_reduce(tensor, group=self.worker_group)
         return tensor

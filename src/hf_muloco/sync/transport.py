@@ -8,6 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from hf_muloco.sync.background import finish_queued
+
 T = TypeVar("T")
 #: Call it to wait for a transfer and get its result.
 Pending = Callable[[], T]
@@ -118,4 +120,7 @@ class DistributedTransport(Transport):
 
 def _finish(work: dist.Work, result: Tensor, device: torch.device) -> Tensor:
     work.wait()
+    # On a GPU that only orders the streams. The host would go on to queue the whole exchange at once, and NCCL's
+    # timeout runs from when a transfer is queued. Waiting here leaves a few buckets in the queue.
+    finish_queued(result.device)
     return result.to(device)

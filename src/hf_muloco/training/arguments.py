@@ -10,11 +10,12 @@ from typing import Any
 import torch
 from transformers import TrainingArguments
 
+from hf_muloco.checkpoint.compatibility import ADJUSTABLE, FIXED
 from hf_muloco.compression import make_compressor, rescales
 from hf_muloco.scaling.paper import METHODS, MUON_METHODS, OUTER_METHODS, outer_defaults
 from hf_muloco.sync import FragmentSchedule, Layout, OuterSettings
-from hf_muloco.training.checks import check_settings
-from hf_muloco.training.defaults import FINAL_RATE_SHARE, Replaced, as_given, default_learning_rate, derived
+from hf_muloco.training.checks import OPEN_ONLY, check_settings
+from hf_muloco.training.defaults import FINAL_RATE_SHARE, copied_by_replace, default_learning_rate
 from hf_muloco.training.inheritance import MergedFields
 from hf_muloco.training.launching import join_launch, require_all_seen
 from hf_muloco.training.refusals import refuse, refuse_before_setup, refuse_unsupported, replicas_from_accelerate
@@ -28,6 +29,11 @@ DERIVED_BY_STOCK = ("eval_steps", "metric_for_best_model", "greater_is_better", 
 ALIASES = {
     "gradient_checkpointing": "activation_checkpointing",
     "gradient_checkpointing_kwargs": "activation_checkpointing_kwargs",
+}
+READ_AT_START = {
+    "learning_rate": "set the base_lrs of the lr_scheduler that a callback is given",
+    "weight_decay": "set it in the param_groups of the optimizer that a callback is given",
+    "lr_scheduler_type": "stop, change it, and resume from a checkpoint",
 }
 
 
@@ -124,6 +130,9 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
     sync_delay: int = _option(0, "Inner steps for which an exchange runs in the background. Less than H / J.")
     sync_mix: float = _option(0.5, "The share of its own weights that a worker keeps when a delayed exchange lands.")
 
+    # The Hub
+    hub_storage_gb: float | None = _option(None, "What the run may store on the Hub. Default: 100 GB if it is private.")
+
     # Analysis
     save_pseudogradients_every: int = _option(0, "Save the deltas and their mean every so many rounds. 0 is never.")
     pseudogradient_tensors: list[str] | None = _option(None, "Save only these: `hidden`, or patterns like *.mlp.*")
@@ -133,7 +142,13 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
 
     def __post_init__(self) -> None:
         #: What the user chose for the fields that may hold something derived.
-        self._given: dict[str, Any] = {name: as_given(name, getattr(self, name)) for name in DERIVED}
+        self._given: dict[str, Any] = {name: getattr(self, name) for name in DERIVED}
+        #: Whether the `min_lr_rate` in `lr_scheduler_kwargs` is the default.
+        self._has_default_floor = False
+        if (copied := copied_by_replace()) and isinstance(source := copied.source, MuLoCoTrainingArguments):
+            kept = [name for name in DERIVED if name in copied.names and getattr(self, name) == getattr(source, name)]
+            self._given |= {name: source._given[name] for name in kept}
+            self._has_default_floor = source._has_default_floor and "lr_scheduler_kwargs" in copied.names
         self.__dict__.update(for_pretrained=False, _training=False, _ranks_in_scope=None)
         self._settle()
 
@@ -147,7 +162,8 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
         self.__dict__.update({name: value, ALIASES.get(name, name): value})
         if name in self._given:
             # A new dict, because a shallow copy of the arguments shares the old one.
-            self._given = self._given | {name: int(value) if isinstance(value, Replaced) else value}
+            self._given = self._given | {name: value}
+        self._has_default_floor &= name != "lr_scheduler_kwargs"
         self._derive()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -166,9 +182,6 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
     def is_given(self, name: str) -> bool:
         """Whether the user chose a setting that has a derived default."""
         return self._given[name] is not None
-
-    def to_dict(self) -> dict[str, Any]:
-        return {name: int(v) if isinstance(v, Replaced) else v for name, v in super().to_dict().items()}
 
     @property
     def world_size(self) -> int:
@@ -244,7 +257,15 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
 
     def _read_text(self) -> None:
         """Flags give lists as text, and YAML takes `1e-4` for text."""
-        for name in (*RATES, "weight_decay", "adam_epsilon", "topk_fraction", "worker_timeout", "straggler_patience"):
+        for name in (
+            *RATES,
+            "weight_decay",
+            "adam_epsilon",
+            "hub_storage_gb",
+            "topk_fraction",
+            "worker_timeout",
+            "straggler_patience",
+        ):
             if isinstance(getattr(self, name), str):
                 with contextlib.suppress(ValueError):
                     setattr(self, name, float(getattr(self, name)))
@@ -273,19 +294,22 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
             defaults["outer_learning_rate"], defaults["outer_momentum"] = outer_defaults(self.method, workers)
         elif workers > 1:
             # A baseline is one worker with the global batch that the workers would have had together.
-            fields["num_workers"] = derived("num_workers", 1, workers)
+            fields["num_workers"] = 1
             if super().world_size == 1:
-                name = "gradient_accumulation_steps"
-                fields[name] = derived(name, accumulation * workers, accumulation)
-        fields.update({name: derived(name, value) for name, value in defaults.items() if given[name] is None})
+                fields["gradient_accumulation_steps"] = accumulation * workers
+        fields.update({name: value for name, value in defaults.items() if given[name] is None})
         self._derive_final_rate()
 
     def _derive_final_rate(self) -> None:
         if isinstance(self.lr_scheduler_kwargs, str):
             return
-        settings = {name: v for name, v in (self.lr_scheduler_kwargs or {}).items() if as_given(name, v) is v}
-        if self.lr_scheduler_type == "cosine_with_min_lr" and "min_lr" not in settings:
-            settings.setdefault("min_lr_rate", derived("min_lr_rate", FINAL_RATE_SHARE))
+        settings = dict(self.lr_scheduler_kwargs or {})
+        if self._has_default_floor and settings.get("min_lr_rate") == FINAL_RATE_SHARE:
+            del settings["min_lr_rate"]
+        has_floor = "min_lr" in settings or "min_lr_rate" in settings
+        self._has_default_floor = self.lr_scheduler_type == "cosine_with_min_lr" and not has_floor
+        if self._has_default_floor:
+            settings["min_lr_rate"] = FINAL_RATE_SHARE
         if settings != (self.lr_scheduler_kwargs or {}):
             self.__dict__["lr_scheduler_kwargs"] = settings or None
 
@@ -299,6 +323,21 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
             refuse(f"changing {name} later", "the devices are set up with the arguments. Pass it to their constructor")
         ours = name in MuLoCoTrainingArguments.__annotations__
         if self._training and ours and name not in TrainingArguments.__dataclass_fields__:
-            refuse(f"changing {name} during training", "stop, change it, and resume from a checkpoint")
-        if self._training and name in ("learning_rate", "weight_decay", "lr_scheduler_type"):
-            logger.warning("%s was read when training began. Change the optimizer's groups or the scheduler.", name)
+            refuse(f"changing {name} during training", self._how_to_change(name))
+        if self._training and name in READ_AT_START:
+            logger.warning("%s was read when training began. To change it now, %s.", name, READ_AT_START[name])
+
+    def _how_to_change(self, name: str) -> str:
+        is_the_runs = name in FIXED or (
+            self.run_store and name in (*ADJUSTABLE, "num_workers") and name != "muon_dtype"
+        )
+        if is_the_runs or name in ("run_store", "branch_from_checkpoint") or (name in OPEN_ONLY and not self.run_store):
+            new = "a new output_dir" + " and run_store" * bool(self.run_store)
+            return (
+                f"a run keeps it to its end. Save the model, and begin a new run from it with from_pretrained and {new}"
+            )
+        return (
+            "stop this worker, change it, and start it again"
+            if self.run_store
+            else "stop, change it, and resume from a checkpoint"
+        )

@@ -53,6 +53,7 @@ def check_settings(args: Any) -> None:
     for names, rule, holds in (
         (rates, "be a finite number, 0 or more", lambda value: 0 <= value < math.inf),
         (("muon_momentum", "outer_momentum", "adam_beta1", "adam_beta2"), "lie in [0, 1)", lambda v: 0 <= v < 1),
+        (("hub_storage_gb",), "be a number above 0", lambda value: value > 0),
         (("sync_mix", "error_feedback_decay"), "lie in [0, 1]", lambda value: 0 <= value <= 1),
     ):
         for name in names:

@@ -1,10 +1,8 @@
-"""Defaults that follow from other settings, and telling them from the same values given by the user.
+"""Defaults that follow from other settings, and what is needed to tell them from values that the user gave."""
 
-`dataclasses.replace` hands every field to the constructor, derived or not. So a derived value is always the one object
-that `derived` keeps for it, and is known again by identity while it stays a plain `float` or `str`.
-"""
-
-from typing import Any
+import dataclasses
+import inspect
+from typing import NamedTuple
 
 from torch import nn
 
@@ -12,30 +10,36 @@ from hf_muloco.scaling.paper import MUON_METHODS
 
 MUON_LEARNING_RATE, ADAMW_LEARNING_RATE = 0.02, 0.002
 FINAL_RATE_SHARE = 0.1
-_OBJECTS: dict[tuple[str, Any], Any] = {}
+PRETRAINED_MARK = "_muloco_pretrained"
 
 
-class Replaced(int):
-    """A whole number that stands in for the user's own. Small ones have no identity to be known by."""
+class Copied(NamedTuple):
+    """What `dataclasses.replace` is copying, and the fields that its caller did not name."""
 
-    given: int
-
-
-def derived(name: str, value: Any, given: Any = None) -> Any:
-    """`value`, as the setting `name` holds it when it was worked out, in place of `given`."""
-    if given is not None:
-        replaced = Replaced(value)
-        replaced.given = given
-        return replaced
-    fresh = "".join(list(value)) if isinstance(value, str) else float(repr(float(value)))
-    return _OBJECTS.setdefault((name, value), fresh)
+    source: object
+    names: list[str]
 
 
-def as_given(name: str, value: Any) -> Any:
-    """What the user set `name` to, if it now holds `value`. None if they left it out."""
-    if isinstance(value, Replaced):
-        return value.given
-    return None if isinstance(value, float | str) and _OBJECTS.get((name, value)) is value else value
+def copied_by_replace() -> Copied | None:
+    """Call it from `__post_init__`. None unless `dataclasses.replace` has called the constructor.
+
+    `replace` hands every field to the constructor, and Python has no hook for it. No value can tell whether it was
+    named or copied, so this reads `replace`'s own variables: it adds the copied fields, in order, after the named ones.
+    """
+    frame = inspect.currentframe()
+    frame = frame and frame.f_back
+    while frame and frame.f_code.co_name in ("__post_init__", "__init__"):
+        frame = frame.f_back
+    if frame is None or frame.f_globals is not vars(dataclasses) or "changes" not in frame.f_locals:
+        return None
+    source, changes = frame.f_locals[frame.f_code.co_varnames[0]], frame.f_locals["changes"]
+    places = {field.name: place for place, field in enumerate(dataclasses.fields(source))}
+    names: list[str] = []
+    for name in reversed([name for name in changes if name in places]):
+        if changes[name] is not getattr(source, name) or (names and places[name] > places[names[-1]]):
+            break
+        names.append(name)
+    return Copied(source, names)
 
 
 def default_learning_rate(method: str) -> float:
@@ -44,5 +48,12 @@ def default_learning_rate(method: str) -> float:
 
 
 def is_pretrained(model: nn.Module) -> bool:
-    """Whether any part came from `from_pretrained`. A name would not tell: a config that was loaded has one too."""
-    return any("_weight_conversions" in vars(module) for module in model.modules())
+    """Whether any part came from `from_pretrained`. A name would not tell: a config that was loaded has one too.
+
+    That method marks the outermost module, and each parameter that it has read. Sharding replaces the parameters, so
+    the answer is kept on the model.
+    """
+    is_marked = any({"_weight_conversions", PRETRAINED_MARK} & vars(module).keys() for module in model.modules())
+    if found := is_marked or any(getattr(each, "_is_hf_initialized", False) for each in model.parameters()):
+        vars(model)[PRETRAINED_MARK] = True
+    return found

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import inspect
 import typing
 from abc import ABCMeta
 from typing import Any
@@ -13,6 +14,12 @@ class NextToStock(ABCMeta):
     Another subclass's overrides then run first and reach ours through `super()`, as they would reach the stock ones.
     In the other order, each method of ours that replaces the stock one would hide that subclass's.
     """
+
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        """The constructor's. `inspect` would otherwise show that of `__new__`, which takes anything."""
+        signature = inspect.signature(cls.__init__)  # type: ignore[misc]
+        return signature.replace(parameters=list(signature.parameters.values())[1:])
 
     def mro(cls) -> list[type]:
         order = super().mro()

@@ -1,37 +1,51 @@
 """What MuLoCo adds to `Trainer`'s loop, from the first step of one call to `train` to its last."""
 
 import itertools
+import logging
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
-from transformers.trainer_callback import CallbackHandler
+from transformers.trainer_callback import CallbackHandler, DefaultFlowCallback, TrainerControl
 
 from hf_muloco.modeling.loss import IGNORE_INDEX
 from hf_muloco.sync.faults import Signal
 from hf_muloco.sync.run import Run
 from hf_muloco.training.dataloader import TrainLoader
+from hf_muloco.training.model_changes import ModelGuard
 from hf_muloco.training.randomness import reseed
 from hf_muloco.training.recording import Recorder
 from hf_muloco.training.scope import WorkerAccelerator, overridden
 
+logger = logging.getLogger(__name__)
+
 
 class Hooks(CallbackHandler):
-    """Calls the run around the user's callbacks. Were it a callback itself, it could be removed or outrun."""
+    """Calls the run around the user's callbacks. It is no callback itself, since users remove and reorder those."""
 
     accelerator: WorkerAccelerator
     before: dict[str, Callable[[], None]]
     after: dict[str, Callable[[], None]]
+    _scheduled: TrainerControl
 
     @classmethod
     def adopt(cls, handler: CallbackHandler, accelerator: WorkerAccelerator) -> None:
         handler.__class__ = cls
         handler.accelerator, handler.before, handler.after = accelerator, {}, {}
+        handler._scheduled = TrainerControl()
+
+    def take_scheduled(self) -> TrainerControl:
+        """What the arguments alone ask for at the step or the epoch that has just ended. All ranks have the same."""
+        scheduled, self._scheduled = self._scheduled, TrainerControl()
+        return scheduled
 
     def call_event(self, event: str, *args: Any, **kwargs: Any) -> Any:
         if event in self.before:
             self.before[event]()
+        if event in ("on_step_end", "on_epoch_end"):
+            getattr(DefaultFlowCallback(), event)(*args[:2], self._scheduled)
         # A callback that stops training must decide alike on all ranks, and may have to ask them.
         with self.accelerator.all_ranks():
             control = super().call_event(event, *args, **kwargs)
@@ -61,6 +75,20 @@ class Steps:
             6 * model.num_parameters(exclude_embeddings=True) if hasattr(model, "num_parameters") else 0
         )
         self._tokens_seen, self._cut_short = 0, False
+        # With one worker there is no other copy that a change could miss.
+        is_one_of_many = run.outer is not None and (run.layout.num_workers > 1 or trainer.args.run_store)
+        self._guard = ModelGuard(run) if is_one_of_many else None
+
+    def begin(self, changed: Callable[[], list[str]]) -> None:
+        """After `on_train_begin`. Calling `changed` takes over the weights that callbacks have set, and names them."""
+        if self._guard:
+            self._guard.check_parameters()
+            self._guard.check_frozen()
+        if (names := changed()) and self.trainer.state.global_step and self.run.layout.rank == 0:
+            message = (
+                "on_train_begin has changed %d of the checkpoint's tensors, such as %s. The run goes on from those."
+            )
+            logger.warning(message, len(names), names[0])
 
     def attach(self) -> None:
         hooks, accelerator = self.trainer.callback_handler, self.trainer.accelerator
@@ -93,11 +121,15 @@ class Steps:
         """This worker's summed loss, and `Trainer`'s log line with it where that would gather every rank's."""
         loss = self.run.topology.sum_in_worker(total_loss).item() / self.run.layout.ranks_per_worker
         total_loss.zero_()
+        if self.run.outer is not None and not math.isfinite(loss):
+            self.run.outer.reports[0].has_nonfinite_loss = True
         logs = {"loss": loss / steps} | ({} if grad_norm is None else {"grad_norm": float(grad_norm)})
         return loss, logs | {"learning_rate": rate} | self.run.meter.measure(self.trainer.state.global_step)
 
     def _begin_step(self) -> None:
         trainer = self.trainer
+        if self._guard:
+            self._guard.check_parameters()
         self._tokens_seen = trainer.state.num_input_tokens_seen
         if self.recorder:
             self.recorder.before_step(trainer.state.global_step + 1)
@@ -120,7 +152,10 @@ class Steps:
         self._begin_turn()
         for place, inputs in enumerate(batches, start=1):
             with overridden(trainer.accelerator, sync_gradients=place == len(batches)):
-                trainer.training_step(model, inputs, targets)
+                loss = trainer.training_step(model, inputs, targets)
+            if not args.logging_nan_inf_filter:
+                # The log has the first worker's loss. Zero times this one's changes that only if it is not finite.
+                trainer._tr_loss += 0 * loss
             trainer.current_flos += trainer.floating_point_ops(inputs)
             trainer._track_num_input_tokens(inputs)
         if args.max_grad_norm > 0:
@@ -148,6 +183,10 @@ class Steps:
         state.num_input_tokens_seen += unseen_workers * (state.num_input_tokens_seen - self._tokens_seen)
         if self.recorder:
             self.recorder.after_step(state.global_step)
+        if self._guard and (
+            state.global_step % self.trainer.args.sync_interval == 0 or state.global_step == state.max_steps
+        ):
+            self._guard.check_frozen()
         self.run.end_step(state.global_step)
 
     def _end_epoch(self) -> None:

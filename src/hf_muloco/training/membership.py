@@ -78,9 +78,8 @@ class Membership:
         args, parts = trainer.args, trainer.muloco
         store_time = self._begin_or_compare(trainer, loader)
         evaluates = args.eval_strategy != "no" and trainer.eval_dataset is not None
-        rules = Rules(
-            self.name, args.min_workers, args.worker_timeout, args.straggler_patience, evaluates + args.push_to_hub
-        )
+        duties, batch = evaluates + args.push_to_hub, trainer.get_total_train_batch_size(args)
+        rules = Rules(self.name, args.min_workers, args.worker_timeout, args.straggler_patience, duties, batch)
         self.outer = outer = OpenOuter(
             [parameter for parameter in trainer.model.parameters() if parameter.requires_grad],
             parts.topology,
@@ -95,20 +94,25 @@ class Membership:
         outer.is_stopped_by(lambda: bool(watch.raised & Signal.TERMINATED))
         outer.buffers = ModelBuffers(trainer.model).stored
         outer.position, outer.on_rewind = loader.position, lambda position: loader.rewind(outer.seat, position)
-        outer.join(store_time)
+        outer.take_seat(store_time)
+        # A new run gets its weights only after `on_train_begin`, where a callback may set them.
+        if outer.find_snapshots():
+            outer.begin()
+        else:
+            loader.rewind(outer.seat, None)
         if outer.is_finished:
             outer.finish()
         return not outer.is_finished
 
     def restore(self, trainer: Any, run: OpenRun) -> tuple[bool, list[str]]:
         """Load the inner state from this worker's own checkpoint. Returns whether there is one, and notes."""
-        outer, wanted = run.outer, trainer.muloco.wanted
+        outer = run.outer
         where = f"as {self.name}, in seat {outer.seat} of {outer.num_workers}"
         notes = [f"{trainer.args.run_store} {where}, at step {outer.at}, saving to {trainer.args.output_dir}"]
         if outer.is_finished:
             return False, [*notes, "the run is finished, and the model has its final weights"]
         try:
-            found = trainer.muloco.checkpointer.find("auto" if isinstance(wanted, bool) or not wanted else wanted)
+            found = trainer.muloco.checkpointer.find("auto")
         except CheckpointError as error:
             found = None
             notes.append(f"no checkpoint can be used: {error}")

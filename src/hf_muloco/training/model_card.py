@@ -2,17 +2,22 @@
 
 import dataclasses
 import enum
+import functools
+import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
+
+from transformers.modelcard import TASK_MAPPING
 
 from hf_muloco.charts import METHOD_NAMES
 from hf_muloco.checkpoint.compatibility import ADJUSTABLE, FIXED
 from hf_muloco.data import PackedDataset, TokenStream
 from hf_muloco.evaluation.history import PLOT_NAME, curve, plot_loss, smoothed_from_history
-from hf_muloco.hub.cards import CARD_NAME, LABELS, RunFacts, model_card, result
+from hf_muloco.hub.cards import CARD_NAME, LABELS, RESULTS, TASK, RunFacts, add_results, model_card, one_line, result
 from hf_muloco.modeling import MuLoCoGemmaConfig
+from hf_muloco.optim import Muon
 from hf_muloco.training.arguments import MuLoCoTrainingArguments
 from hf_muloco.training.summary import describe_compression
 from hf_muloco.units import format_bytes, format_count
@@ -20,22 +25,48 @@ from hf_muloco.units import format_bytes, format_count
 SHAPING = ("num_workers", "num_replicas", "per_device_train_batch_size", "gradient_accumulation_steps", "seed")
 MEASURES = {"eval_loss": "Validation loss"} | {name: LABELS[name] for name in ("perplexity", "bits_per_byte")}
 FILE_LOADERS = ("arrow", "csv", "generator", "json", "pandas", "parquet", "text")
-# The arguments of `Trainer.create_model_card`, in order.
-DETAILS = ("language", "license", "tags", "model_name", "finetuned_from", "tasks", "dataset_tags", "dataset")
-DETAILS += ("dataset_args",)  # type: ignore[assignment]
+# What `Trainer` and we log with an evaluation, and that says nothing of the model.
+BOOKKEEPING = ("runtime", "_per_second", "_time", "weights_step", "num_tokens", "_mem_")
+# The Hub's name for a task that it has no name for.
+OTHER_TASK = "other"
 
 
-def write_card(trainer: Any, folder: Path, *positional: Any, **details: Any) -> None:
-    """Write the card and the loss plot for the weights that the trainer would save now."""
-    if unknown := set(details) - set(DETAILS):
-        raise TypeError(f"A model card takes {', '.join(DETAILS)}, not {', '.join(sorted(unknown))}.")
+def run_name(args: MuLoCoTrainingArguments) -> str:
+    return args.run_name or (args.hub_model_id or Path(args.output_dir).absolute().name).rsplit("/", 1)[-1]
+
+
+def completing_card(trainer: Any, create: Callable[..., object]) -> Callable[..., object]:
+    """Another trainer's `create_model_card`, such as TRL's, which is given the run's name, task and results."""
+    signature = inspect.signature(create)
+
+    @functools.wraps(create)
+    def create_model_card(*positional: object, **keywords: object) -> object:
+        call = signature.bind(*positional, **keywords)
+        if "model_name" in signature.parameters and not call.arguments.get("model_name"):
+            call.arguments["model_name"] = run_name(trainer.args)
+        returned, path = create(*call.args, **call.kwargs), Path(trainer.args.output_dir, CARD_NAME)
+        # A card that has the place for results is our own, reached through `super()`.
+        if trainer.is_world_process_zero() and path.is_file() and not RESULTS.search(path.read_text("utf-8")):
+            task, name = _task(trainer), call.arguments.get("model_name") or run_name(trainer.args)
+            results = _results(trainer, trainer.muloco.saved_step, _evaluated_data(trainer, None), task)
+            add_results(path, results, model_name=one_line(name), pipeline_tag=task)
+        return returned
+
+    return create_model_card
+
+
+def write_card(trainer: Any, folder: Path, **details: Any) -> None:
+    """Write the card and the loss plot for the weights that the trainer would save now.
+
+    `details` are the arguments of `Trainer.create_model_card`.
+    """
     history = trainer.state.log_history
     has_plot = bool(curve(history, "loss") or curve(history, "eval_loss"))
     folder.mkdir(parents=True, exist_ok=True)
     if has_plot:
         plot_loss(history, folder / PLOT_NAME)
     step = trainer.muloco.saved_step
-    facts = _run_facts(trainer, step, has_plot, **dict(zip(DETAILS, positional, strict=False)), **details)
+    facts = _run_facts(trainer, step, has_plot, **details)
     model_card(facts).save(folder / CARD_NAME)
 
 
@@ -47,6 +78,8 @@ def _run_facts(trainer: Any, step: int, has_plot: bool, **overrides: Any) -> Run
     method = METHOD_NAMES[args.method] if args.has_outer_step else f"data-parallel {METHOD_NAMES[args.method]}"
     config = getattr(model, "config", None)
     rows: dict[str, object] = {"Method": method}
+    if (optimizer := getattr(trainer.optimizer, "optimizer", None)) and not isinstance(optimizer, Muon):
+        rows["Inner optimizer"] = f"{type(optimizer).__name__}, in place of the method's"
     if args.has_outer_step:
         rows |= {"Workers (K)": args.num_workers, "Inner steps per round (H)": args.sync_interval}
         rows["Compression"] = describe_compression(args)
@@ -70,22 +103,30 @@ def _run_facts(trainer: Any, step: int, has_plot: bool, **overrides: Any) -> Run
         "base_model": overrides.get("finetuned_from") or _base_model(config),
         "language": overrides.get("language"),
         "license": overrides.get("license"),
-        "pipeline_tag": given.get("tasks", [None])[0],
+        "pipeline_tag": (task := given.get("tasks", [None])[0] or _task(trainer)),
         "library_name": "peft" if hasattr(model, "peft_config") else None,
     }
-    name = args.run_name or (args.hub_model_id or Path(args.output_dir).absolute().name).rsplit("/", 1)[-1]
     count = format_count(sum(parameter.numel() for parameter in model.parameters()))
     return RunFacts(
-        name=overrides.get("model_name") or name,
+        name=overrides.get("model_name") or run_name(args),
         summary=f"A model of {count} parameters, trained with {method} by hf-muloco.",
         rows={label: str(value) for label, value in rows.items() if value},
-        results=_results(trainer, step, _evaluated_data(trainer, given.get("dataset"))),
+        results=_results(trainer, step, _evaluated_data(trainer, given.get("dataset")), task),
         reproduction=trainer.reproduction or [("python", _arguments_code(args))],
         is_causal_lm=trainer._loss_shifts_labels and trainer.processing_class is not None,
         needs_package=isinstance(config, MuLoCoGemmaConfig),
         has_plot=has_plot,
         metadata={name: value for name, value in metadata.items() if value},
     )
+
+
+def _task(trainer: Any) -> str | None:
+    """By the model's class, as `Trainer` tells it. An adapter has the task of the model inside it."""
+    model = trainer.model.get_base_model() if hasattr(trainer.model, "get_base_model") else trainer.model
+    classes = {cls.__name__ for cls in type(model).__mro__}
+    # Where a class has several tasks, `Trainer` takes the last.
+    found = [task for task, names in TASK_MAPPING.items() if any(name in names.values() for name in classes)]
+    return TASK if trainer._loss_shifts_labels else found[-1] if found else None
 
 
 def _hub_ids(source: Any) -> list[str]:
@@ -112,24 +153,28 @@ def _base_model(config: Any) -> str | None:
     return name if name.count("/") == 1 and not name.startswith((".", "/")) and not Path(name).exists() else None
 
 
-def _results(trainer: Any, step: int, data: str) -> list[Any]:
+def _results(trainer: Any, step: int, data: str, task: str | None) -> list[Any]:
+    """The final results if a script has given them, every metric of the last evaluation, and the smoothed loss."""
     history = [entry for entry in trainer.state.log_history if entry["step"] <= step]
-    values: list[tuple[str, str, float | None]] = [
-        (name, label, trainer.final_results.get(name)) for name, label in MEASURES.items()
+    rows = [
+        (data, name.removeprefix("eval_"), label, trainer.final_results.get(name)) for name, label in MEASURES.items()
     ]
-    evaluated = [entry for entry in history if "eval_loss" in entry]
-    if evaluated and not trainer.final_results:
-        values.append(("eval_loss", f"Validation loss at step {evaluated[-1]['step']}", evaluated[-1]["eval_loss"]))
+    evaluated = [entry for entry in history if any(name.startswith("eval_") for name in entry)]
+    # With several validation sets, each has an entry of its own.
+    latest = {name: v for entry in evaluated if entry["step"] == evaluated[-1]["step"] for name, v in entry.items()}
+    by_source = {f"eval_{part}_loss": f"{part}, validation" for part in getattr(trainer.eval_dataset, "parts", ())}
+    source_rows = []
+    for key, value in latest.items():
+        name, when = key.removeprefix("eval_"), f"at step {latest['step']}"
+        if key in by_source:
+            source_rows.append((by_source[key], "loss", f"Validation loss {when}", value))
+        elif name != key and key not in trainer.final_results and not any(word in key for word in BOOKKEEPING):
+            rows.append((data, name, f"{MEASURES.get(key) or name.replace('_', ' ').capitalize()} {when}", value))
     smoothed = smoothed_from_history(history, trainer.args.sync_interval, trainer.args.sync_delay)
-    values.append(("smoothed_loss", "Smoothed loss", smoothed))
-    rows = [(data, *each) for each in values]
-    for part in getattr(trainer.eval_dataset, "parts", ()) if evaluated else ():
-        label = f"Validation loss at step {evaluated[-1]['step']}"
-        rows.append((f"{part}, validation", "loss", label, evaluated[-1].get(f"eval_{part}_loss")))
     return [
-        result(data, name.removeprefix("eval_"), label, value)
-        for data, name, label, value in rows
-        if value is not None and math.isfinite(value)
+        result(dataset, name, label, value, task or OTHER_TASK)
+        for dataset, name, label, value in [*rows, (data, "smoothed_loss", "Smoothed loss", smoothed), *source_rows]
+        if isinstance(value, int | float) and math.isfinite(value)
     ]
 
 

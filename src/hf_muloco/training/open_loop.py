@@ -1,6 +1,6 @@
 """What an open run adds to the loop: the run's step can jump, and the seat gives the seeds and the data."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -78,13 +78,27 @@ class OpenSteps(Steps):
         self._tokens, self._loss = 0.0, torch.zeros(())
         self._jump()
 
+    def begin(self, changed: Callable[[], list[str]]) -> None:
+        outer = self.run.outer
+        if outer.is_whole:
+            # The run has its weights, and a callback's would count as this worker's training.
+            super().begin(list)
+            self.run.leave_global_weights()
+            return
+        super().begin(changed)
+        outer.begin()
+        if outer.is_finished:
+            outer.finish()
+        self.run.follow_outer()
+        self._jump()
+
     def attach(self) -> None:
         super().attach()
         self.trainer.callback_handler.before["on_optimizer_step"] = self._end_warm_step
 
     def take_batches(self, batches: Iterator[Any], wanted: int) -> list[Any]:
         self._tokens = self.run.meter.totals["tokens"]
-        taken = super().take_batches(batches, wanted)
+        taken = super().take_batches(iter(()) if self.run.outer.is_finished else batches, wanted)
         self._sequences = len(taken) * self.loader.batch_size * self.run.layout.num_processes
         return taken
 

@@ -2,12 +2,13 @@
 
 import signal
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from datetime import timedelta
 from typing import Any, cast
 
 from hf_muloco.checkpoint import compatibility
 from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer, Wanted
+from hf_muloco.checkpoint.models import saved_bytes
 from hf_muloco.evaluation.evaluator import Evaluator, TokenMean
 from hf_muloco.hub.publisher import Publisher
 from hf_muloco.modeling import MuLoCoGemmaForCausalLM
@@ -17,17 +18,20 @@ from hf_muloco.store.ranks import Interrupted
 from hf_muloco.sync import Layout, Topology
 from hf_muloco.sync.agreement import Agreement, all_ranks
 from hf_muloco.sync.faults import Watch, explaining_lost_peers
+from hf_muloco.sync.requests import RequestVote
 from hf_muloco.sync.run import Run
 from hf_muloco.training import preflight, sharding
 from hf_muloco.training.dataloader import TrainLoader
 from hf_muloco.training.defaults import is_pretrained
 from hf_muloco.training.loop import Hooks, Steps
 from hf_muloco.training.membership import Membership
-from hf_muloco.training.placement import Placement, fit_layout
-from hf_muloco.training.refusals import OWN_BATCHES, refuse
+from hf_muloco.training.model_changes import refusing_reallocation, weight_digests
+from hf_muloco.training.placement import Placement, fit_layout, is_spread
+from hf_muloco.training.refusals import OWN_BATCHES, refuse, refuse_named_checkpoint
+from hf_muloco.training.saving import has_listener, rehearse_checkpoint
 from hf_muloco.training.scope import WorkerAccelerator
 from hf_muloco.training.seat_loader import SeatLoader
-from hf_muloco.training.starting import find_start, start_run
+from hf_muloco.training.starting import find_start, finish_start, start_run
 
 
 class Part:
@@ -50,10 +54,10 @@ class Parts:
     checkpointer: Checkpointer
     publisher: Publisher
     evaluator: Evaluator
+    #: Of the current call to `train`.
+    vote: RequestVote
     #: In an open run.
     membership: Membership | None = None
-    #: What the current call to `train` was asked to resume from.
-    wanted: Wanted = None
     #: Of the current or the interrupted call to `train`.
     steps: Steps | None = None
     #: Of the evaluation under way, for a language model.
@@ -86,7 +90,7 @@ class Parts:
         self.placement = Placement(args, self.topology, self.agreement)
         self.checkpointer, self.evaluator = Checkpointer(args, self.layout, self.agreement), Evaluator()
         WorkerAccelerator.adopt(self.trainer.accelerator, args, self.topology)
-        if self.topology.mesh is None and not next(model.parameters()).is_meta:
+        if self.topology.mesh is None and not next(model.parameters()).is_meta and not is_spread(model):
             model.to(args.device)
 
     @property
@@ -171,13 +175,15 @@ class Parts:
         self.checkpointer.args = self.publisher.args = self.placement.args = trainer.accelerator.args = args
         self._settle_arguments(is_pretrained(trainer.model))
         with self.agreement.together():
-            preflight.check_before_training(args, self._at_construction, self.layout)
+            preflight.check_before_training(args, trainer.model, self._at_construction, self.layout)
             if args.push_to_hub and self.publisher.repository is None:
                 trainer.init_hf_repo()
-        self.publisher.connect()
+        self.publisher.connect(saved_bytes(trainer.model))
         trainer.hub_model_id = self.publisher.repository and self.publisher.repository.id
-        self.wanted, membership = wanted, self.membership
+        self.vote, membership = RequestVote(self.agreement, args.ddp_timeout), self.membership
         if membership:
+            with self.agreement.together():
+                refuse_named_checkpoint(wanted)
             membership.look(args)
         self._start = None if membership else find_start(wanted, self.checkpointer, self.publisher)
         if self._start:
@@ -185,10 +191,11 @@ class Parts:
             args.refresh(self._start.manifest.run.get("pretrained", False))
         self.evaluator, self.best_step_loaded, self.best_weights_step = Evaluator(), None, None
         self._watch = watch = Watch(args.max_nonfinite_steps, self.layout.num_workers)
+        self._until_loop_ends = ExitStack()
         Hooks.adopt(trainer.callback_handler, trainer.accelerator)
         trainer.callback_handler.before["on_train_begin"] = lambda: self._begin_run(watch, bool(wanted))
         try:
-            with watch.catching(signal.SIGTERM, *[signal.SIGINT] * bool(membership)):
+            with watch.catching(signal.SIGTERM, *[signal.SIGINT] * bool(membership)), self._until_loop_ends:
                 yield self._start
         except Interrupted:
             raise watch.stop() from None
@@ -204,6 +211,10 @@ class Parts:
         if not isinstance(loader, TrainLoader):
             refuse("overriding get_train_dataloader", f"{OWN_BATCHES}. Override _get_train_sampler or the collator")
         self._loader = loader
+        with self.agreement.together():
+            preflight.check_model_for_training(
+                trainer.model, trainer.args, trainer.train_dataset, trainer.processing_class
+            )
         self.agreement.require_same(loader.fingerprint() | {"the number of steps": max_steps})
         if self._start:
             batch = trainer.get_total_train_batch_size(trainer.args)
@@ -236,8 +247,17 @@ class Parts:
         trainer, loader = self.trainer, self._loader
         assert loader is not None
         self._used_optimizer = trainer.optimizer
-        self.steps = start_run(trainer, loader, watch, self._start, may_continue)
+        self.steps, notes = start_run(trainer, loader, watch, self._start, may_continue)
         self.steps.attach()
+        if trainer.args.has_outer_step:
+            self._until_loop_ends.enter_context(refusing_reallocation(trainer.model))
+        before = weight_digests(self.steps.run) if has_listener(trainer, "on_train_begin") else None
+        trainer.callback_handler.after["on_train_begin"] = lambda: finish_start(trainer, before, notes)
+        if trainer.state.global_step < trainer.state.max_steps:
+            if trainer.args.save_strategy != "no":
+                rehearse_checkpoint(trainer)
+            if self._start and not self.checkpointer.branching:
+                self.checkpointer.store.follow(self._start.folder, self._start.manifest.step)
         trainer.callback_handler.train_dataloader = loader.for_looking()
         trainer.args.lock(True)
 

@@ -23,26 +23,42 @@ from hf_muloco.training.scope import overridden
 logger = logging.getLogger(__name__)
 
 
-def check_model(model: nn.Module) -> None:
-    parameters = dict(model.named_parameters())
-    if any(isinstance(parameter, DTensor) for parameter in parameters.values()):
+def check_placeable(model: nn.Module, num_processes: int) -> None:
+    """What evaluating and saving need of a model."""
+    if any(isinstance(parameter, DTensor) for parameter in model.parameters()):
         refuse("a model that is already sharded", "pass it whole, or load it again from save_model's folder")
-    if len(set((getattr(model, "hf_device_map", None) or {}).values())) > 1:
-        refuse("a model spread by device_map", "launch one process for each device instead")
-    if not any(parameter.requires_grad for parameter in parameters.values()):
-        raise ValueError("The model has no trainable parameter.")
-    on_meta = [parameter.is_meta for parameter in parameters.values()]
+    if num_processes > 1:
+        _refuse_spread(model)
+    on_meta = [parameter.is_meta for parameter in model.parameters()]
     has_source = isinstance(model, MuLoCoGemmaPreTrainedModel) or hasattr(model, starting_weights.STORED)
-    if any(on_meta) and not (all(on_meta) and has_source):
+    if any(on_meta) and not (all(on_meta) and has_source) and not is_spread(model):
         refuse(
             f"{type(model).__name__} on the meta device",
             "only a whole MuLoCoGemma model can be initialised shard by shard",
         )
+
+
+def check_trainable(model: nn.Module) -> None:
+    """What only training needs of it."""
+    _refuse_spread(model)
+    if not (trainable := {name: each for name, each in model.named_parameters() if each.requires_grad}):
+        raise ValueError("The model has no trainable parameter.")
     owners: dict[int, str] = {}
-    for name, parameter in parameters.items():
-        if parameter.requires_grad and parameter.data_ptr() and owners.setdefault(parameter.data_ptr(), name) != name:
+    for name, parameter in trainable.items():
+        address = 0 if isinstance(parameter, DTensor) else parameter.data_ptr()
+        if address and owners.setdefault(address, name) != name:
             reason = "each would get an outer step of its own. Tie them as one Parameter: a.weight = b.weight"
-            refuse(f"{owners[parameter.data_ptr()]} and {name} in the same memory", reason)
+            refuse(f"{owners[address]} and {name} in the same memory", reason)
+
+
+def is_spread(model: nn.Module) -> bool:
+    """Whether `device_map` has put it on several devices."""
+    return len(set((getattr(model, "hf_device_map", None) or {}).values())) > 1
+
+
+def _refuse_spread(model: nn.Module) -> None:
+    if is_spread(model):
+        refuse("a model spread by device_map", "leave that out, and launch one process for each device instead")
 
 
 def fit_layout(layout: Layout, model: nn.Module, args: Any) -> Layout:
@@ -73,7 +89,7 @@ class Placement:
         # Ranks that have the same files each read their own rows of them.
         samples = [starting_weights.sample(value()) for value in values.values()]
         same_files = bool(values) and len(set(self.agreement.gather(digest(samples)))) == 1
-        draws = not values and next(model.parameters()).is_meta
+        draws = not values and next(model.parameters()).is_meta and not is_spread(model)
         if topology.mesh is not None and not values and not draws:
             values = starting_weights.set_aside(model, upcast=lambda parameter: bf16 and parameter.requires_grad)
         for parameter in model.parameters():
@@ -90,7 +106,7 @@ class Placement:
             starting_weights.initialise(model, template, topology, seed)
         elif values:
             starting_weights.fill(model, values, topology, from_first_rank=not same_files)
-        if topology.mesh is None:
+        if topology.mesh is None and not is_spread(model):
             model.to(device)
         if topology.peer_group is not None and device.type != "meta":
             shards = [local_shard(tensor) for tensor in itertools.chain(model.parameters(), model.buffers())]

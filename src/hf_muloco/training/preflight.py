@@ -1,10 +1,11 @@
 """What a trainer is given, checked before any long work, and against what the other ranks were given."""
 
 import inspect
+import logging
 import typing
 from typing import Any
 
-from transformers import TrainingArguments, default_data_collator
+from transformers import PreTrainedConfig, TrainingArguments, default_data_collator
 
 from hf_muloco.checkpoint import compatibility
 from hf_muloco.data import PackedDataset, TokenStream
@@ -12,9 +13,10 @@ from hf_muloco.modeling import MuLoCoGemmaForCausalLM
 from hf_muloco.sync import Layout, split_fragments
 from hf_muloco.sync.agreement import Agreement
 from hf_muloco.training.arguments import MuLoCoTrainingArguments
-from hf_muloco.training.placement import check_model
+from hf_muloco.training.placement import check_trainable
 from hf_muloco.training.refusals import OWN_OPTIMIZER, refuse
 
+logger = logging.getLogger(__name__)
 # `Trainer`'s constructor, or ours, builds something from each of these.
 READ_BY_CONSTRUCTOR = (
     "num_workers",
@@ -58,19 +60,24 @@ def complete_arguments(given: dict[str, Any]) -> MuLoCoTrainingArguments:
     return args
 
 
-def check_materials(model: Any, args: Any, dataset: Any, tokenizer: Any) -> None:
-    check_model(model)
-    if args.use_liger_kernel and isinstance(model, MuLoCoGemmaForCausalLM):
-        refuse("use_liger_kernel with its own model", "Liger cannot patch it. Its loss is used anyway, if installed")
+def check_model_for_training(model: Any, args: Any, dataset: Any, tokenizer: Any) -> None:
+    check_trainable(model)
     split_fragments([p.numel() for p in model.parameters() if p.requires_grad], args.num_fragments)
-    tokenizer = dataset.encoder.tokenizer if isinstance(dataset, TokenStream) else tokenizer
-    config: Any = getattr(model, "config", None)
-    vocabulary = getattr(config.get_text_config(), "vocab_size", None) if hasattr(config, "get_text_config") else None
-    if hasattr(tokenizer, "get_vocab") and vocabulary is not None and len(tokenizer) > vocabulary:
-        raise ValueError(
-            f"The tokenizer has {len(tokenizer)} tokens, more than the model's vocab_size={vocabulary}. Set "
-            f"vocab_size to {len(tokenizer)} or more, or call resize_token_embeddings."
-        )
+    encoder = dataset.encoder if isinstance(dataset, TokenStream) else None
+    tokenizer, config = encoder.tokenizer if encoder else tokenizer, getattr(model, "config", None)
+    text_config = config.get_text_config() if isinstance(config, PreTrainedConfig) else None
+    vocabulary = getattr(text_config, "vocab_size", None)
+    if not hasattr(tokenizer, "get_vocab") or vocabulary is None or len(tokenizer) <= vocabulary:
+        return
+    beyond = set(range(vocabulary, len(tokenizer)))
+    problem = f"The tokenizer has {len(tokenizer)} tokens, more than the model's vocab_size={vocabulary}"
+    advice = f"call model.resize_token_embeddings({len(tokenizer)}), or give a new model that vocab_size"
+    # Published tokenizers have added tokens that their text model lacks, such as one for images. Only for a stream of
+    # our own is it known that the others will occur.
+    if encoder and (beyond - set(tokenizer.added_tokens_decoder) or beyond & {encoder.first, encoder.last}):
+        raise ValueError(f"{problem}. Use the model's own tokenizer, {advice}.")
+    if args.process_index == 0:
+        logger.warning("%s. If the data has any of the last %d, %s.", problem, len(beyond), advice)
 
 
 def require_same_model(model: Any, agreement: Agreement) -> None:
@@ -83,7 +90,9 @@ def constructor_settings(args: Any) -> dict[str, Any]:
     return {name: getattr(args, name) for name in READ_BY_CONSTRUCTOR} | {"sync_delay": args.sync_delay > 0}
 
 
-def check_before_training(args: Any, at_construction: dict[str, Any], layout: Layout) -> None:
+def check_before_training(args: Any, model: Any, at_construction: dict[str, Any], layout: Layout) -> None:
+    if args.use_liger_kernel and isinstance(model, MuLoCoGemmaForCausalLM):
+        refuse("use_liger_kernel with its own model", "Liger cannot patch it. Its loss is used anyway, if installed")
     for name, value in constructor_settings(args).items():
         if value != at_construction[name]:
             setting = "bf16" if name == "mixed_precision" else name

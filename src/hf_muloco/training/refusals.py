@@ -26,6 +26,17 @@ def refuse(setting: str, reason: str) -> None:
     raise ValueError(f"MuLoCoTrainer does not support {setting}: {reason}.")
 
 
+def refuse_named_checkpoint(wanted: object) -> None:
+    """For an open run, which would otherwise pass over the checkpoint's weights without a word."""
+    if wanted and wanted not in (True, "auto"):
+        refuse(
+            f"resume_from_checkpoint={str(wanted)!r} in an open run",
+            "its weights come from its store, and it cannot be forked or rewound. To rejoin it, name no checkpoint. To "
+            "begin a new run from the checkpoint's weights, load them with from_pretrained or model_name_or_path, and "
+            "use a new run_store and output_dir",
+        )
+
+
 def launcher_flag(name: str) -> bool:
     return os.environ.get(name, "").lower() in ("true", "1", "yes")
 

@@ -1,19 +1,54 @@
 """A trainer's checkpoint: the checkpointer's files, and beside them what makes the folder a model."""
 
 import fnmatch
+import json
 import shutil
-from collections.abc import Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+from transformers import TrainerCallback
+
 from hf_muloco.checkpoint import CheckpointError
-from hf_muloco.checkpoint.checkpointer import STATE_NAME
-from hf_muloco.checkpoint.models import has_adapter, whole_parameters
+from hf_muloco.checkpoint.manifest import STATE_NAME
+from hf_muloco.checkpoint.models import converts_weights, has_adapter, whole_parameters, write_model
 from hf_muloco.checkpoint.store import Draft
 from hf_muloco.hub.models import WEIGHT_PATTERNS
 from hf_muloco.training import state as trainer_state
 from hf_muloco.training.model_card import write_card
 from hf_muloco.training.starting import data_facts
+
+
+def has_listener(trainer: Any, event: str) -> bool:
+    """Whether a callback acts on `event`."""
+    methods = (getattr(callback, event, None) for callback in trainer.callback_handler.callbacks)
+    return any(getattr(method, "__func__", method) not in (None, getattr(TrainerCallback, event)) for method in methods)
+
+
+def save_and_notify(trainer: Any, trial: Any = None) -> None:
+    """`Trainer`'s save, with `on_save` after it. A save that fails is reported, and no callback hears of it."""
+    trainer._save_checkpoint(trainer.model, trial)
+    trainer.control.should_save = False
+    if not trainer.muloco.checkpointer.failures:
+        notify_saved(trainer)
+
+
+def notify_saved(trainer: Any) -> None:
+    """Call `on_save` while the model holds what the checkpoint holds."""
+    with trainer.global_weights() if has_listener(trainer, "on_save") else nullcontext():
+        trainer.control = trainer.callback_handler.on_save(trainer.args, trainer.state, trainer.control)
+    trainer.muloco.checkpointer.release_originals()
+
+
+def rehearse_checkpoint(trainer: Any) -> None:
+    """Before the first step, raise what would fail every save."""
+
+    def add_files(draft: Draft) -> None:
+        draft.write_many(lambda folder: json.dumps(_metadata(trainer), default=float))
+        _add_small_files(trainer, draft)
+
+    trainer_state.export_callbacks(trainer.state, [*trainer.callback_handler.callbacks, trainer.control])
+    trainer.muloco.checkpointer.rehearse(trainer.muloco.run, add_files)
 
 
 def save_checkpoint(trainer: Any, last: bool = False) -> None:
@@ -22,16 +57,6 @@ def save_checkpoint(trainer: Any, last: bool = False) -> None:
     checkpointer, loader, step = parts.checkpointer, parts.steps.loader, state.global_step
     trainer.store_flos()
     trainer_state.export_callbacks(state, [*trainer.callback_handler.callbacks, trainer.control])
-    facts: Mapping[str, Any] = {
-        "data": data_facts(trainer, loader),
-        "reading": loader.facts,
-        "global_batch_size": trainer.get_total_train_batch_size(args),
-        "seed": parts.seed,
-        "pretrained": args.for_pretrained,
-        "scheduler": trainer.lr_scheduler.state_dict(),
-        "evaluation": parts.evaluator.state_dict(),
-        **(parts.membership.checkpoint_facts() if parts.membership else {}),
-    }
     previous_best = state.best_model_checkpoint
     if state.best_global_step == step and parts.evaluator.best_is_current(state.best_metric):
         state.best_model_checkpoint = str(checkpointer.store.path(step))
@@ -39,17 +64,16 @@ def save_checkpoint(trainer: Any, last: bool = False) -> None:
     def add_files(draft: Draft) -> None:
         if parts.is_overridden("save_model", "_save"):
             _add_own_files(trainer, draft)
-        if has_adapter(trainer.model):
+        if has_adapter(trainer.model) or converts_weights(trainer.model):
             with trainer.global_weights(), whole_parameters(trainer.model, draft.leads):
                 if draft.leads:
-                    draft.write_many(trainer.model.save_pretrained)
-        if draft.leads:
-            draft.write_many(lambda folder: trainer_state.write_config(folder, trainer.model))
-            draft.write_many(lambda folder: trainer_state.write_companions(folder, trainer))
-            draft.write(STATE_NAME, lambda path: state.save_to_json(str(path)))
+                    draft.write_many(lambda folder: write_model(trainer.model, folder))
+        _add_small_files(trainer, draft)
 
+    others_write = has_listener(trainer, "on_save") or parts.is_overridden("_save_checkpoint")
+    keep_originals = any(parts.agreement.gather(others_write))
     try:
-        draft = checkpointer.save(parts.run, step, facts, loader.positions(), add_files)
+        draft = checkpointer.save(parts.run, step, _metadata(trainer), loader.positions(), add_files, keep_originals)
     except CheckpointError:
         state.best_model_checkpoint = previous_best
         raise
@@ -63,6 +87,28 @@ def save_checkpoint(trainer: Any, last: bool = False) -> None:
         )
     if draft.leads:
         checkpointer.store.prune(step, args.save_total_limit, trainer_state.best_step(state))
+
+
+def _metadata(trainer: Any) -> dict[str, object]:
+    """What the manifest holds of the trainer."""
+    args, parts = trainer.args, trainer.muloco
+    return {
+        "data": data_facts(trainer, parts.steps.loader),
+        "reading": parts.steps.loader.facts,
+        "global_batch_size": trainer.get_total_train_batch_size(args),
+        "seed": parts.seed,
+        "pretrained": args.for_pretrained,
+        "scheduler": trainer.lr_scheduler.state_dict(),
+        "evaluation": parts.evaluator.state_dict(),
+        **(parts.membership.checkpoint_facts() if parts.membership else {}),
+    }
+
+
+def _add_small_files(trainer: Any, draft: Draft) -> None:
+    if draft.leads:
+        draft.write_many(lambda folder: trainer_state.write_config(folder, trainer.model))
+        draft.write_many(lambda folder: trainer_state.write_companions(folder, trainer))
+        draft.write_many(lambda folder: trainer.state.save_to_json(str(folder / STATE_NAME)))
 
 
 def _add_own_files(trainer: Any, draft: Draft) -> None:

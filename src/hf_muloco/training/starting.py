@@ -1,10 +1,12 @@
 """Bring a run to its first step, from the start or from a checkpoint, and say what it will do."""
 
 import logging
+import sys
 from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from hf_muloco.checkpoint import CheckpointError, compatibility
 from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer, Wanted
@@ -12,6 +14,7 @@ from hf_muloco.data import PackedDataset, TokenStream
 from hf_muloco.hub.publisher import Publisher
 from hf_muloco.modeling import MuLoCoGemmaForCausalLM
 from hf_muloco.modeling.boundaries import joining_warning, joins_documents
+from hf_muloco.optim import Muon
 from hf_muloco.scaling.paper import BASELINES
 from hf_muloco.sync.faults import Watch
 from hf_muloco.sync.run import Run
@@ -20,12 +23,15 @@ from hf_muloco.training import state as trainer_state
 from hf_muloco.training.checks import warn_of_small_rate
 from hf_muloco.training.dataloader import TrainLoader
 from hf_muloco.training.loop import Steps, count_tokens
+from hf_muloco.training.model_changes import adopt_changed_weights
 from hf_muloco.training.open_loop import OpenRun, OpenSteps
 from hf_muloco.training.recording import Recorder, estimate_bytes
 from hf_muloco.training.released_data import follow_checkpoint
-from hf_muloco.training.summary import describe_run
+from hf_muloco.training.summary import describe_run, recording_note
 
 logger = logging.getLogger(__name__)
+#: Lines for the summary, each with its label.
+Notes = list[tuple[str, str]]
 
 
 def find_start(wanted: Wanted, checkpointer: Checkpointer, publisher: Publisher) -> Checkpoint | None:
@@ -48,8 +54,10 @@ def data_facts(trainer: Any, loader: TrainLoader) -> dict[str, Any]:
     return loader.fingerprint() | order
 
 
-def start_run(trainer: Any, loader: TrainLoader, watch: Watch, start: Checkpoint | None, may_continue: bool) -> Steps:
-    """Call it once `Trainer` has made the optimizer, the scheduler and its state."""
+def start_run(
+    trainer: Any, loader: TrainLoader, watch: Watch, start: Checkpoint | None, may_continue: bool
+) -> tuple[Steps, Notes]:
+    """Call it once `Trainer` has made the optimizer, the scheduler and its state. Then call `finish_start`."""
     parts = trainer.muloco
     args, model, agreement, max_steps = trainer.args, trainer.model, parts.agreement, trainer.state.max_steps
     membership = parts.membership
@@ -67,27 +75,34 @@ def start_run(trainer: Any, loader: TrainLoader, watch: Watch, start: Checkpoint
     has_state, joined = membership.restore(trainer, run) if membership else (False, [])
     same_batch = not saved or saved["global_batch_size"] == trainer.get_total_train_batch_size(args)
     reading = loader.start(agreement, None if args.ignore_data_skip else saved, same_batch)
-    recorder, recorded = None, 0
+    recorder, notes = None, Notes()
     with agreement.together():
         if args.save_pseudogradients_every:
             recorder = Recorder(run, args, first_step, max_steps, may_continue)
-            recorded = estimate_bytes(model, args, first_step, max_steps)
+            notes.append(recording_note(estimate_bytes(model, args, first_step, max_steps)))
     _warn_of_joined_documents(trainer, run, loader)
-    if trainer.is_world_process_zero():
+    gathered = [f"some blocks are gathered for the whole pass, because {parts.placement.note}"]
+    labelled = {"Sharding": gathered * bool(parts.placement.note), "Data": reading, "Resuming": resumed}
+    labelled["Open run"] = joined
+    notes += [(label, note) for label, own in labelled.items() for note in own]
+    run.meter.restart(saved and saved["counters"])
+    if isinstance(run, OpenRun):
+        return OpenSteps(trainer, run, loader, not has_state), notes
+    return Steps(trainer, run, loader, recorder), notes
+
+
+def finish_start(trainer: Any, digests: dict[str, str] | None, notes: Notes) -> None:
+    """After `on_train_begin`, in which callbacks may have set weights or frozen some. `digests` are from before it."""
+    args, steps, agreement = trainer.args, trainer.muloco.steps, trainer.muloco.agreement
+    steps.begin(lambda: [] if digests is None else adopt_changed_weights(steps.run, digests, agreement))
+    optimizer = steps.run.workers.optimizer
+    if trainer.is_world_process_zero() and isinstance(optimizer, Muon):
         warn_of_small_rate(args)
     if trainer.is_world_process_zero() and args.log_level not in ("error", "critical"):
-        gathered = [f"some blocks are gathered for the whole pass, because {parts.placement.note}"]
-        labelled = {"Sharding": gathered * bool(parts.placement.note), "Data": reading, "Resuming": resumed}
-        labelled["Open run"] = joined
-        notes = [(label, note) for label, own in labelled.items() for note in own]
-        tokens = count_tokens(model, loader.first_batch())
-        print(describe_run(model, args, run.layout, max_steps, tokens, notes, recorded), flush=True)
-    run.meter.restart(saved and saved["counters"])
-    return (
-        OpenSteps(trainer, run, loader, not has_state)
-        if isinstance(run, OpenRun)
-        else Steps(trainer, run, loader, recorder)
-    )
+        model, tokens = trainer.model, count_tokens(trainer.model, steps.loader.first_batch())
+        # A progress bar is on the screen by now, and this writes above it.
+        tqdm.write(describe_run(model, args, steps.run.layout, trainer.state.max_steps, tokens, notes, optimizer))
+        sys.stdout.flush()
 
 
 def _warn_of_joined_documents(trainer: Any, run: Run, loader: TrainLoader) -> None:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from hf_muloco.compression.packing import as_bytes
 from hf_muloco.optim.shards import local_shard
 from hf_muloco.sync import Topology
+from hf_muloco.sync.background import finish_queued
 from hf_muloco.sync.tensors import first_row, plain_name
 from hf_muloco.training.randomness import reseed
 
@@ -20,6 +21,7 @@ Values = dict[str, Callable[[], Tensor]]
 STORED = "_stored_weights"
 # Entries that are sent at once, and that stand for a whole tensor.
 PIECE, SAMPLE = 2**22, 64
+QUEUED_BYTES = 2**25
 
 
 def set_aside(model: nn.Module, upcast: Callable[[Tensor], bool]) -> Values:
@@ -80,10 +82,16 @@ def fill(model: nn.Module, values: Values, topology: Topology, from_first_rank: 
 
 
 def broadcast(tensors: Iterable[Tensor], group: dist.ProcessGroup, device: torch.device) -> None:
+    queued = 0
     for tensor in tensors:
         if tensor.numel():
             staged = tensor.detach().to(device).contiguous()
-            dist.broadcast(as_bytes(staged), group=group, group_src=0)
+            for piece in as_bytes(staged).split(QUEUED_BYTES):
+                dist.broadcast(piece, group=group, group_src=0)
+                # NCCL's timeout runs from when a transfer is queued, so a whole model must not wait in the queue.
+                if (queued := queued + len(piece)) >= QUEUED_BYTES:
+                    finish_queued(device)
+                    queued = 0
             # An expanded view cannot be written to, and is constant.
             if 0 not in tensor.stride() or tensor.numel() == 1:
                 tensor.detach().copy_(staged)

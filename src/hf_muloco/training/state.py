@@ -8,11 +8,12 @@ from typing import Any
 
 import torch
 from transformers import PreTrainedModel, TrainerState
+from transformers.dynamic_module_utils import custom_object_save
 from transformers.trainer_callback import ExportableState
-from transformers.utils import GENERATION_CONFIG_NAME
 
-from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME, STATE_NAME
-from hf_muloco.checkpoint.models import has_adapter
+from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME
+from hf_muloco.checkpoint.manifest import STATE_NAME
+from hf_muloco.checkpoint.models import has_adapter, write_generation_config
 from hf_muloco.sync.agreement import Agreement
 
 
@@ -44,12 +45,10 @@ def write_config(folder: Path, model: Any) -> None:
     if isinstance(model, PreTrainedModel) and not has_adapter(model):
         model.config.architectures = [type(model).__name__.removeprefix("FSDP")]
         model.config.dtype = model.dtype
+        if model.is_remote_code():
+            custom_object_save(model, folder, config=model.config)
         model.config.save_pretrained(folder)
-        if model.can_generate() and model.generation_config is not None:
-            # Not by `save_pretrained`, which refuses settings that do not go together. That must not cost a checkpoint.
-            model.generation_config.to_json_file(folder / GENERATION_CONFIG_NAME, keys_to_pop=["compile_config"])
-        if model.can_generate():
-            model.generation_config.save_pretrained(folder)
+        write_generation_config(model, folder)
 
 
 def relocate(state: TrainerState, args: Any, folder: Path, agreement: Agreement) -> None:

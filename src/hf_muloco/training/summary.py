@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from torch import nn
+from torch.optim import Optimizer
 
 from hf_muloco.compression import Compressor, rescales
 from hf_muloco.compression.quantizers import Quantizer
-from hf_muloco.optim import route_parameters
+from hf_muloco.optim import Muon, route_parameters
 from hf_muloco.scaling.short_runs import better_than_the_papers
 from hf_muloco.scaling.traffic import bytes_per_round, open_run_costs
 from hf_muloco.sync import Layout
@@ -18,6 +19,8 @@ from hf_muloco.units import format_bytes, format_count
 # Tables that add more than this share to the codes are worth a warning.
 WASTEFUL_OVERHEAD = 0.2
 LABEL_WIDTH = 14
+LISTED_KINDS = 8
+OWN_OPTIMIZER = "that of the trainer's own optimizer, which takes the place of the method's"
 
 
 def describe_run(
@@ -27,9 +30,14 @@ def describe_run(
     max_steps: int,
     tokens_per_batch: int,
     notes: Sequence[tuple[str, str]] = (),
-    recorded_bytes: int = 0,
+    optimizer: Optimizer | None = None,
 ) -> str:
-    """`tokens_per_batch` is for one micro-batch of one rank, or 0 if the inputs are not tokens."""
+    """`tokens_per_batch` is for one micro-batch of one rank, or 0 if the inputs are not tokens.
+
+    Without an `optimizer`, this describes the one that `args` ask for.
+    """
+    groups = _trained_groups(model, args, optimizer)
+    trained = sum(parameter.numel() for parameters in groups.values() for parameter in parameters)
     batches = args.gradient_accumulation_steps * layout.num_readers * (args.num_workers // layout.num_workers)
     batch = f"{batches * args.per_device_train_batch_size:,} sequences"
     if tokens_per_batch:
@@ -42,6 +50,7 @@ def describe_run(
             f"{split}, if every seat trains like this",
         )
     total = sum(parameter.numel() for parameter in model.parameters())
+    size = f"{total:,} parameters" + f" ({trained:,} trained)" * (trained < total)
     precision = (
         "bf16 compute" if args.mixed_precision == "bf16" else str(next(model.parameters()).dtype).removeprefix("torch.")
     )
@@ -49,7 +58,7 @@ def describe_run(
         ("Method", args.method + ("" if args.has_outer_step else " (data-parallel, no outer step)")),
         (
             "Model",
-            f"{type(model).__name__.removeprefix('FSDP')}, {total:,} parameters, {precision} on {args.device.type}",
+            f"{type(model).__name__.removeprefix('FSDP')}, {size}, {precision} on {args.device.type}",
         ),
         ("Workers", workers),
         ("Global batch", f"{batch} ({split})"),
@@ -58,14 +67,13 @@ def describe_run(
             f"{max_steps:,}"
             + (f" = {format_count(max_steps * batches * tokens_per_batch)} tokens" if tokens_per_batch else ""),
         ),
-        ("Rate", _describe_rate(args)),
-        *_optimizer_lines(model, args),
+        ("Rate", _describe_rate(args) if optimizer is None or isinstance(optimizer, Muon) else OWN_OPTIMIZER),
+        *_optimizer_lines(model, groups),
         *(_outer_lines(model, args, layout) if args.has_outer_step else ()),
         *(_outer_warnings(args, max_steps) if args.has_outer_step else ()),
-        *([("Recording", f"pseudogradients, {format_bytes(recorded_bytes)} over all disks")] if recorded_bytes else ()),
         *notes,
     ]
-    return "\n".join(f"{label:<{LABEL_WIDTH}}{text}" for label, text in lines)
+    return "\n".join(f"{label:<{LABEL_WIDTH - 1}} {text}" for label, text in lines)
 
 
 def _describe_rate(args: Any) -> str:
@@ -74,24 +82,45 @@ def _describe_rate(args: Any) -> str:
     return f"{args.learning_rate:g}, {origin}" + f", with muon_lr_scale={args.muon_lr_scale}" * args.uses_muon
 
 
-def _optimizer_lines(model: nn.Module, args: Any) -> list[tuple[str, str]]:
+def recording_note(recorded_bytes: int) -> tuple[str, str]:
+    return "Recording", f"pseudogradients, {format_bytes(recorded_bytes)} over all disks"
+
+
+def _trained_groups(
+    model: nn.Module, args: Any, optimizer: Optimizer | None
+) -> dict[tuple[str, float], list[nn.Parameter]]:
+    """The parameters that are trained, by their optimizer's name and their peak rate."""
+    found: dict[tuple[str, float], list[nn.Parameter]] = {}
+    for group in optimizer.param_groups if optimizer else route_parameters(model, args.adamw_learning_rate):
+        if optimizer is None or isinstance(optimizer, Muon):
+            label = "Muon" if group["use_muon"] and (optimizer or args.uses_muon) else "AdamW"
+        else:
+            label = type(optimizer).__name__
+        # An optimizer that chooses its own rate, as Adafactor can, has none.
+        rate = group.get("initial_lr", group.get("lr", args.learning_rate)) or 0.0
+        found.setdefault((label, float(rate)), []).extend(each for each in group["params"] if each.requires_grad)
+    return {key: parameters for key, parameters in found.items() if parameters}
+
+
+def _optimizer_lines(model: nn.Module, groups: dict[tuple[str, float], list[nn.Parameter]]) -> list[tuple[str, str]]:
     names = {parameter: plain_name(name) for name, parameter in model.named_parameters()}
-    routed: dict[tuple[str, float], list[nn.Parameter]] = {}
-    for group in route_parameters(model, args.adamw_learning_rate):
-        label = "Muon" if group["use_muon"] and args.uses_muon else "AdamW"
-        routed.setdefault((label, group.get("lr", args.learning_rate)), []).extend(group["params"])
-    lines = []
-    for (label, rate), parameters in routed.items():
-        parts = (names[parameter].removesuffix(".weight").split(".") for parameter in parameters)
-        kinds = list(
-            dict.fromkeys(
-                "biases" if path[-1] == "bias" else "norms" if "norm" in path[-1] else path[-1] for path in parts
-            )
-        )
-        listed = ", ".join(kinds[:8]) + (", ..." if len(kinds) > 8 else "")
+    adapters, lines = set(getattr(model, "peft_config", None) or ()), []
+    for (label, rate), parameters in groups.items():
+        kinds = list(dict.fromkeys(_kind(names.get(parameter, "others"), adapters) for parameter in parameters))
+        listed = ", ".join(kinds[:LISTED_KINDS]) + (", ..." if len(kinds) > LISTED_KINDS else "")
         count = format_count(sum(parameter.numel() for parameter in parameters))
         lines.append((label, f"{count} parameters in {len(parameters)} tensors at rate {rate:g}: {listed}"))
     return lines
+
+
+def _kind(name: str, adapters: set[str]) -> str:
+    """A tensor's name without its layer's number, such as `q_proj`, or `q_proj.lora_A` in an adapter."""
+    path = name.removesuffix(".weight").split(".")
+    own = [part for part in path if part not in adapters and part != "modules_to_save" and not part.isdigit()] or path
+    if own[-1] == "bias" or "norm" in own[-1].lower():
+        return "biases" if own[-1] == "bias" else "norms"
+    is_factor = not adapters.isdisjoint(path) and "modules_to_save" not in path
+    return ".".join(own[-2:]) if is_factor else own[-1]
 
 
 def _outer_lines(model: nn.Module, args: Any, layout: Layout) -> list[tuple[str, str]]:

@@ -1,20 +1,33 @@
 """`MuLoCoTrainer`: `Trainer`'s methods, each handed to the part that does the work."""
 
 import functools
-import inspect
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import datasets
 import torch
-from transformers import Trainer
+from torch import nn
+from torch.utils.data import Dataset
+from transformers import (
+    BaseImageProcessor,
+    DataCollator,
+    EvalPrediction,
+    FeatureExtractionMixin,
+    PreTrainedModel,
+    PreTrainedTokenizerBase,
+    ProcessorMixin,
+    Trainer,
+    TrainerCallback,
+)
+from transformers.trainer_utils import PredictionOutput
 
 from hf_muloco.checkpoint import CheckpointError
-from hf_muloco.checkpoint.checkpointer import STATE_NAME, weights_step
+from hf_muloco.checkpoint.checkpointer import weights_step
+from hf_muloco.checkpoint.manifest import STATE_NAME
 from hf_muloco.checkpoint.models import whole_parameters, write_model
 from hf_muloco.evaluation.by_source import evaluate_by_source
 from hf_muloco.evaluation.evaluator import TokenMean
@@ -27,9 +40,10 @@ from hf_muloco.training.arguments import MuLoCoTrainingArguments
 from hf_muloco.training.dataloader import TrainLoader
 from hf_muloco.training.inheritance import NextToStock
 from hf_muloco.training.loop import count_tokens, counts_targets
-from hf_muloco.training.model_card import write_card
+from hf_muloco.training.model_card import completing_card, write_card
 from hf_muloco.training.optimizer import make_optimizer
 from hf_muloco.training.parts import Part, Parts
+from hf_muloco.training.placement import check_placeable
 from hf_muloco.training.refusals import refuse
 from hf_muloco.training.saving import save_checkpoint
 from hf_muloco.training.scope import overridden, without_parallelism
@@ -93,14 +107,34 @@ class MuLoCoTrainer(Trainer, metaclass=NextToStock):
     final_results: dict[str, float] = {}
     reproduction: Sequence[tuple[str, str]] = ()
 
-    def __new__(cls, *positional: Any, **keywords: Any) -> Self:
-        preflight.require_own_config(cls, positional, keywords)
-        return super().__new__(cls)
+    # Hidden from editors, which would show this signature in place of the constructor's.
+    if not TYPE_CHECKING:
 
-    @functools.wraps(Trainer.__init__, assigned=())  # type: ignore[misc]
-    def __init__(self, *positional: Any, **keywords: Any) -> None:
-        given = inspect.signature(Trainer.__init__).bind(self, *positional, **keywords).arguments
-        del given["self"]
+        def __new__(cls, *positional: Any, **keywords: Any) -> Self:
+            preflight.require_own_config(cls, positional, keywords)
+            return super().__new__(cls)
+
+    def __init__(
+        self,
+        model: PreTrainedModel | nn.Module | None = None,
+        args: MuLoCoTrainingArguments | None = None,
+        data_collator: DataCollator | None = None,
+        train_dataset: Dataset[Any] | datasets.Dataset | None = None,
+        eval_dataset: Dataset[Any] | datasets.Dataset | dict[str, Dataset[Any]] | None = None,
+        processing_class: PreTrainedTokenizerBase
+        | BaseImageProcessor
+        | FeatureExtractionMixin
+        | ProcessorMixin
+        | None = None,
+        model_init: Callable[..., PreTrainedModel] | None = None,
+        compute_loss_func: Callable[..., torch.Tensor] | None = None,
+        compute_metrics: Callable[[EvalPrediction], dict[str, float]] | None = None,
+        callbacks: list[TrainerCallback] | None = None,
+        optimizers: tuple[torch.optim.Optimizer | None, torch.optim.lr_scheduler.LambdaLR | None] = (None, None),
+        optimizer_cls_and_kwargs: tuple[type[torch.optim.Optimizer], dict[str, Any]] | None = None,
+        preprocess_logits_for_metrics: Callable[[torch.Tensor, torch.Tensor], torch.Tensor] | None = None,
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         self.args = args = preflight.complete_arguments(given)
         self.muloco = Parts(self)
         # SIGTERM is always handled, in a way that keeps the workers together.
@@ -109,8 +143,10 @@ class MuLoCoTrainer(Trainer, metaclass=NextToStock):
             super().__init__(**given)
             if args.process_index:
                 zero_missing_weights(self.model)
-            preflight.check_materials(self.model, args, self.train_dataset, self.processing_class)
+            check_placeable(self.model, args.world_size)
         self.muloco.complete()
+        if self.muloco.is_overridden("create_model_card"):
+            self.__dict__["create_model_card"] = completing_card(self, self.create_model_card)
         if self.label_smoother is not None and self._loss_shifts_labels:
             # `Trainer` decides by the class name, which it does not know for our model or for a sharded one.
             self.label_smoother = functools.partial(self.label_smoother, shift_labels=True)
@@ -239,9 +275,6 @@ class MuLoCoTrainer(Trainer, metaclass=NextToStock):
         self.control.should_log = False
         with self.accelerator.all_ranks():
             meetings.meet(self, trial, ignore_keys_for_eval)
-            super()._maybe_log_save_evaluate(
-                tr_loss, grad_norm, model, trial, epoch, ignore_keys_for_eval, start_time, learning_rate
-            )
 
     def _finalize_training(self, trial: Any, num_train_samples: int, start_time: float) -> Any:
         assert self.muloco.run is not None
@@ -259,13 +292,22 @@ class MuLoCoTrainer(Trainer, metaclass=NextToStock):
 
     # Evaluating
 
-    def evaluate(self, *positional: Any, **keywords: Any) -> dict[str, float]:
+    def evaluate(
+        self,
+        eval_dataset: Dataset[Any] | dict[str, Dataset[Any]] | None = None,
+        ignore_keys: list[str] | None = None,
+        metric_key_prefix: str = "eval",
+    ) -> dict[str, float]:
+        """`Trainer.evaluate`, on the global weights. Call it on every rank."""
         with self.accelerator.all_ranks():
-            return super().evaluate(*positional, **keywords)
+            return super().evaluate(eval_dataset, ignore_keys, metric_key_prefix)
 
-    def predict(self, *positional: Any, **keywords: Any) -> Any:
+    def predict(
+        self, test_dataset: Dataset[Any], ignore_keys: list[str] | None = None, metric_key_prefix: str = "test"
+    ) -> PredictionOutput:
+        """`Trainer.predict`, on the global weights. Call it on every rank."""
         with self.accelerator.all_ranks():
-            return super().predict(*positional, **keywords)
+            return super().predict(test_dataset, ignore_keys, metric_key_prefix)
 
     def evaluation_loop(
         self,
@@ -359,6 +401,8 @@ class MuLoCoTrainer(Trainer, metaclass=NextToStock):
             self.muloco.best_step_loaded = best_step(self.state)
         except CheckpointError as error:
             logger.error("The best checkpoint %s is not whole (%s). The model keeps its final weights.", folder, error)
+            # With `save_total_limit=1`, `Trainer` would go on to delete every checkpoint but that one.
+            self.state.best_model_checkpoint = None
 
     # Publishing
 
@@ -368,10 +412,22 @@ class MuLoCoTrainer(Trainer, metaclass=NextToStock):
                 to_stock_config(self.model.config)
             self.hub_model_id = self.muloco.publisher.create_repository(token, private).id
 
-    def create_model_card(self, *positional: Any, **details: Any) -> None:
+    def create_model_card(
+        self,
+        language: str | None = None,
+        license: str | None = None,
+        tags: str | list[str] | None = None,
+        model_name: str | None = None,
+        finetuned_from: str | None = None,
+        tasks: str | list[str] | None = None,
+        dataset_tags: str | list[str] | None = None,
+        dataset: str | list[str] | None = None,
+        dataset_args: str | list[str] | None = None,
+    ) -> None:
         """Write the card and the loss plot to `output_dir`. Takes the arguments of `Trainer.create_model_card`."""
+        details = {name: value for name, value in locals().items() if name != "self"}
         if self.args.should_save:
-            write_card(self, Path(self.args.output_dir), *positional, **details)
+            write_card(self, Path(self.args.output_dir), **details)
 
     def push_to_hub(
         self,

@@ -11,7 +11,7 @@ from pathlib import Path
 from filelock import BaseFileLock, FileLock
 
 from hf_muloco.checkpoint import CheckpointError, Manifest
-from hf_muloco.checkpoint.store import checkpoint_steps
+from hf_muloco.checkpoint.folders import checkpoint_steps
 from hf_muloco.store.records import MAX_NAME, printable
 
 LOCK_NAME = ".worker.lock"

@@ -1,0 +1,125 @@
+"""Callbacks that change the model: taking over the weights that they start with, and refusing what would be lost."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+from torch.distributed.tensor import DTensor
+
+from hf_muloco.checkpoint.models import has_adapter
+from hf_muloco.optim import local_shard
+from hf_muloco.sync.agreement import Agreement
+from hf_muloco.sync.buffers import digest
+from hf_muloco.sync.run import Run
+from hf_muloco.sync.tensors import plain_name
+from hf_muloco.training import sharding, starting_weights
+from hf_muloco.training.refusals import refuse
+
+logger = logging.getLogger(__name__)
+# Merging an adapter and taking it out again moves a frozen weight by about one rounding. This many are a change.
+ROUNDINGS = 4
+BASELINES_WORK = "The methods muon and adamw, which have no outer step, can do it"
+
+
+def weight_digests(run: Run) -> dict[str, str]:
+    """Of this rank's shard of each trained weight, and of each buffer, as the model has them now."""
+    sharding.reshard(run.model)
+    run.workers.reattach()
+    return {name: digest([tensor]) for name, tensor in _own_tensors(run).items()}
+
+
+def adopt_changed_weights(run: Run, before: dict[str, str], agreement: Agreement) -> list[str]:
+    """Make what has changed in the model since `before` the global weights, and every worker's. Returns the names.
+
+    Every rank calls this. Where ranks have set different values, the first rank's count.
+    """
+    after, layout, topology = weight_digests(run), run.layout, run.topology
+    reports = agreement.gather([name for name in after if after[name] != before.get(name)])
+    names = [name for name in after if any(name in changed for changed in reports)]
+    tensors = {name: tensor for name, tensor in _own_tensors(run).items() if name in names}
+    if topology.worker_group is not None:
+        whole = (each for name, each in tensors.items() if not isinstance(run.workers.parameters.get(name), DTensor))
+        starting_weights.broadcast(whole, topology.worker_group, topology.device)
+    if names and topology.peer_group is not None:
+        digests, ranks = agreement.gather(digest(list(tensors.values()))), layout.ranks_per_worker
+        if digests[ranks:] != digests[:-ranks]:
+            starting_weights.broadcast(tensors.values(), topology.peer_group, topology.device)
+    run.spread_first_worker(names)
+    return names
+
+
+def _own_tensors(run: Run) -> dict[str, Tensor]:
+    return dict(zip(run.workers.parameters, run.workers.all[0].weights, strict=True)) | run.workers.stored_buffers(0)
+
+
+@contextmanager
+def refusing_reallocation(model: nn.Module) -> Iterator[None]:
+    """AdaLoRA prunes through this method, which a script calls at every step. Without it, it trains as LoRA does."""
+
+    def refusal(global_step: int) -> None:
+        reason = "each worker would prune other ranks, and the outer step would bring them back. Use LoRA"
+        refuse("AdaLoRA's update_and_allocate", f"{reason}. {BASELINES_WORK}")
+
+    tuners = [module for module in model.modules() if hasattr(type(module), "update_and_allocate")]
+    for tuner in tuners:
+        vars(tuner)["update_and_allocate"] = refusal
+    try:
+        yield
+    finally:
+        for tuner in tuners:
+            del vars(tuner)["update_and_allocate"]
+
+
+class ModelGuard:
+    """Notices changes that the outer step and the checkpoints would not carry."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        named = {plain_name(name): each for name, each in run.model.named_parameters()}
+        self._frozen = {
+            name: each
+            for name, each in named.items()
+            if name not in run.workers.parameters and each.is_floating_point() and type(local_shard(each)) is Tensor
+        }
+        self._samples: Tensor | None = None
+
+    def check_parameters(self) -> None:
+        """Refuse a trained parameter that was replaced, renamed or removed."""
+        now = {plain_name(name): each for name, each in self._run.model.named_parameters()}
+        for name, trained in self._run.workers.parameters.items():
+            # FSDP swaps a sharded parameter for the gathered one while it runs.
+            if name not in now or (now[name] is not trained and not isinstance(trained, DTensor)):
+                advice = "the workers and checkpoints would go on with the old one. Do it before you call train"
+                refuse(f"replacing, pruning or removing {name} during training", advice)
+
+    def check_frozen(self) -> None:
+        """Compare a few entries of each frozen weight with those of the first call. It waits for the device once."""
+        if not self._frozen:
+            return
+        samples = self._sample()
+        if self._samples is None:
+            self._samples = samples
+            return
+        roundings = torch.tensor([torch.finfo(each.dtype).eps for each in self._frozen.values()], device="cpu")
+        moved = (samples - self._samples).norm(dim=1) > ROUNDINGS * roundings.clamp(min=1e-5) * self._samples.norm(
+            dim=1
+        )
+        self._samples = samples
+        if not moved.any():
+            return
+        name = list(self._frozen)[int(moved.nonzero()[0])]
+        if has_adapter(self._run.model):
+            reason = "an adapter's base is neither averaged nor saved. Merge the adapter after training"
+            refuse(f"changing the frozen {name} during training", reason)
+        logger.warning("%s is frozen, yet it changes. It is not averaged: the first worker's is saved.", name)
+        self._frozen = {}
+
+    def _sample(self) -> Tensor:
+        size = starting_weights.SAMPLE
+        shards = [local_shard(each) for each in self._frozen.values()]
+        rows = [each[(0,) * (each.ndim - 1)] if each.numel() and each.ndim else each.flatten() for each in shards]
+        pieces = [row[:size] for row in rows]
+        on_host = torch.cat(pieces).float().cpu().split([len(piece) for piece in pieces])
+        return nn.utils.rnn.pad_sequence(list(on_host), batch_first=True)

@@ -2,16 +2,20 @@
 
 Its tensors hold real values. Like a GPU it refuses to compute with the host's tensors. It counts its kernel launches,
 and the calls for which the host would have to wait for it. A copy to the host that does not block leaves NaN there
-until its stream has been waited for.
+until its stream has been waited for: see also `HostReads`. Its fp32 products round
+their factors while TF32 is on. Its process groups keep NCCL's rules: see `Link`.
 """
 
 import collections
+import math
 import os
 import sys
 import threading
 
 import torch
+import torch.distributed as dist
 from torch.utils import backend_registration
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_any_only, tree_leaves, tree_map_only
 from transformers import TrainingArguments, training_args
 
@@ -56,6 +60,7 @@ class Stream:
         while frame.f_back and not frame.f_globals["__name__"].startswith(("hf_muloco", "transformers")):
             frame = frame.f_back
         waits[frame.f_globals["__name__"]] += 1
+        link.host_time = max(link.host_time, link.free_from)
         self.deliver()
 
     def deliver(self, to=None):
@@ -68,7 +73,25 @@ class Stream:
                 self.arriving.append((target, values))
 
 
-streams = []
+class Link:
+    """What NCCL makes of a slow link, in simulated seconds.
+
+    It takes no host tensors. Waiting for a collective does not block the host, which goes on to queue the next. Each
+    must end within `timeout` of when it was queued.
+    """
+
+    bytes_per_second, timeout = math.inf, math.inf
+    host_time = free_from = 0.0
+
+    def carry(self, tensors):
+        if not all(isinstance(each, Held) for each in tensors):
+            raise RuntimeError("No backend type associated with device type cpu")
+        self.free_from = max(self.free_from, self.host_time) + max(t.nbytes for t in tensors) / self.bytes_per_second
+        if self.free_from - self.host_time > self.timeout:
+            raise RuntimeError("Watchdog caught collective operation timeout")
+
+
+link, host_groups, streams = Link(), set(), []
 Stream()
 
 
@@ -129,6 +152,8 @@ class Held(torch.Tensor):
             return args[0].fill_(torch.nan)
         if kind is aten.copy_ and mixed:
             stream.deliver(args[1] if isinstance(args[0], Held) else args[0])
+        if kind in (aten.mm, aten.bmm) and torch.backends.cuda.matmul.fp32_precision == "tf32":
+            args = [Held(to_tf32(each.values)) if each.dtype == torch.float32 else each for each in args]
         if "device" in kwargs and not leaves:
             kwargs["device"] = torch.device("cpu")
         originals = {id(each.values if isinstance(each, Held) else each): each for each in given}
@@ -139,6 +164,46 @@ class Held(torch.Tensor):
         return tree_map_only(
             torch.Tensor, lambda each: originals[id(each)] if id(each) in originals else Held(each), result
         )
+
+
+def to_tf32(values):
+    """Round to 10 bits of mantissa."""
+    return ((values.contiguous().view(torch.int32) + 2**12) & -(2**13)).view(torch.float32)
+
+
+def as_nccl(collective):
+    """gloo does the work. Only a group that was made with that back end by name may be given host tensors."""
+
+    def call(*args, group=None, **kwargs):
+        tensors = [each for each in tree_leaves(args) if isinstance(each, torch.Tensor)]
+        if group not in host_groups:
+            link.carry(tensors)
+        return collective(*tree_map_only(Held, lambda each: each.values, args), group=group, **kwargs)
+
+    return call
+
+
+def noting_host_groups(make):
+    def call(*args, backend=None, **kwargs):
+        made = make(*args, backend=backend, **kwargs)
+        if backend == "gloo":
+            host_groups.add(made[0] if isinstance(made, tuple) else made)
+        return made
+
+    return call
+
+
+class HostReads(TorchDispatchMode):
+    """While this is entered, the host may not touch memory that a queued copy has yet to fill."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
+        pending = {target.untyped_storage().data_ptr() for target, _ in current_stream().arriving}
+        is_on_host = pending and not operation.is_view and not any(isinstance(each, Held) for each in tensors)
+        is_queued = (kwargs or {}).get("non_blocking")
+        if is_on_host and not is_queued and any(each.untyped_storage().data_ptr() in pending for each in tensors):
+            raise RuntimeError(f"{operation} uses host memory that a copy from the device has not filled yet")
+        return operation(*args, **kwargs or {})
 
 
 def made_on_the_host(factory):
@@ -178,6 +243,11 @@ for factory in (
 ):
     library.impl(factory, made_on_the_host(factory), "PrivateUse1")
 torch.tensor, torch.as_tensor = copied_from_the_host(torch.tensor), copied_from_the_host(torch.as_tensor)
+for name in ("all_reduce", "all_gather", "all_to_all_single", "broadcast"):
+    setattr(dist, name, as_nccl(getattr(dist, name)))
+dist.new_group, dist.new_subgroups_by_enumeration = map(
+    noting_host_groups, (dist.new_group, dist.new_subgroups_by_enumeration)
+)
 torch.Stream, torch.accelerator.current_stream = Stream, current_stream
 torch.accelerator.synchronize = lambda device=None: [stream.synchronize() for stream in streams]
 torch.accelerator.set_device_index = lambda index: None

@@ -62,3 +62,19 @@ def test_a_sweep_collects_skips_warns_and_is_reported(tmp_path, capsys, caplog):
     )
     assert re.findall(r'(?:src|href)="(.{14})', page) == ["data:image/png"] * 6
     assert main(["report", str(tmp_path / "nothing")]) == 1 and "holds no run" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("intervals", ["2,10", "4,9"])
+def test_runs_that_differ_only_in_name_get_one_loss_whatever_their_h(tmp_path, intervals):
+    # With one worker and a plain outer step, H changes nothing.
+    plain = ["--num_workers=1", "--outer_learning_rate=1", "--outer_momentum=0", "--max_steps=30", "--eval_steps=1"]
+    assert main(["sweep", *small_run(tmp_path)[1:], *plain, "--grid", f"sync_interval={intervals}"]) == 0
+    short, long = csv.DictReader((tmp_path / "out/losses.csv").read_text().splitlines())
+    assert float(short["loss"]) == pytest.approx(float(long["loss"]), rel=1e-4)
+
+
+def test_a_sweep_refuses_a_named_checkpoint(tmp_path, capsys):
+    assert (
+        main(["sweep", *small_run(tmp_path)[1:], "--resume_from_checkpoint=old/checkpoint-4", "--grid", "seed=0"]) == 1
+    )
+    assert "model_name_or_path" in capsys.readouterr().err

@@ -2,16 +2,21 @@ import html
 import json
 import re
 
+import datasets
 import pytest
+import transformers as hf
+import trl
 from huggingface_hub import ModelCard
 from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
+from hf_muloco import with_muloco
 from hf_muloco.cli.main import main
+from hf_muloco.data import train_tokenizer
 from hf_muloco.experiments.recipes import load_recipe
 from hf_muloco.hub.cards import fenced, one_line, plain
-from tests import tiny
+from tests import tiny, zoo
 from tests.cli.test_train import small_run
 from tests.fake_hub import TOKEN
 
@@ -70,3 +75,42 @@ def test_a_card_states_no_result_that_was_not_measured_and_its_code_gives_the_ar
     code = next(token.content for token in MARKDOWN.parse(card.text) if token.info == "python")
     exec(code.rsplit("MuLoCoTrainer(", 1)[0], scope := {})
     assert (scope["args"].compression, scope["args"].outer_momentum, scope["args"].max_steps) == ("topk", 0.7, 7)
+
+
+def results_of(folder):
+    data = ModelCard.load(folder / "README.md").data
+    return data.model_name, data.pipeline_tag, {(r.task_type, r.metric_type): r.metric_value for r in data.eval_results}
+
+
+@pytest.mark.parametrize(
+    ("kind", "task"),
+    [(hf.BertForSequenceClassification, "text-classification"), (hf.BertForQuestionAnswering, "question-answering")],
+)
+def test_a_card_has_the_models_task_and_every_metric_of_every_validation_set(tmp_path, kind, task):
+    net = kind(
+        hf.BertConfig(vocab_size=67, hidden_size=8, intermediate_size=8, num_hidden_layers=1, num_attention_heads=1)
+    )
+    labels = {"labels": 1} if task == "text-classification" else {"start_positions": 1, "end_positions": 2}
+    rows = [{"input_ids": row["input_ids"]} | labels for row in tiny.examples(32)]
+    extras, sets = {"compute_metrics": lambda _: {"f1": 0.625}}, {"news": rows[:4], "mail": rows[4:8]}
+    (run := tiny.trainer(tmp_path, net, rows, None, sets, extras, eval_strategy="steps", run_name="mine")).train()
+    run.create_model_card()
+    name, pipeline, results = results_of(tmp_path)
+    assert (name, pipeline) == ("mine", task) and results[task, "news_f1"] == results[task, "mail_f1"] == 0.625
+    assert {metric for _, metric in results} == {"news_f1", "news_loss", "mail_f1", "mail_loss"}
+
+
+def test_trls_card_gets_the_runs_name_task_and_metrics_and_is_pushed(tmp_path, hub):
+    texts = tiny.sentences(16)
+    tokenizer, data = train_tokenizer(texts, 260), datasets.Dataset.from_dict({"text": texts})
+    settings = {"max_steps": 2, "eval_strategy": "steps", "bf16": False, "max_length": 16, "save_strategy": "no"}
+    args = with_muloco(trl.SFTConfig)(tmp_path, hub_model_id="someone/chatty", hub_token=TOKEN, **settings)
+    net = zoo.model("llama", vocab_size=260)
+    run = with_muloco(trl.SFTTrainer)(net, args, train_dataset=data, eval_dataset=data, processing_class=tokenizer)
+    run.train()
+    run.push_to_hub()
+    name, pipeline, results = results_of(tmp_path)
+    loss = next(entry["eval_loss"] for entry in run.state.log_history if "eval_loss" in entry)
+    assert (name, pipeline) == ("chatty", "text-generation") and results[pipeline, "loss"] == round(loss, 4)
+    pushed = hub.repos["model", "someone/chatty"].files()["README.md"].decode()
+    assert "Model Card for chatty" in pushed and "Mean token accuracy" in pushed and "TRL" in pushed

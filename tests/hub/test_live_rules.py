@@ -1,19 +1,22 @@
 """Pushing to a stand-in that takes one commit at a time, limits storage and checks cards, as the live Hub does."""
 
 import json
+import os
 import random
 import re
 import shlex
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from urllib.error import HTTPError
 
 import pytest
 import torch
 import yaml
-from huggingface_hub import ModelCard
+from huggingface_hub import ModelCard, constants
 from huggingface_hub.utils import http_backoff
 from hypothesis import given
 from hypothesis import strategies as st
+from safetensors.torch import load
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from hf_muloco import network
@@ -25,7 +28,7 @@ from tests import fake_hub, tiny, zoo
 from tests.cli.test_train import small_run
 from tests.fake_hub import TOKEN
 from tests.hub.test_push import pushing
-from tests.ranks import run_ranks
+from tests.ranks import run_ranks, try_ranks
 
 
 def seeded_faults(seed, rate=0.1):
@@ -80,11 +83,86 @@ def test_superseded_checkpoints_free_their_storage_and_a_full_account_is_called_
 
     for step in range(1, 6):
         push(step, keep_older=False)
+        assert hub.repos["model", "someone/full"].stored_bytes() == min(step, 2) * 1000
+        hub.repos["model", "someone/full"].let_36_hours_pass()
     assert hub.repos["model", "someone/full"].stored_bytes() == 1000
     push(6, keep_older=True)
     with pytest.raises(PushError, match="storage limit reached") as caught:
         push(7, keep_older=True)
     assert "access" not in str(caught.value) and checkpoints.whole_steps(branch.paths()) == [5, 6]
+
+
+@pytest.mark.parametrize("strategy", ["every_save", "checkpoint", "all_checkpoints"])
+@pytest.mark.parametrize("known_from", ["the Hub", "hub_storage_gb", "a free account's quota"])
+def test_pushes_on_the_way_leave_room_for_the_final_model(tmp_path, hub, caplog, monkeypatch, strategy, known_from):
+    name, quota = f"someone/{tmp_path.name}", 400_000 if strategy == "every_save" else 10**6
+    hub.storage, hub.looks_ahead = quota, known_from == "the Hub"
+    settings = pushing(name, hub_strategy=strategy, max_steps=12, sync_interval=1, save_steps=1, hub_always_push=True)
+    if known_from == "hub_storage_gb":
+        settings["hub_storage_gb"] = quota / 10**9
+    elif known_from != "the Hub":
+        monkeypatch.setattr("hf_muloco.hub.quota.FREE_PRIVATE_BYTES", quota)
+        settings["hub_private_repo"] = True
+    final = tiny.trained(tmp_path, **settings | {"sync_delay": 0, "num_fragments": 1})
+    repo = hub.repos["model", name]
+    assert {"step-1", "step-12"} <= repo.tags.keys() and repo.stored_bytes() <= quota
+    assert load(repo.files()["model.safetensors"])["lm_head.weight"].equal(final["lm_head.weight"])
+    assert "no room for the final model" in caplog.text
+    assert strategy == "every_save" or checkpoints.whole_steps(repo.files("checkpoints"))
+
+
+@pytest.mark.parametrize("strategy", ["checkpoint", "all_checkpoints"])
+def test_after_going_back_a_clean_machine_resumes_the_new_history(tmp_path, hub, strategy):
+    settings = pushing(
+        f"someone/back-{strategy}", hub_strategy=strategy, max_steps=12, save_steps=2, hub_always_push=True
+    )
+
+    def train(folder, resume, until):
+        began, run = [], tiny.trainer(folder, callbacks=[tiny.interrupt_at(until)], **settings)
+        run.add_callback(tiny.At("on_train_begin", lambda state, **_: began.append(state.global_step)))
+        with pytest.raises(tiny.Interrupted):
+            run.train(resume)
+        run.publisher.wait()
+        return began
+
+    train(tmp_path, None, 9)
+    train(tmp_path, tmp_path / "checkpoint-2", 5)
+    assert train(tmp_path / "clean", "auto", 7) == [4] and train(tmp_path / "cleaner", "auto", 7) == [6]
+
+
+@pytest.mark.parametrize(
+    ("status", "passes"), [("client error (403 Forbidden)", False), ("server error (502 Bad Gateway)", True)]
+)
+def test_an_error_through_xet_is_told_by_the_status_in_its_text(status, passes):
+    error = ConnectionError(
+        f"Network error: Request error: HTTP status {status}, domain: http://127.0.0.1/xet-write-token"
+    )
+    assert network.is_transient(error) == passes
+
+
+def refused_through_xet(rank, url):
+    constants.HF_HUB_DISABLE_XET, network.FIRST_WAIT = False, 0.001
+    os.environ.update(HF_XET_DATA_DEFAULT_CAS_ENDPOINT=url, HF_XET_TELEMETRY_ENABLED="0")
+    Repository("someone/xet", token=TOKEN).commit({"model.safetensors": bytes(1000)}, "A step")
+
+
+def test_a_refusal_through_the_real_xet_client_is_not_repeated(hub):
+    hub.add("model", "someone/xet", {})
+    hub.trouble = lambda method, path: 403 if "xet-write-token" in path else None
+    (failure,) = try_ranks(1, refused_through_xet, hub.url)
+    assert failure.kind == "PushError" and sum("xet-write-token" in path for _, path in hub.requests) == 1
+
+
+@pytest.mark.parametrize(
+    ("headers", "seconds"),
+    [
+        ({"Retry-After": "900"}, 900),
+        ({"Retry-After": "Wed, 21 Oct 2026 07:28:30 GMT", "Date": "Wed, 21 Oct 2026 07:28:00 GMT"}, 30),
+        ({"Retry-After": "soon"}, 0),
+    ],
+)
+def test_retry_after_is_read_as_seconds_or_as_a_date_by_the_servers_clock(headers, seconds):
+    assert network.asked_wait(HTTPError("http://127.0.0.1", 503, "busy", headers, None)) == seconds
 
 
 def test_a_branch_and_a_tag_are_made_while_the_hub_is_busy_with_other_commits(hub):

@@ -10,13 +10,15 @@ import random
 from collections import Counter
 from dataclasses import dataclass
 from datetime import timedelta
+from pathlib import Path
 
 import greenlet
 import torch
 
 from hf_muloco.compression import make_compressor
+from hf_muloco.store import records
 from hf_muloco.store.client import Store
-from hf_muloco.store.errors import StoreError
+from hf_muloco.store.errors import AccessError, StoreError, ThrottledError
 from hf_muloco.store.folder import Entry, require_size
 from hf_muloco.store.member import Rules
 from hf_muloco.store.outer import OpenOuter
@@ -27,6 +29,19 @@ from hf_muloco.sync.agreement import Agreement
 
 TOPOLOGY = Topology(Layout(), torch.device("cpu"), timedelta(0))
 RATE, MOMENTUM = 0.8, 0.5
+# What may be wrong with one worker from `Plan.ailing_from` on, until another has seen the run to its end.
+#: With these it cannot hand in a delta.
+DISABLING = (
+    "failing uploads",
+    "hanging uploads",
+    "dead keys",
+    "hung step",
+    "dies with its clock ahead",
+    "dies unreduced",
+)
+#: With these it can. A full disk needs `copying.IN_MEMORY_BYTES` to be 0.
+HARMLESS = ("clock ahead", "clock behind", "full disk", "vanishing snapshots")
+CLOCKS = {"clock ahead": 300, "dies with its clock ahead": 300, "clock behind": -300}
 
 
 class World:
@@ -36,6 +51,8 @@ class World:
         #: Contents and time of writing, by folder and key.
         self.folders = {}
         self.written, self.happened = {}, Counter()
+        #: When the last of the passing faults is over.
+        self.calm_from = 0.0
 
     def wake(self, ticket, delay):
         heapq.heappush(self.queue, (self.time + delay, next(self.order), ticket))
@@ -115,14 +132,33 @@ class Plan:
     faults_end: float = 40.0
     #: Each worker's step takes this many times `step_seconds`.
     slowness: tuple = ()
+    #: Each worker's sequences in a step.
+    batches: tuple = ()
+    #: Each worker's ailment, or None.
+    ailments: tuple = ()
+    ailing_from: float = 0.0
 
 
 class Bucket:
-    def __init__(self, process, plan, on_crash):
+    def __init__(self, process, plan, on_crash, ailment=None, is_ailing=bool):
         self.process, self.world, self.plan, self.on_crash = process, process.world, plan, on_crash
+        self.ailment, self.is_ailing = ailment, is_ailing
+
+    def has(self, *ailments):
+        found = self.ailment in ailments and self.is_ailing()
+        self.world.happened[self.ailment] += found
+        return found
+
+    def crash(self):
+        self.process.alive = False
+        self.on_crash()
 
     def _call(self, action):
+        if self.has("dies with its clock ahead"):
+            self.crash()
         self._journey()
+        if self.has("dead keys"):
+            raise AccessError("ExpiredToken")
         result = action()
         self._journey()
         return result
@@ -131,15 +167,19 @@ class Bucket:
         world, plan, draw = self.world, self.plan, self.world.random
         seconds = plan.latency * draw.random()
         if world.time < plan.faults_end and draw.random() < plan.chance:
-            fault = draw.choice(["crash", "stop", "delay", "delay", "failure", "failure", "sigterm"])
+            fault = draw.choice(["crash", "stop", "delay", "delay", "failure", "failure", "sigterm", "throttled"])
             world.happened[fault] += 1
+            long = draw.expovariate(1 / plan.timeout)
+            world.calm_from = max(
+                world.calm_from, world.time + {"stop": 2, "delay": 1, "throttled": 1}.get(fault, 0) * long
+            )
             if fault == "failure":
                 raise ConnectionError("lost on the way")
+            if fault == "throttled":
+                raise ThrottledError("SlowDown", long)
             if fault == "crash":
-                self.process.alive = False
-                self.on_crash()
+                self.crash()
             self.process.terminated |= fault == "sigterm"
-            long = draw.expovariate(1 / plan.timeout)
             self.process.stopped_until = world.time + 2 * long * (fault == "stop")
             seconds += long * (fault == "delay")
         self.process.sleep(seconds)
@@ -158,6 +198,12 @@ class Bucket:
             assert not (overwrite and key.startswith("log/"))
             if key in self._folder(key) and not overwrite:
                 return False
+            if world.time < self.plan.faults_end and world.random.random() < 2 * self.plan.chance:
+                # S3's 409: nothing is written, whether or not the object may be overwritten.
+                world.happened["conflict"] += 1
+                return False
+            if key.startswith("weights/") and records.round_of(key) and self.has("vanishing snapshots"):
+                return True
             if (
                 key.startswith(("deltas/", "means/"))
                 and world.time < self.plan.faults_end
@@ -165,10 +211,16 @@ class Bucket:
             ):
                 world.happened["corruption"] += 1
                 stored = content[:-1] + bytes([content[-1] ^ 64])
-            self._folder(key)[key] = stored, world.time
+            self._folder(key)[key] = stored, world.time + CLOCKS.get(self.ailment, 0)
             world.written.setdefault(key, world.time)
             return True
 
+        while key.endswith(".safetensors") and self.has("hanging uploads"):
+            self.process.sleep(2)
+        if key.endswith(".safetensors") and self.has("failing uploads"):
+            raise ConnectionError("reset by a proxy")
+        if key.startswith("means/") and self.has("dies unreduced"):
+            self.crash()
         return self._call(action)
 
     def list(self, prefix):
@@ -201,7 +253,7 @@ class Simulation:
         self.plan, self.world = plan, World(seed)
         #: The bits of the weights and momentum after each round, as the first worker to apply it had them.
         self.states, self.finals, self.stores = {}, [], []
-        self.names, self.running = itertools.count(), 0
+        self.names, self.running, self.slots = itertools.count(), 0, {}
         schedule = FragmentSchedule(plan.interval, plan.fragments, plan.delay)
         compressor = make_compressor(plan.compression, fraction=0.5)
         self.settings = OuterSettings(RATE, MOMENTUM, schedule, compressor, plan.feedback, feedback_stages=2)
@@ -215,15 +267,21 @@ class Simulation:
     def launch(self, slot, name, delay):
         process, draw = Process(self.world), self.world.random
         name = name or f"w{next(self.names)}"
-        self.running += 1
+        self.running, self.slots[name] = self.running + 1, slot
+        ailment = self.plan.ailments[slot] if self.plan.ailments else None
+
+        def is_ailing():
+            return self.world.time >= self.plan.ailing_from and not self.finals
 
         def again():
             self.running -= 1
-            self.launch(slot, draw.choice([name, None]), draw.expovariate(0.3))
+            # A launcher gives up on a machine that keeps failing.
+            if not (ailment in DISABLING and is_ailing()):
+                self.launch(slot, draw.choice([name, None]), draw.expovariate(0.3))
 
         def main():
             process.sleep(delay)
-            store = Store(Bucket(process, self.plan, again), "memory", process)
+            store = Store(Bucket(process, self.plan, again, ailment, is_ailing), "memory", process)
             self.stores.append(store)
             if self.work(process, store, name, slot):
                 self.running -= 1
@@ -235,8 +293,12 @@ class Simulation:
 
     def work(self, process, store, name, slot):
         plan, document, weights = self.plan, [0], starting_weights(self.plan)
-        rules = Rules(name, plan.min_workers, plan.timeout, plan.patience)
-        outer = OpenOuter(weights, TOPOLOGY, Agreement(), self.settings, store, plan.seats, plan.steps, rules=rules)
+        bucket, batch = store.bucket, plan.batches[slot] if plan.batches else 1
+        rules = Rules(name, plan.min_workers, plan.timeout, plan.patience, batch=batch)
+        # No folder can be made inside a file.
+        spool = Path(__file__, "full") if bucket.ailment == "full disk" else None
+        shared = (TOPOLOGY, Agreement(), self.settings, store, plan.seats, plan.steps, spool)
+        outer = OpenOuter(weights, *shared, rules=rules)
         outer.position = lambda: {"next": document[0]}
         outer.on_rewind = lambda position: document.__setitem__(0, position["next"] if position else 0)
         outer.is_stopped_by(lambda: process.terminated)
@@ -249,12 +311,14 @@ class Simulation:
 
         outer.apply = compared
         try:
-            outer.join(self.world.time)
+            outer.join(self.world.time + CLOCKS.get(bucket.ailment, 0))
             while not outer.is_finished and not process.terminated:
                 process.sleep(plan.step_seconds * (plan.slowness[slot] if plan.slowness else 1))
+                while bucket.has("hung step"):
+                    process.sleep(2)
                 torch._foreach_sub_(weights, lesson(outer.seat, document[0]))
                 document[0] += 1
-                outer.sender.note_step(1, 1, torch.ones(()))
+                outer.sender.note_step(batch, batch, torch.ones(()))
                 outer.step(outer.at + 1)
             if outer.is_finished:
                 outer.finish()
@@ -264,10 +328,17 @@ class Simulation:
             pass
         except StoreError as error:
             # Its seat went to a worker that was started in another's place, or its uploads kept being damaged.
-            assert any(said in str(error) for said in ("is full", "has taken this one's seat", "in a row")), error
+            expected = ["is full", "has taken this one's seat", "in a row"]
+            expected += ["refused access for"] * (bucket.ailment == "dead keys")
+            assert any(said in str(error) for said in expected), error
             self.world.happened["refusal"] += 1
             return False
+        except OSError:
+            assert bucket.ailment == "vanishing snapshots"
+            outer.free_seat()
+            return False
         outer.leave()
+        self.world.calm_from = max(self.world.calm_from, self.world.time)
         return False
 
     def log(self):

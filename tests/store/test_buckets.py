@@ -1,6 +1,5 @@
 """Folders and buckets behave alike, and keys stay where they are."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -16,13 +15,6 @@ from hf_muloco.store.wire import Wire
 from tests import tiny
 from tests.ranks import free_port
 from tests.store import hub_gateway, launches, s3
-
-
-@pytest.fixture
-def no_keys(monkeypatch, tmp_path):
-    for name in [name for name in os.environ if name.startswith(("AWS_", "GOOGLE_", "AZURE_", "HF_S3_", "HF_MULOCO"))]:
-        monkeypatch.delenv(name)
-    monkeypatch.setenv("HOME", str(tmp_path))
 
 
 def test_one_of_many_creates_wins_and_all_read_its_object(address):

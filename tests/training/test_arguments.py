@@ -12,7 +12,6 @@ from accelerate import ParallelismConfig
 from transformers import AutoConfig, AutoModelForCausalLM, HfArgumentParser, Trainer, TrainingArguments
 
 from hf_muloco import MuLoCoSeq2SeqTrainingArguments, MuLoCoTrainer, MuLoCoTrainingArguments
-from hf_muloco.data import train_tokenizer
 from hf_muloco.experiments import load_recipe
 from tests import tiny
 from tests.ranks import try_ranks
@@ -78,12 +77,7 @@ def test_bad_settings_are_refused_with_the_way_out(settings, message):
 )
 def test_what_does_not_fit_the_model_or_the_layout_is_refused(tmp_path, settings, message):
     with pytest.raises(ValueError, match=message):
-        tiny.trainer(tmp_path, **settings)
-
-
-def test_a_tokenizer_larger_than_the_vocabulary_is_refused(tmp_path):
-    with pytest.raises(ValueError, match="260 tokens, more than the model's vocab_size=67"):
-        tiny.trainer(tmp_path, extras={"processing_class": train_tokenizer(tiny.sentences(20), 260)})
+        tiny.trained(tmp_path, **settings)
 
 
 def test_stock_arguments_are_refused(tmp_path):

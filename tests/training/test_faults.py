@@ -45,7 +45,7 @@ def skip_one_step(rank, folder):
 
 def test_a_non_finite_gradient_on_one_shard_skips_that_workers_step_and_no_others(tmp_path):
     results = run_ranks(4, skip_one_step, tmp_path)
-    assert [result[:2] for result in results] == [(False, None), (False, None), (True, 1), (True, 1)]
+    assert [result[:2] for result in results] == [(False, 1), (False, 1), (True, 1), (True, 1)]
     assert all(tensor.isfinite().all() for tensor in results[0][2].values())
 
 

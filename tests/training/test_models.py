@@ -415,4 +415,4 @@ def test_two_parameters_in_one_memory_are_refused(tmp_path):
     net = zoo.model("llama")
     net.lm_head.weight.data = net.model.embed_tokens.weight.data
     with pytest.raises(ValueError, match="Tie them as one Parameter"):
-        tiny.trainer(tmp_path, net)
+        tiny.trained(tmp_path, net=net)

@@ -73,6 +73,13 @@ def test_accelerates_activation_checkpointing_reads_no_more_than_the_plugin():
     assert set(re.findall(r"accelerator\.(\w+\.\w+)", source)) == {"state.fsdp_plugin"}
 
 
+def test_from_pretrained_still_marks_the_model_and_each_parameter_that_it_has_read(tmp_path):
+    tiny.model().save_pretrained(tmp_path)
+    loaded = type(tiny.model()).from_pretrained(tmp_path)
+    assert "_weight_conversions" in vars(loaded) and all(each._is_hf_initialized for each in loaded.parameters())
+    assert not any(hasattr(each, "_is_hf_initialized") for each in tiny.model().parameters())
+
+
 def test_a_prepared_model_is_left_alone_and_the_other_private_fields_exist(tmp_path):
     run = tiny.trainer(tmp_path)
     run.create_optimizer()

@@ -42,17 +42,14 @@ def current_steps(paths: Collection[str]) -> list[int]:
     return [step for step in whole_steps(paths) if f"checkpoint-{step}/{ABANDONED_NAME}" not in paths]
 
 
-def push_part(
-    folder: Path, repository: Repository, step: int, receipt: str, keep_older: bool, before: Iterable[str]
-) -> None:
-    """Upload all of `folder`. Whichever disk finishes last deletes the older checkpoints, unless `keep_older`.
-
-    `before` are the paths on the branch so far.
-    """
+def push_part(folder: Path, repository: Repository, step: int, receipt: str, keep_older: bool) -> None:
+    """Upload all of `folder`. Whichever disk finishes last deletes the older checkpoints, unless `keep_older`."""
     prefix, paths = f"checkpoint-{step}", sorted(path for path in folder.rglob("*") if path.is_file())
     files: dict[str, Path | bytes] = {f"{prefix}/{path.relative_to(folder).as_posix()}": path for path in paths}
     # Another save of this step is being replaced, and is whole no longer.
-    stale = [path for path in before if path.startswith(f"{prefix}/") and _is_of_another_save(path, receipt)]
+    stale = [
+        path for path in repository.paths() if path.startswith(f"{prefix}/") and _is_of_another_save(path, receipt)
+    ]
     repository.commit(files | {f"{prefix}/receipts/{receipt}": b"uploaded\n"}, f"Checkpoint of step {step}", stale)
     if step not in whole_steps(present := repository.paths()):
         return

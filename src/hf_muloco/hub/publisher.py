@@ -228,10 +228,11 @@ class Publisher:
 
         def push() -> None:
             # Every disk asks for room for all that is still to come, so that all come to one answer.
-            present, start = branch.paths(), f"checkpoint-{manifest.step}/receipts/{manifest.id}"
+            present = branch.paths() if len(sizes) > 1 else []
+            start = f"checkpoint-{manifest.step}/receipts/{manifest.id}"
             waiting = (size for n, size in enumerate(sizes, 1) if f"{start}-{n}-of-{len(sizes)}" not in present)
             self._take_room(sum(sizes), f"The checkpoint of step {manifest.step}", sum(waiting))
-            checkpoints.push_part(held, branch, manifest.step, receipt, keep, present)
+            checkpoints.push_part(held, branch, manifest.step, receipt, keep)
 
         self._upload(held, push, GOES_ON)
 

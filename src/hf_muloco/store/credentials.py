@@ -80,7 +80,10 @@ def _refuse_metadata(address: str, asker: str) -> None:
 def _s3(address: str) -> Connection:
     config, name = _aws_config(), _first_set("AWS_PROFILE", "AWS_DEFAULT_PROFILE") or "default"
     profile = config.get(f"profile {name}", {})
-    settings: dict[str, str | bool] = {} if _may_ask_metadata() else {"metadata_endpoint": NO_METADATA}
+    metadata = (
+        _first_set("AWS_METADATA_ENDPOINT", "AWS_EC2_METADATA_SERVICE_ENDPOINT") if _may_ask_metadata() else NO_METADATA
+    )
+    settings: dict[str, str | bool] = {"metadata_endpoint": metadata} if metadata else {}
     of_service = config.get(f"services {profile.get('services')}", {}).get("s3", "")
     in_files = next(iter(re.findall(r"endpoint_url\s*=\s*(\S+)", of_service)), profile.get("endpoint_url"))
     if endpoint := _first_set("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT") or in_files:

@@ -115,6 +115,7 @@ class Follower(OuterOptimizer):
         included = [delta.seat for delta in decision.deltas]
         self.in_flight = finished(Outcome(decision.step, decision.fragment, included, 0, means))
         self._land(mix)
+        self.finish_offloading()
         self.frozen, self.last = own, decision
         if self.part_feedback:
             self.part_feedback.replace(decision, found.lost if found else {})

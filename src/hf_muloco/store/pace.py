@@ -125,29 +125,26 @@ class Pace:
         member, spacing = self.member, self.member.timetable.schedule.spacing
         with contextlib.suppress(ClosedError):
             while True:
-                has_beaten = member.seat.beat(self._flags())
+                has_beaten = member.seat.beat(self._is_away(), self._check_uploads(), member.snapshot_failed)
                 if (seen := self._seen) is not None and not seen.missed:
                     self._look(seen, has_beaten)
                 wait = max(spacing * self._step_seconds / LOOKS_PER_ROUND, self._step_seconds / 2, 2 * SHORTEST_POLL)
                 member.store.sleep(min(wait, LONGEST_POLL, member.seat.beat_seconds / 2))
 
-    def _flags(self) -> set[str]:
-        """What the other workers should know beside the sign of life."""
-        member, spacing = self.member, self.member.timetable.schedule.spacing
+    def _is_away(self) -> bool:
+        spacing = self.member.timetable.schedule.spacing
         usual = self._step_seconds * (max(spacing, STALL_STEPS) if self._waits else STALL_STEPS)
         stalled = self.threads.now() - self._active > max(usual, STALL_SECONDS)
-        is_away = stalled and self.handed_in.is_set() and not member.seat.joining
-        # After an outage of the whole store, the uploads get a moment to go through.
-        is_stuck = member.store.uploads.is_stuck(STUCK_TIMEOUTS * member.rules.worker_timeout)
-        is_stuck &= self._is_stuck or member.seat.is_steady
-        if is_stuck and not self._is_stuck:
-            logger.warning(
-                "This worker's uploads to %s are stuck. No round waits for it meanwhile.", member.store.address
-            )
-        self._is_stuck = is_stuck
-        # Workers of earlier releases know only `away`.
-        flags = {"away": is_away or is_stuck, "stuck": is_stuck, "no_snapshots": member.snapshot_failed}
-        return {name for name, holds in flags.items() if holds}
+        return stalled and self.handed_in.is_set() and not self.member.seat.joining
+
+    def _check_uploads(self) -> bool:
+        """Whether they are stuck. After an outage of the whole store, they get a moment to go through."""
+        store, was_stuck = self.member.store, self._is_stuck
+        is_overdue = store.uploads.is_stuck(STUCK_TIMEOUTS * self.member.rules.worker_timeout)
+        self._is_stuck = is_overdue and (was_stuck or self.member.seat.is_steady)
+        if self._is_stuck and not was_stuck:
+            logger.warning("This worker's uploads to %s are stuck. No round waits for it meanwhile.", store.address)
+        return self._is_stuck
 
     def _look(self, seen: Sighting, thoroughly: bool) -> None:
         member = self.member

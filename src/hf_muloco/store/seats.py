@@ -10,7 +10,7 @@ import math
 import re
 import uuid
 import zlib
-from collections.abc import Mapping, Set
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from hf_muloco.store import records
@@ -253,11 +253,14 @@ class OwnSeat(Seats):
         now = self.threads.now()
         return now >= self._steady_from and now - self._beat_ended < MISSED_BEATS * self.beat_seconds
 
-    def beat(self, flags: Set[str]) -> bool:
-        """Give a sign of life if one is due, and say so. `flags` are which of away, stuck and no_snapshots hold."""
+    def beat(self, away: bool, stuck: bool = False, no_snapshots: bool = False) -> bool:
+        """Give a sign of life if one is due, and say so. Each argument has a mark of its name while it holds."""
         if (held := self.held) is None:
             return False
-        before, self._flags = self._flags, set(flags)
+        # Workers of earlier releases do not know `stuck`.
+        marks = {"away": away or stuck, "stuck": stuck, "no_snapshots": no_snapshots}
+        flags = {name for name, holds in marks.items() if holds}
+        before, self._flags = self._flags, flags
         for flag in sorted(flags - before):
             self.store.put(seat_key(*held, flag), b"{}")
         self.store.delete([seat_key(*held, flag) for flag in sorted(before - flags)])

@@ -258,7 +258,10 @@ class OuterOptimizer:
 
     @contextmanager
     def _timed(self) -> Iterator[None]:
-        """Count the time of the block, with all that it gives the device, and none of the work queued before."""
+        """Count the time of the block, with all that it gives the device, and none of the work queued before.
+
+        Copies to offloaded state have ended after it. Inside it, the host must first call `finish_offloading`.
+        """
         finish_queued(self.topology.device)
         start = time.perf_counter()
         yield
@@ -351,7 +354,6 @@ class OuterOptimizer:
                 for tensors in local:
                     split_into(tensors, torch.lerp(flat, join(tensors).float(), mix) if mix and not frozen else flat)
         self.squared_norms[outcome.fragment] = torch.stack(squares).sum()
-        self.finish_offloading()
 
     def _update(self, weights: Tensor, velocity: list[Tensor], mean: Tensor, frozen: bool) -> None:
         rate, momentum = (1.0, 0.0) if frozen else (self.settings.learning_rate, self.settings.momentum)

@@ -54,6 +54,9 @@ def is_pretrained(model: nn.Module) -> bool:
     the answer is kept on the model.
     """
     is_marked = any({"_weight_conversions", PRETRAINED_MARK} & vars(module).keys() for module in model.modules())
-    if found := is_marked or any(getattr(each, "_is_hf_initialized", False) for each in model.parameters()):
+    is_marked |= any(getattr(parameter, "_is_hf_initialized", False) for parameter in model.parameters())
+    # A deep copy of a part loses those marks. It is still in evaluation mode, unlike the new model around it.
+    resting = (module for module in model.modules() if model.training and not module.training)
+    if found := is_marked or any(getattr(vars(module).get("config"), "name_or_path", "") for module in resting):
         vars(model)[PRETRAINED_MARK] = True
     return found

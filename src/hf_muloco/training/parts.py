@@ -28,7 +28,7 @@ from hf_muloco.training.membership import Membership
 from hf_muloco.training.model_changes import refusing_reallocation, weight_digests
 from hf_muloco.training.placement import Placement, fit_layout, is_spread
 from hf_muloco.training.refusals import OWN_BATCHES, refuse, refuse_named_checkpoint
-from hf_muloco.training.saving import has_listener, rehearse_checkpoint
+from hf_muloco.training.saving import rehearse_checkpoint
 from hf_muloco.training.scope import WorkerAccelerator
 from hf_muloco.training.seat_loader import SeatLoader
 from hf_muloco.training.starting import find_start, finish_start, start_run
@@ -251,7 +251,7 @@ class Parts:
         self.steps.attach()
         if trainer.args.has_outer_step:
             self._until_loop_ends.enter_context(refusing_reallocation(trainer.model))
-        before = weight_digests(self.steps.run) if has_listener(trainer, "on_train_begin") else None
+        before = weight_digests(self.steps.run)
         trainer.callback_handler.after["on_train_begin"] = lambda: finish_start(trainer, before, notes)
         if trainer.state.global_step < trainer.state.max_steps:
             if trainer.args.save_strategy != "no":

@@ -91,10 +91,10 @@ def start_run(
     return Steps(trainer, run, loader, recorder), notes
 
 
-def finish_start(trainer: Any, digests: dict[str, str] | None, notes: Notes) -> None:
+def finish_start(trainer: Any, digests: dict[str, str], notes: Notes) -> None:
     """After `on_train_begin`, in which callbacks may have set weights or frozen some. `digests` are from before it."""
     args, steps, agreement = trainer.args, trainer.muloco.steps, trainer.muloco.agreement
-    steps.begin(lambda: [] if digests is None else adopt_changed_weights(steps.run, digests, agreement))
+    steps.begin(lambda: adopt_changed_weights(steps.run, digests, agreement))
     optimizer = steps.run.workers.optimizer
     if trainer.is_world_process_zero() and isinstance(optimizer, Muon):
         warn_of_small_rate(args)

@@ -68,6 +68,8 @@ def save_by_the_clock(rank, folder):
             assert tiny.same(tiny.trained(folder / "again", first, **settings), whole)
     run = tiny.trainer(folder / "limit", callbacks=[asking([1 + rank // 2], "should_save", "should_training_stop")])
     found["time limit"] = run.train().global_step, saved_steps(folder / "limit")
+    stop = tiny.At("on_save", lambda control, **_: setattr(control, "should_training_stop", rank == 2))
+    assert tiny.trainer(folder / "stop", callbacks=[stop], **SAVING).train().global_step == 2
     evaluating = {"callbacks": [asking([2 + rank // 2], "should_evaluate")], "eval_data": tiny.examples(8)}
     (run := tiny.trainer(folder / "eval", sync_interval=4, **evaluating)).train()
     found["evaluation"] = [entry["step"] for entry in run.state.log_history if "eval_loss" in entry]

@@ -99,3 +99,10 @@ def test_text_that_looks_like_a_formula_is_written_as_text(tmp_path):
     write_losses(tmp_path / "out.csv", [{"a": "=1+1", "b": -1.5, "c": 'x,"y"\n', "d": math.nan}], "abcd")
     with (tmp_path / "out.csv").open(newline="") as file:
         assert list(csv.reader(file))[1] == ["'=1+1", "-1.5", 'x,"y"\n', "nan"]
+
+
+@pytest.mark.parametrize("closing", ['5"', "5"])
+def test_a_stray_quote_in_a_note_does_not_swallow_the_rows_after_it(tmp_path, capsys, closing):
+    rows = [f"muloco,1,{size},{20 * size},3.0,{note}" for size, note in ((10, '"odd'), (20, "fine"), (30, closing))]
+    (tmp_path / "losses.csv").write_text("\n".join(["method,workers,parameters,tokens,loss,note", *rows]))
+    assert main(["fit", str(tmp_path / "losses.csv")]) == 1 and "a quote joins several rows" in capsys.readouterr().err

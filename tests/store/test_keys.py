@@ -8,6 +8,8 @@ from datetime import UTC, datetime, timedelta
 from hashlib import sha1
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from hf_muloco.store import StoreError, credentials, outer
 from hf_muloco.store.client import open_store
@@ -145,6 +147,23 @@ def test_a_federated_google_account_gets_a_new_token_when_the_old_one_is_refused
         "Bearer token1",
         "Bearer token2",
     ]
+
+
+def test_an_impersonated_account_is_found_where_gcloud_saves_it(no_keys, tmp_path, monkeypatch):
+    def issue(request):
+        token = {"accessToken": "impersonated", "expireTime": f"{soon(60):%Y-%m-%dT%H:%M:%SZ}"}
+        return request.reply(200, json.dumps(token).encode())
+
+    key = rsa.generate_private_key(65537, 2048).private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+    with FakeS3() as server, FakeS3(issue) as iam:
+        source = {"type": "service_account", "client_email": "a@example.invalid", "private_key": key.decode()}
+        account = {"type": "impersonated_service_account", "source_credentials": source | {"token_uri": iam.url}}
+        account["service_account_impersonation_url"] = f"{iam.url}/b@example.invalid:generateAccessToken"
+        (tmp_path / ".config/gcloud").mkdir(parents=True)
+        (tmp_path / ".config/gcloud/application_default_credentials.json").write_text(json.dumps(account))
+        monkeypatch.setenv("GOOGLE_BASE_URL", server.url)
+        open_store("gs://bucket/run").put("one", b"1")
+    assert server.requests[0][2]["Authorization"] == "Bearer impersonated"
 
 
 def test_a_google_account_that_would_ask_the_metadata_service_is_refused(no_keys, tmp_path, monkeypatch):

@@ -45,13 +45,14 @@ def test_weights_set_in_on_train_begin_are_the_starting_weights(tmp_path, proces
     assert run_ranks(processes, warm_start, tmp_path, processes) == [[True, True]] * processes
 
 
-def test_they_start_an_open_run_too_but_never_replace_the_weights_of_one_that_has_begun(tmp_path):
+def test_they_start_an_open_run_too_but_never_replace_the_weights_of_one_that_has_begun(tmp_path, caplog):
     stop = tiny.At("on_step_end", lambda control, **_: setattr(control, "should_training_stop", True), [3])
     saving = {"num_workers": 1, "save_strategy": "steps", "save_steps": 3}
     launches.worker(tmp_path, "a", callbacks=[loading(5), stop], **saving).train()
     (again := launches.worker(tmp_path, "a", callbacks=[loading(5)], **saving)).train()
     (plain := launches.worker(tmp_path / "plain", "a", net=tiny.model(5), num_workers=1)).train()
     assert tiny.same(tiny.weights(again.model), tiny.weights(plain.model))
+    assert caplog.text.count("The run's replace them") == 1
 
 
 def test_at_a_resume_they_replace_the_checkpoints_as_under_trainer_with_a_warning(tmp_path, caplog):
@@ -85,9 +86,13 @@ CHANGES = {
         llama,
         tiny.At("on_step_end", lambda model, **_: prune.l1_unstructured(model.lm_head, "weight", 0.5), [2]),
     ),
-    "replacing, pruning or removing lm_head.weight": (
+    "replacing, resizing, pruning or removing lm_head.weight": (
         llama,
         tiny.At("on_train_begin", lambda model, **_: setattr(model, "lm_head", torch.nn.Linear(16, 67, bias=False))),
+    ),
+    "resizing, pruning or removing model.embed_tokens.weight": (
+        llama,
+        tiny.At("on_train_begin", lambda model, **_: model.resize_token_embeddings(70)),
     ),
     "changing the frozen": (lora, tiny.At("on_step_end", merge_for_good, [2])),
 }

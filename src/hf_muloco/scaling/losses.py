@@ -79,12 +79,22 @@ def _find_table(text: str, path: Path) -> tuple[list[str], list[tuple[int, list[
                 if set(REQUIRED) <= set(header):
                     if twice := [name for name in header if name and header.count(name) > 1]:
                         raise ValueError(f"{path}, line {reader.line_num}: there are two {twice[0]!r} columns.")
-                    return header, [(reader.line_num, row) for row in reader]
+                    rows = [(reader.line_num, row) for row in reader]
+                    _refuse_joined_rows(rows, separator, path)
+                    return header, rows
                 best = max(best, header, key=lambda names: len(set(names) & set(REQUIRED)))
         except csv.Error as error:
             raise ValueError(f"{path}, line {reader.line_num}: not CSV: {error}.") from None
     missing = ", ".join(name for name in REQUIRED if name not in best)
     raise ValueError(f"{path} has no column called {missing}. A table of losses needs {', '.join(REQUIRED)}.")
+
+
+def _refuse_joined_rows(rows: list[tuple[int, list[str]]], separator: str, path: Path) -> None:
+    """A stray quote runs on to the next one, and takes the rows between into its cell."""
+    for line, row in rows:
+        inner_lines = (each for cell in row for each in cell.splitlines()[1:])
+        if any(each.count(separator) >= len(REQUIRED) - 1 for each in inner_lines):
+            raise ValueError(f"{path}, up to line {line}: a quote joins several rows. Remove it, or close it.")
 
 
 def _number(cells: Mapping[str, str], name: str, whole: bool = True) -> float:

@@ -88,7 +88,7 @@ def require_same(store: Store, theirs: Mapping[str, Any], ours: Mapping[str, Any
         more = f" (and {len(changed) - 3} more)" if len(changed) > 3 else ""
         raise StoreError(
             f"Cannot join the run in {store.address}: {'; '.join(changed[:3])}{more}. Use the run's recipe, or "
-            "another run_store for a new run."
+            "another run_store and output_dir for a new run."
         )
 
 

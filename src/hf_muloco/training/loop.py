@@ -14,7 +14,7 @@ from hf_muloco.modeling.loss import IGNORE_INDEX
 from hf_muloco.sync.faults import Signal
 from hf_muloco.sync.run import Run
 from hf_muloco.training.dataloader import TrainLoader
-from hf_muloco.training.model_changes import ModelGuard
+from hf_muloco.training.model_changes import ModelGuard, adopt_weights, changed_weights
 from hf_muloco.training.randomness import reseed
 from hf_muloco.training.recording import Recorder
 from hf_muloco.training.scope import WorkerAccelerator, overridden
@@ -79,16 +79,21 @@ class Steps:
         is_one_of_many = run.outer is not None and (run.layout.num_workers > 1 or trainer.args.run_store)
         self._guard = ModelGuard(run) if is_one_of_many else None
 
-    def begin(self, changed: Callable[[], list[str]]) -> None:
-        """After `on_train_begin`. Calling `changed` takes over the weights that callbacks have set, and names them."""
+    def begin(self, digests: Mapping[str, str]) -> None:
+        """After `on_train_begin`. `digests` are the `weight_digests` from before it."""
         if self._guard:
             self._guard.check_parameters()
             self._guard.check_frozen()
-        if (names := changed()) and self.trainer.state.global_step and self.run.layout.rank == 0:
+        self._settle_weights(changed_weights(self.run, digests, self.trainer.muloco.agreement))
+
+    def _settle_weights(self, changed: list[str]) -> None:
+        """The tensors that callbacks have `changed` become the starting weights."""
+        adopt_weights(self.run, changed, self.trainer.muloco.agreement)
+        if changed and self.trainer.state.global_step and self.run.layout.rank == 0:
             message = (
                 "on_train_begin has changed %d of the checkpoint's tensors, such as %s. The run goes on from those."
             )
-            logger.warning(message, len(names), names[0])
+            logger.warning(message, len(changed), changed[0])
 
     def attach(self) -> None:
         hooks, accelerator = self.trainer.callback_handler, self.trainer.accelerator

@@ -44,7 +44,7 @@ def meet(trainer: Any, trial: Any, ignore_keys: Any) -> None:
     if control.should_training_stop and may_close and not meets:
         # This rank may be the only one that stops. The others would then come to an exchange next, which tells them.
         close_run(trainer)
-    if due or meets or control.should_save or control.should_training_stop:
+    if has_met := due or meets or control.should_save or control.should_training_stop:
         scheduled |= Signal.EVALUATE in _share_signals(trainer)
     if control.should_training_stop and may_close:
         close_run(trainer)
@@ -78,6 +78,11 @@ def meet(trainer: Any, trial: Any, ignore_keys: Any) -> None:
         trainer.control.should_save = False
     if trainer.control.should_save:
         save_and_notify(trainer, trial)
+    if has_met:
+        # The ranks are at one step, so a stop that `on_evaluate` or `on_save` asks for on any of them holds for all.
+        trainer.control.should_training_stop = any(
+            trainer.muloco.agreement.gather(trainer.control.should_training_stop)
+        )
 
 
 def _requests(control: TrainerControl) -> Signal:

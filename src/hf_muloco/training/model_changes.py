@@ -1,7 +1,7 @@
 """Callbacks that change the model: taking over the weights that they start with, and refusing what would be lost."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import torch
@@ -30,14 +30,19 @@ def weight_digests(run: Run) -> dict[str, str]:
     return {name: digest([tensor]) for name, tensor in _own_tensors(run).items()}
 
 
-def adopt_changed_weights(run: Run, before: dict[str, str], agreement: Agreement) -> list[str]:
-    """Make what has changed in the model since `before` the global weights, and every worker's. Returns the names.
+def changed_weights(run: Run, before: Mapping[str, str], agreement: Agreement) -> list[str]:
+    """The tensors whose `weight_digests` differ from `before` on any rank. Every rank calls this."""
+    after = weight_digests(run)
+    changed = set().union(*agreement.gather([name for name in after if after[name] != before.get(name)]))
+    return [name for name in after if name in changed]
 
-    Every rank calls this. Where ranks have set different values, the first rank's count.
+
+def adopt_weights(run: Run, names: list[str], agreement: Agreement) -> None:
+    """Make the model's tensors of these names the global ones, and every worker's. Every rank calls this.
+
+    Where ranks have different values, the first rank's count.
     """
-    after, layout, topology = weight_digests(run), run.layout, run.topology
-    reports = agreement.gather([name for name in after if after[name] != before.get(name)])
-    names = [name for name in after if any(name in changed for changed in reports)]
+    layout, topology = run.layout, run.topology
     tensors = {name: tensor for name, tensor in _own_tensors(run).items() if name in names}
     if topology.worker_group is not None:
         whole = (each for name, each in tensors.items() if not isinstance(run.workers.parameters.get(name), DTensor))
@@ -47,7 +52,6 @@ def adopt_changed_weights(run: Run, before: dict[str, str], agreement: Agreement
         if digests[ranks:] != digests[:-ranks]:
             starting_weights.broadcast(tensors.values(), topology.peer_group, topology.device)
     run.spread_first_worker(names)
-    return names
 
 
 def _own_tensors(run: Run) -> dict[str, Tensor]:
@@ -83,16 +87,18 @@ class ModelGuard:
             for name, each in named.items()
             if name not in run.workers.parameters and each.is_floating_point() and type(local_shard(each)) is Tensor
         }
+        self._shapes = {name: each.shape for name, each in run.workers.parameters.items()}
         self._samples: Tensor | None = None
 
     def check_parameters(self) -> None:
-        """Refuse a trained parameter that was replaced, renamed or removed."""
+        """Refuse a trained parameter that was replaced, resized, renamed or removed."""
         now = {plain_name(name): each for name, each in self._run.model.named_parameters()}
         for name, trained in self._run.workers.parameters.items():
             # FSDP swaps a sharded parameter for the gathered one while it runs.
-            if name not in now or (now[name] is not trained and not isinstance(trained, DTensor)):
+            is_same = name in now and (now[name] is trained or isinstance(trained, DTensor))
+            if not is_same or now[name].shape != self._shapes[name]:
                 advice = "the workers and checkpoints would go on with the old one. Do it before you call train"
-                refuse(f"replacing, pruning or removing {name} during training", advice)
+                refuse(f"replacing, resizing, pruning or removing {name} during training", advice)
 
     def check_frozen(self) -> None:
         """Compare a few entries of each frozen weight with those of the first call. It waits for the device once."""

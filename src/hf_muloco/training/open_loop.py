@@ -1,6 +1,7 @@
 """What an open run adds to the loop: the run's step can jump, and the seat gives the seeds and the data."""
 
-from collections.abc import Callable, Iterator
+import logging
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from hf_muloco.sync.run import Run
 from hf_muloco.training.loop import Steps
 from hf_muloco.training.state import move_schedule
 
+logger = logging.getLogger(__name__)
 # Inner steps over which the rate rises for a worker that joins with no optimizer state, if a round has as many.
 WARM_UP_STEPS = 10
 
@@ -78,14 +80,15 @@ class OpenSteps(Steps):
         self._tokens, self._loss = 0.0, torch.zeros(())
         self._jump()
 
-    def begin(self, changed: Callable[[], list[str]]) -> None:
+    def _settle_weights(self, changed: list[str]) -> None:
         outer = self.run.outer
         if outer.is_whole:
             # The run has its weights, and a callback's would count as this worker's training.
-            super().begin(list)
             self.run.leave_global_weights()
+            if changed and self.run.layout.rank == 0:
+                logger.warning("on_train_begin has set weights, but the run has begun. The run's replace them.")
             return
-        super().begin(changed)
+        super()._settle_weights(changed)
         outer.begin()
         if outer.is_finished:
             outer.finish()

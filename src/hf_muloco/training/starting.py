@@ -23,7 +23,6 @@ from hf_muloco.training import state as trainer_state
 from hf_muloco.training.checks import warn_of_small_rate
 from hf_muloco.training.dataloader import TrainLoader
 from hf_muloco.training.loop import Steps, count_tokens
-from hf_muloco.training.model_changes import adopt_changed_weights
 from hf_muloco.training.open_loop import OpenRun, OpenSteps
 from hf_muloco.training.recording import Recorder, estimate_bytes
 from hf_muloco.training.released_data import follow_checkpoint
@@ -93,8 +92,8 @@ def start_run(
 
 def finish_start(trainer: Any, digests: dict[str, str], notes: Notes) -> None:
     """After `on_train_begin`, in which callbacks may have set weights or frozen some. `digests` are from before it."""
-    args, steps, agreement = trainer.args, trainer.muloco.steps, trainer.muloco.agreement
-    steps.begin(lambda: adopt_changed_weights(steps.run, digests, agreement))
+    args, steps = trainer.args, trainer.muloco.steps
+    steps.begin(digests)
     optimizer = steps.run.workers.optimizer
     if trainer.is_world_process_zero() and isinstance(optimizer, Muon):
         warn_of_small_rate(args)

@@ -8,8 +8,6 @@ from datetime import UTC, datetime, timedelta
 from hashlib import sha1
 
 import pytest
-from cryptography.hazmat.primitives.asymmetric import rsa
-from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from hf_muloco.store import StoreError, credentials, outer
 from hf_muloco.store.client import open_store
@@ -129,7 +127,8 @@ def federated_account(folder, monkeypatch, server, sts, source):
     monkeypatch.setenv("GOOGLE_BASE_URL", server.url)
 
 
-def test_a_federated_google_account_gets_a_new_token_when_the_old_one_is_refused(no_keys, tmp_path, monkeypatch):
+@pytest.mark.parametrize("by_gcloud", [False, True])
+def test_a_federated_google_account_gets_a_new_token_when_one_is_refused(no_keys, tmp_path, monkeypatch, by_gcloud):
     def exchange(request):
         return request.reply(
             200, json.dumps({"access_token": f"token{len(sts.requests)}", "expires_in": 3600}).encode()
@@ -138,6 +137,9 @@ def test_a_federated_google_account_gets_a_new_token_when_the_old_one_is_refused
     with FakeS3() as server, FakeS3(exchange) as sts:
         (tmp_path / "subject").write_text("made-up-jwt")
         federated_account(tmp_path, monkeypatch, server, sts, {"file": str(tmp_path / "subject")})
+        if by_gcloud:
+            monkeypatch.delenv("GOOGLE_APPLICATION_CREDENTIALS")
+            os.renames(tmp_path / "account.json", tmp_path / ".config/gcloud/application_default_credentials.json")
         store = open_store("gs://bucket/run")
         store.probe()
         store.patient = True
@@ -147,23 +149,6 @@ def test_a_federated_google_account_gets_a_new_token_when_the_old_one_is_refused
         "Bearer token1",
         "Bearer token2",
     ]
-
-
-def test_an_impersonated_account_is_found_where_gcloud_saves_it(no_keys, tmp_path, monkeypatch):
-    def issue(request):
-        token = {"accessToken": "impersonated", "expireTime": f"{soon(60):%Y-%m-%dT%H:%M:%SZ}"}
-        return request.reply(200, json.dumps(token).encode())
-
-    key = rsa.generate_private_key(65537, 2048).private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
-    with FakeS3() as server, FakeS3(issue) as iam:
-        source = {"type": "service_account", "client_email": "a@example.invalid", "private_key": key.decode()}
-        account = {"type": "impersonated_service_account", "source_credentials": source | {"token_uri": iam.url}}
-        account["service_account_impersonation_url"] = f"{iam.url}/b@example.invalid:generateAccessToken"
-        (tmp_path / ".config/gcloud").mkdir(parents=True)
-        (tmp_path / ".config/gcloud/application_default_credentials.json").write_text(json.dumps(account))
-        monkeypatch.setenv("GOOGLE_BASE_URL", server.url)
-        open_store("gs://bucket/run").put("one", b"1")
-    assert server.requests[0][2]["Authorization"] == "Bearer impersonated"
 
 
 def test_a_google_account_that_would_ask_the_metadata_service_is_refused(no_keys, tmp_path, monkeypatch):

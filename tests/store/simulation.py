@@ -219,7 +219,7 @@ class Bucket:
             self.process.sleep(2)
         if key.endswith(".safetensors") and self.has("failing uploads"):
             raise ConnectionError("reset by a proxy")
-        if key.startswith("means/") and self.has("dies unreduced"):
+        if key.startswith(("means/", "log/")) and self.has("dies unreduced"):
             self.crash()
         return self._call(action)
 

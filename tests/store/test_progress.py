@@ -39,6 +39,13 @@ def test_adding_a_worker_costs_a_round_no_more_tokens_than_the_patience(batches,
     assert min(tokens_by_round(batches=batches, slowness=slowness)) >= 0.9 * max(without)
 
 
+def test_a_very_slow_worker_owes_only_what_a_slightly_slow_one_has_left_over():
+    plan = Plan(seats=3, interval=40, steps=200, latency=0.02, batches=(4, 4, 4), slowness=(1, 1.3, 20))
+    steps = [sorted(each["steps"] for each in entry["deltas"]) for entry in Simulation(0, plan).run(10**4).log()[2:]]
+    # An equal share for both would be 16 steps of the slowest.
+    assert all(sum(each) >= 0.9 * 80 and each[0] <= 4 for each in steps), steps
+
+
 @given(st.lists(st.integers(1, 64), min_size=1, max_size=6), st.lists(st.integers(1, 64), max_size=6), st.floats(0, 2))
 def test_the_share_that_is_owed_is_the_least_that_makes_up_for_any_finished_worker(finished, unfinished, patience):
     share, total = least_share(finished, unfinished, patience), sum(finished + unfinished)

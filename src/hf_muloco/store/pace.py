@@ -5,7 +5,7 @@ import enum
 import logging
 import math
 import threading
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from hf_muloco.store.errors import ClosedError
 from hf_muloco.store.inbox import Inbox
@@ -42,6 +42,8 @@ class Sighting:
     deadline: float = math.inf
     #: The share of the round's steps that they must take first, however late that is.
     owed: float = 0.0
+    #: The share that each seat with a short round has handed in, as far as that matters to `owed`.
+    cut_short: dict[int, float] = field(default_factory=dict)
 
 
 class Pace:
@@ -161,7 +163,11 @@ class Pace:
             self._holders = member.seat.view()
         # This worker is training, whatever its marks in the store say so far.
         own = {seat: replace(holder, is_expected=True) for seat, holder in self._holders.items() if seat == held[0]}
-        seen.owed = share_owed(self._holders | own, finished, member.rules.straggler_patience, member.rules.batch)
+        given = (self._holders | own, finished, member.rules.straggler_patience, member.rules.batch)
+        for header in (each for each in inbox.headers if not each.whole and each.seat not in seen.cut_short):
+            if share_owed(*given, seen.cut_short) and isinstance(delta := header.read(member.store, ""), Delta):
+                seen.cut_short[header.seat] = delta.steps / max(1, self._steps_in(seen.number))
+        seen.owed = share_owed(*given, seen.cut_short)
         if seen.deadline == math.inf:
             found = max(finished.values(), key=lambda header: header.written).read(member.store, "")
             seconds = found.seconds if isinstance(found, Delta) else self.seconds

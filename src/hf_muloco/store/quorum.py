@@ -17,8 +17,20 @@ def least_share(finished: Sequence[float], unfinished: Sequence[float], patience
     return max(0.0, (wanted - sum(finished)) / sum(unfinished))
 
 
-def share_owed(holders: Mapping[int, Holder], finished: Collection[int], patience: float, own_batch: int) -> float:
-    """`least_share`, once the seats in `finished` have handed in a whole round."""
-    batches = {seat: holder.claim.batch or own_batch for seat, holder in holders.items()}
-    unfinished = [batches[seat] for seat, holder in holders.items() if holder.is_expected and seat not in finished]
-    return least_share([batches.get(seat, own_batch) for seat in finished], unfinished, patience)
+def share_owed(
+    holders: Mapping[int, Holder],
+    finished: Collection[int],
+    patience: float,
+    own_batch: int,
+    cut_short: Mapping[int, float] | None = None,
+) -> float:
+    """`least_share`, once the seats in `finished` have handed in a whole round.
+
+    `cut_short` has the share that other seats have handed in. What they gave beyond their due, the rest owe no more.
+    """
+    batches, given = {seat: holder.claim.batch or own_batch for seat, holder in holders.items()}, cut_short or {}
+    unfinished = {seat: batches[seat] for seat, each in holders.items() if each.is_expected and seat not in finished}
+    share = least_share([batches.get(seat, own_batch) for seat in finished], list(unfinished.values()), patience)
+    lacking = sum(batch * (share - given.get(seat, 0.0)) for seat, batch in unfinished.items())
+    still_training = sum(batch for seat, batch in unfinished.items() if seat not in given)
+    return min(max(lacking / still_training, 0.0), share) if still_training else 0.0

@@ -144,3 +144,13 @@ def test_a_refusal_is_final_at_the_start_and_after_a_while_in_a_run(server, stat
 def test_what_may_pass_is_not_taken_for_a_refusal(server, status, code):
     server.trouble = once_for_each_object(lambda request: request.refuse(status, code))
     assert open_store(ADDRESS).put("object", b"x") and len(server.requests) == 2
+
+
+def test_closing_waits_for_a_write_that_is_under_way(server, monkeypatch):
+    monkeypatch.setattr(client, "CLOSING_SECONDS", 60)
+    arrived, store = threading.Event(), open_store(ADDRESS)
+    server.trouble = lambda request: arrived.set() or time.sleep(0.2)
+    store.threads.spawn(lambda: store.put("heartbeat", b"x"))
+    arrived.wait()
+    store.close()
+    assert "run/heartbeat" in server.objects

@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+import threading
 import uuid
 import zlib
 from collections import Counter
@@ -31,6 +32,7 @@ ENVELOPE_BYTES = 256
 # address should be reported in seconds, and after that.
 START_SECONDS, OUTAGE_SECONDS = 8.0, 300.0
 REFUSAL_SECONDS = 180.0
+CLOSING_SECONDS = 1.0
 FIRST_WAIT, LONGEST_WAIT, WARNING_SECONDS = 0.1, 5.0, 60.0
 PAGE_KEYS = 1000
 
@@ -70,6 +72,8 @@ class Store:
         self.refusal_seconds = REFUSAL_SECONDS
         self.uploads = UploadMonitor(self.threads)
         self._has_answered = False
+        #: For each request that is under way, an event that is set when it ends.
+        self._under_way: set[threading.Event] = set()
         #: No request is made before this time, at the store's wish.
         self._resume_at = -math.inf
         #: Requests by kind, and the bytes `sent` and `received`.
@@ -77,7 +81,11 @@ class Store:
         self._closed, self._warned = self.threads.event(), -math.inf
 
     def close(self) -> None:
+        """Begin no more requests, and give those under way a moment, so that nothing is written after this."""
         self._closed.set()
+        deadline = self.threads.now() + CLOSING_SECONDS
+        for ended in list(self._under_way):
+            ended.wait(max(0.0, deadline - self.threads.now()))
 
     def sleep(self, seconds: float) -> None:
         if self._closed.wait(seconds):
@@ -201,11 +209,8 @@ class Store:
         while True:
             while (pause := self._resume_at - self.threads.now()) > 0:
                 self.sleep(max(pause, FIRST_WAIT))
-            if self._closed.is_set():
-                raise ClosedError
-            self.counts[kind] += 1
             try:
-                result = action()
+                result = self._attempt(kind, action)
             except OSError as error:
                 now = self.threads.now()
                 failed_since = min(failed_since, now)
@@ -216,6 +221,18 @@ class Store:
                 return result
             self.sleep(wait)
             wait = min(2 * wait, LONGEST_WAIT)
+
+    def _attempt(self, kind: str, action: Callable[[], T]) -> T:
+        # Noted first, so that `close` either waits for this request or is seen by it.
+        self._under_way.add(ended := self.threads.event())
+        try:
+            if self._closed.is_set():
+                raise ClosedError
+            self.counts[kind] += 1
+            return action()
+        finally:
+            self._under_way.discard(ended)
+            ended.set()
 
     def _note_failure(self, error: OSError, failing_seconds: float, refused_seconds: float) -> None:
         """Raise if the request is not to be repeated."""

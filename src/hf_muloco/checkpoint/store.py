@@ -152,9 +152,9 @@ class CheckpointStore:
 
     def follow(self, checkpoint: Path, step: int) -> None:
         """The run goes on from `checkpoint`, of `step`. Later ones are abandoned, and that one no longer is."""
-        disks = self.find_disks(self.agreement.gather(uuid.uuid4().hex)[0])
+        leads_disk = self.disk_ranks()[0] == self.layout.rank
         with self.agreement.together():
-            if disks.index(disks[self.layout.rank]) == self.layout.rank:
+            if leads_disk:
                 if checkpoint.resolve() == self.path(step).resolve():
                     (checkpoint / folders.ABANDONED_NAME).unlink(missing_ok=True)
                 self._abandon_after(step)
@@ -174,6 +174,11 @@ class CheckpointStore:
                 draft.folder.mkdir()
         self._require_success(draft)
         return draft
+
+    def disk_ranks(self) -> list[int]:
+        """The ranks that see this rank's folder, in order."""
+        disks = self.find_disks(self.agreement.gather(uuid.uuid4().hex)[0])
+        return [rank for rank, disk in enumerate(disks) if disk == disks[self.layout.rank]]
 
     def find_disks(self, identity: str) -> list[int]:
         """For each rank, a number that it shares with exactly the ranks that see the same folder."""

@@ -5,7 +5,6 @@ import logging
 import shlex
 import shutil
 import tempfile
-import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
@@ -202,9 +201,7 @@ class Publisher:
 
     def _disk_ranks(self) -> list[int]:
         """The ranks that see this rank's `output_dir`, in order."""
-        store = CheckpointStore(self.args.output_dir, self.layout, self.agreement)
-        disks = store.find_disks(self.agreement.gather(uuid.uuid4().hex)[0])
-        return [rank for rank, disk in enumerate(disks) if disk == disks[self.layout.rank]]
+        return CheckpointStore(self.args.output_dir, self.layout, self.agreement).disk_ranks()
 
     def _hold(self, files: Sequence[Path], source: Path) -> Path:
         return models.hold(files, source, Path(tempfile.mkdtemp(prefix=UPLOADS, dir=self.args.output_dir)))

@@ -156,7 +156,7 @@ class Round:
         least, now = self.member.rules.min_workers, self.threads.now()
         if now - self._warned < WARNING_SECONDS or self.member.leaving:
             return
-        there = sum(holder.is_there and holder.state != "stuck" for holder in holders.values())
+        there = sum(holder.can_upload for holder in holders.values())
         if there < least:
             self._warned = now
             message = "Round %d is waiting for more workers: min_workers=%d, %d present, %d handed in."
@@ -180,7 +180,7 @@ class Round:
         found = self.threads.map(lambda h: h.read(self.store, holders[h.seat].claim.name), handed.values())
         usual = judging.usual_norm(self.previous, self.member.timetable.fragment(self.number))
         deltas, faults = judging.sift([f for f in found if isinstance(f, Delta)], usual, self.member.weights_norm)
-        able = {(seat, each.term) for seat, each in holders.items() if each.is_there and each.state != "stuck"}
+        able = {(seat, each.term) for seat, each in holders.items() if each.can_upload}
         present = [seat for seat, header in handed.items() if (seat, header.term) in able]
         self._write_proposal(attempt, deltas, faults + [f for f in found if isinstance(f, Fault)], present)
 

@@ -51,6 +51,10 @@ class Holder:
     clock_offset: float = 0.0
 
     @property
+    def can_upload(self) -> bool:
+        return self.is_there and self.state != "stuck"
+
+    @property
     def problems(self) -> dict[str, str]:
         """What people should know of this worker, by kind. Each text follows its name."""
         found = {}

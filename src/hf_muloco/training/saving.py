@@ -19,10 +19,10 @@ from hf_muloco.training.model_card import write_card
 from hf_muloco.training.starting import data_facts
 
 
-def has_listener(trainer: Any, event: str) -> bool:
-    """Whether a callback acts on `event`."""
-    methods = (getattr(callback, event, None) for callback in trainer.callback_handler.callbacks)
-    return any(getattr(method, "__func__", method) not in (None, getattr(TrainerCallback, event)) for method in methods)
+def _has_on_save(trainer: Any) -> bool:
+    """Whether any callback acts on `on_save`."""
+    methods = (getattr(callback, "on_save", None) for callback in trainer.callback_handler.callbacks)
+    return any(getattr(method, "__func__", method) not in (None, TrainerCallback.on_save) for method in methods)
 
 
 def save_and_notify(trainer: Any, trial: Any = None) -> None:
@@ -35,7 +35,7 @@ def save_and_notify(trainer: Any, trial: Any = None) -> None:
 
 def notify_saved(trainer: Any) -> None:
     """Call `on_save` while the model holds what the checkpoint holds."""
-    with trainer.global_weights() if has_listener(trainer, "on_save") else nullcontext():
+    with trainer.global_weights() if _has_on_save(trainer) else nullcontext():
         trainer.control = trainer.callback_handler.on_save(trainer.args, trainer.state, trainer.control)
     trainer.muloco.checkpointer.release_originals()
 
@@ -70,7 +70,7 @@ def save_checkpoint(trainer: Any, last: bool = False) -> None:
                     draft.write_many(lambda folder: write_model(trainer.model, folder))
         _add_small_files(trainer, draft)
 
-    others_write = has_listener(trainer, "on_save") or parts.is_overridden("_save_checkpoint")
+    others_write = _has_on_save(trainer) or parts.is_overridden("_save_checkpoint")
     keep_originals = any(parts.agreement.gather(others_write))
     try:
         draft = checkpointer.save(parts.run, step, _metadata(trainer), loader.positions(), add_files, keep_originals)

@@ -6,8 +6,9 @@ from pathlib import Path
 import torch
 
 from benchmarks.measure import on_ranks, peak_bytes, report
-from hf_muloco import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM
 from hf_muloco.hub import export_model
+from hf_muloco.modeling.config import MuLoCoGemmaConfig
+from hf_muloco.modeling.model import MuLoCoGemmaForCausalLM
 
 SHARD_BYTES = 3 * 10**8
 

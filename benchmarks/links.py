@@ -12,11 +12,14 @@ from benchmarks import namespaces
 from benchmarks.measure import join, now, on_ranks, report
 from benchmarks.outer import disturb, model_tensors, outer_optimizer
 from benchmarks.training import QUIET, SMALL, Clock, sequences
-from hf_muloco import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM, MuLoCoTrainer, MuLoCoTrainingArguments
 from hf_muloco.data import Corpus, PackedDataset, TokenStream, open_source, train_tokenizer
 from hf_muloco.evaluation.metric import score
+from hf_muloco.modeling.config import MuLoCoGemmaConfig
 from hf_muloco.modeling.conversion import convert_tensor, to_stock_config
+from hf_muloco.modeling.model import MuLoCoGemmaForCausalLM
 from hf_muloco.scaling.planner import COMPRESSIONS
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
+from hf_muloco.trainer.trainer import MuLoCoTrainer
 
 RACE_STEPS, RACE_BATCH, RACE_LENGTH = 48, 8, 128
 # Each is the best of three rates a factor of 2 apart. `race_rates` tries them and their neighbours.
@@ -107,7 +110,7 @@ def blocked_times() -> list[Any]:
             trainer.add_callback(Marks())
             trainer.train()
         # Of both workers: the faster one also waits for the slower, whatever the link.
-        return trainer.agreement.gather([marks[-1][0] - marks[0][0], marks[-1][1] - marks[0][1]])
+        return trainer.control_group.gather([marks[-1][0] - marks[0][0], marks[-1][1] - marks[0][1]])
 
     round_seconds = max(seconds for _, seconds in train(31, sync_interval=60))
     bits = 32 * MuLoCoGemmaForCausalLM(MuLoCoGemmaConfig(**SMALL)).num_parameters()

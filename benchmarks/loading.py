@@ -8,8 +8,9 @@ from transformers import AutoConfig, AutoModelForCausalLM, Qwen3Config, Qwen3For
 
 from benchmarks.measure import on_ranks, peak_bytes, report
 from benchmarks.training import QUIET
-from hf_muloco import MuLoCoTrainer, MuLoCoTrainingArguments
 from hf_muloco.experiments.pretrained import open_pretrained
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
+from hf_muloco.trainer.trainer import MuLoCoTrainer
 
 SHARDS = 4
 SHAPE = {"hidden_size": 1024, "intermediate_size": 3072, "num_hidden_layers": 20, "vocab_size": 32768}

@@ -11,12 +11,16 @@ from benchmarks.measure import join, now, report
 from benchmarks.namespaces import HUB_ADDRESS, counters, inside, limit, on_workers, star
 from benchmarks.outer import disturb, model_tensors
 from hf_muloco.compression import make_compressor
-from hf_muloco.store.client import open_store
-from hf_muloco.store.member import Rules
-from hf_muloco.store.outer import OpenOuter
+from hf_muloco.diloco.exchange import Work
+from hf_muloco.diloco.faults import FaultMonitor
+from hf_muloco.diloco.outer import OuterStep
+from hf_muloco.distributed.control_group import ControlGroup
+from hf_muloco.open_run.exchange import StoreExchange
+from hf_muloco.open_run.following import Follower
+from hf_muloco.open_run.protocol.member import Rules
+from hf_muloco.open_run.storage.client import open_store
 from hf_muloco.sync import FragmentSchedule, Layout, OuterOptimizer, OuterSettings, Topology
-from hf_muloco.sync.agreement import Agreement
-from tests.store.s3 import S3Server
+from tests.open_run.s3 import S3Server
 
 SETTINGS = OuterSettings(0.9, 0.7, FragmentSchedule(1), make_compressor("rotated", bits=4))
 
@@ -28,17 +32,18 @@ def outer_steps(hub: str, mbit: int, repeats: int, shape: dict[str, int]) -> dic
     store = open_store("s3://runs/links")
     store.patient = True
     rules, alone = Rules(f"w{rank}", min_workers=count), Topology(Layout(), device, patience)
-    ours = OpenOuter(tensors, alone, Agreement(), SETTINGS, store, count, 10**6, rules=rules)
-    ours.join(store.probe())
     sizes = [tensor.numel() for tensor in tensors]
+    follower = Follower(OuterStep([tensors], sizes, alone, SETTINGS), tensors, ControlGroup(), store, count, 10**6)
+    ours = StoreExchange(follower, rules, FaultMonitor(alone.layout))
+    ours.join(store.probe())
+    ours.start(lambda: None)
     fixed = OuterOptimizer([tensors], sizes, Topology(Layout(count, count, rank=rank), device, patience), SETTINGS)
     if mbit:
         limit(mbit)
         limit(mbit, f"port{rank}", hub)
 
     def open_step() -> None:
-        ours.sender.note_step(1, 1, torch.ones((), device=device))
-        ours.step(ours.at + 1)
+        ours.after_inner_step(Work(1, 1, torch.ones((), device=device)))
 
     found: dict[str, list[list[float]]] = {}
     # The first of each warms up, and is not counted.

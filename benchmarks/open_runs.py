@@ -14,12 +14,12 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.measure import report
-from hf_muloco.experiments import load_recipe
-from hf_muloco.store import records
+from hf_muloco.experiments.recipes import load_recipe
+from hf_muloco.open_run.protocol import records
 from tests import tiny
+from tests.open_run import launches
+from tests.open_run.simulation import Plan, Simulation
 from tests.ranks import Ranks
-from tests.store import launches
-from tests.store.simulation import Plan, Simulation
 
 # Steps sleep until they have taken their time, as they would wait for a GPU.
 INTERVAL, STEP_SECONDS, SLOWER = 30, 0.1, 3

@@ -10,7 +10,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from benchmarks.measure import in_turns, join, on_ranks, peak_bytes, report
-from hf_muloco import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM
+from hf_muloco.modeling.config import MuLoCoGemmaConfig
+from hf_muloco.modeling.model import MuLoCoGemmaForCausalLM
 from hf_muloco.scaling.planner import coding
 from hf_muloco.sync import FragmentSchedule, Layout, OuterOptimizer, OuterSettings, Topology
 

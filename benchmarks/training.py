@@ -7,10 +7,13 @@ import torch
 from transformers import Gemma3ForCausalLM, Trainer, TrainerCallback, TrainingArguments
 
 from benchmarks.measure import DEVICE, now, on_ranks, peak_bytes, report
-from hf_muloco import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM, MuLoCoTrainer, MuLoCoTrainingArguments
 from hf_muloco.data.packing import to_example
+from hf_muloco.modeling.config import MuLoCoGemmaConfig
 from hf_muloco.modeling.conversion import to_stock_config
+from hf_muloco.modeling.model import MuLoCoGemmaForCausalLM
 from hf_muloco.optim.newton_schulz import multiplies_bf16
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
+from hf_muloco.trainer.trainer import MuLoCoTrainer
 
 QUIET = {"save_strategy": "no", "logging_strategy": "no", "report_to": "none", "disable_tqdm": True}
 MEAN_DOCUMENT = 700

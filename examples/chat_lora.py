@@ -13,7 +13,7 @@ import peft
 import trl
 from transformers import HfArgumentParser
 
-from hf_muloco import with_muloco
+from hf_muloco.trainer.other_trainers import with_muloco
 
 SFTTrainer, SFTConfig = with_muloco(trl.SFTTrainer), with_muloco(trl.SFTConfig)
 

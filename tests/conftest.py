@@ -36,12 +36,12 @@ settings.load_profile("quick")
 
 
 # The files that take longest start first, so that none is left running alone at the end.
-SLOWEST = ("training/test_parity", "training/test_adapters", "cli/test_train", "store/test_simulation", "test_docs")
+SLOWEST = ("trainer/test_parity", "trainer/test_adapters", "cli/test_train", "open_run/test_simulation", "test_docs")
 SLOWEST += (
-    "training/test_pretrained",
+    "trainer/test_pretrained",
     "data/test_hub",
     "checkpoint/test_resume",
-    "sync/test_outer",
+    "diloco/test_outer",
     "data/test_limits",
 )
 

@@ -11,7 +11,7 @@ from multiprocessing.connection import wait
 
 # Ranks are forked from a server that has done the slow imports once.
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["hf_muloco", "hf_muloco.experiments", "pytest", "tests.tiny", "tests.reference"])
+CONTEXT.set_forkserver_preload(["hf_muloco.experiments.sweep", "pytest", "tests.tiny", "tests.reference"])
 
 
 class Failure:

@@ -59,7 +59,8 @@ def digest(tensors):
 
 def with_dropout_and_buffers():
     torch.manual_seed(0)
-    net = transformers.GPT2LMHeadModel(transformers.GPT2Config(tiny.VOCABULARY, 16, 16, 2, 2))
+    config = transformers.GPT2Config(vocab_size=tiny.VOCABULARY, n_positions=16, n_embd=16, n_layer=2, n_head=2)
+    net = transformers.GPT2LMHeadModel(config)
     net.transformer.register_buffer("seen", torch.zeros(()))
 
     def count(module, _, output):
@@ -84,6 +85,7 @@ def record(folder, variant=None, **settings):
     if variant == "non-finite":
         settings["callbacks"] = [tiny.At("on_step_end", spoil, [1])]
     trainer = tiny.trainer(folder, **settings)
+    trainer.remove_callback(transformers.PrinterCallback)
     trainer.train()
     if variant == "resumed":
         trainer = tiny.trainer(folder, **settings)
@@ -113,14 +115,16 @@ def spread(folder):
     for label, ranks in {"open": 1, "open, one worker sharded": 2}.items():
         shared = {"min_workers": 2, "straggler_patience": 1e6}
         place = Path(folder, label)
-        with Ranks(ranks, record_all, place, cases, shared | {"worker_name": "a"}) as first:
-            # The seat decides a worker's data, so the second waits until the first has taken one.
-            with Ranks(1, record_second, place, cases, shared | {"worker_name": "b"}) as second:
-                yield f"{label}, second worker", second.results(900)[0]
-                yield label, first.results(900)[0]
+        with (
+            Ranks(ranks, record_all, place, cases, shared | {"worker_name": "a"}) as first,
+            Ranks(1, record_second, place, cases, shared | {"worker_name": "b"}) as second,
+        ):
+            yield f"{label}, second worker", second.results(900)[0]
+            yield label, first.results(900)[0]
 
 
 def record_second(rank, folder, cases, shared):
+    """The seat decides a worker's data, so the second waits until the first has taken one."""
     found = {}
     for name, settings in cases.items():
         while not list(Path(folder, f"{name}-store").glob("seats/*claim*")):
@@ -141,7 +145,9 @@ def main():
     options.output.write_text(json.dumps(runs, indent=1))
     if options.compare:
         before = json.loads(options.compare.read_text())
-        differing = [f"{name}: {key}" for name in before for key in before[name] if runs[name][key] != before[name][key]]
+        differing = [
+            f"{name}: {key}" for name in before for key in before[name] if runs[name][key] != before[name][key]
+        ]
         print("\n".join(differing) or f"All {len(before)} runs have the same bits.")
         raise SystemExit(bool(differing))
 

@@ -66,8 +66,9 @@ def test_every_export_names_its_arguments_and_has_an_example_that_runs(name, tmp
     doc, parameters = inspect.cleandoc(EXPORTS[name].__doc__), inspect.signature(EXPORTS[name]).parameters
     described = re.findall(r"^    (\w+): ", doc.partition("Args:")[2].partition("Example:")[0], re.M)
     assert bool(described) == bool(parameters)
-    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
-    assert takes_any or set(described) <= set(parameters)
+    assert set(described) <= set(parameters), "It describes an argument that it does not take."
+    if "The other arguments" not in doc and "The reference of settings" not in doc:
+        assert set(parameters) <= set(described), "It takes an argument that it does not describe."
     (example,) = re.findall(r"Example:\n +```python\n(.*?)\n +```", doc, re.S)
     monkeypatch.chdir(tmp_path)
     modules = {module.__name__: module for module in (datetime, pathlib, torch, transformers)}

@@ -1,66 +1,122 @@
-"""The folders import in one direction, and the parts of a run work without a `Trainer`."""
+"""The folders import in one direction, the source says what it takes, and the package starts quickly."""
 
 import ast
-from datetime import timedelta
+import subprocess
+import sys
 from pathlib import Path
 
-import torch
+import pytest
 
-from hf_muloco import MuLoCoTrainingArguments
-from hf_muloco.checkpoint.checkpointer import Checkpointer
-from hf_muloco.sync import Topology
-from hf_muloco.sync.agreement import Agreement
-from hf_muloco.sync.faults import Watch
-from hf_muloco.sync.run import Run
-from hf_muloco.training.optimizer import make_optimizer
-from tests import reference, tiny
+from tests import tiny
 
 SOURCE = Path(__file__).parents[1] / "src" / "hf_muloco"
+# A module imports only from its own layer and from earlier ones. The longest name that matches gives its layer.
 LAYERS = [
-    "optim compression modeling",
-    "sync",
+    "charts lazy network packaged registration units",
+    "optim compression modeling scaling.paper",
+    "distributed open_run.storage",
+    "diloco",
+    "data.errors data.records data.remote data.formats",
     "data",
     "checkpoint",
-    "store",
+    "open_run.protocol",
+    "open_run",
+    # These two choose between the exchanges.
+    "diloco.launch diloco.core",
     "hub",
     "evaluation analysis scaling",
-    "training",
+    "trainer",
     "experiments",
-    "cli",
+    "cli sync store training __main__",
 ]
-LEVELS = {folder: level for level, folders in enumerate(LAYERS) for folder in folders.split()}
+LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
+MODULES = {
+    ".".join(path.relative_to(SOURCE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in SOURCE.rglob("*.py")
+}
 
 
-def test_no_folder_imports_from_a_later_one():
-    for path in SOURCE.glob("*/*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("hf_muloco."):
-                assert LEVELS.get(node.module.split(".")[1], 0) <= LEVELS[path.parent.name], f"{path}: {node.module}"
+def level(module):
+    return LEVELS[max((name for name in LEVELS if f"{module}.".startswith(f"{name}.")), key=len)]
 
 
-def start(args):
-    net, topology = tiny.model(), Topology(args.layout(), torch.device("cpu"), timedelta(seconds=1))
-    return Run(net, make_optimizer(net, args, topology), topology, Watch(3, 2), args.outer_settings())
+def backward_imports(module, tree):
+    """Also those in functions, relative ones, and modules that are imported by `from package import module`."""
+    for node in ast.walk(tree):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import | ast.ImportFrom) else []
+        if isinstance(node, ast.ImportFrom):
+            package = ["hf_muloco", *module.split(".")][: -node.level] if node.level else []
+            names = [".".join(filter(None, [*package, node.module, name])) for name in names]
+        own = (name.removeprefix("hf_muloco.") for name in names if name.startswith("hf_muloco."))
+        yield from (name for name in own if name != "__version__" and level(name) > level(module))
 
 
-def take_steps(run, steps):
-    for step in steps:
-        for worker in range(2):
-            with run.workers.turn(worker):
-                run.begin_step()
-                reference.batch_loss(run.model, tiny.examples()[worker::2][2 * step - 2 : 2 * step]).backward()
-                run.clip_gradient(step, 1.0)
-                run.workers.optimizer.step()
-                run.model.zero_grad()
-        run.end_step(step)
+def test_no_module_imports_from_a_later_layer():
+    assert "open_run.protocol.round" in MODULES
+    # These import nothing until a name is asked for.
+    checked = MODULES.keys() - {"__init__", "diloco.__init__"}
+    assert {name: found for name in checked if (found := list(backward_imports(name, MODULES[name])))} == {}
 
 
-def test_a_run_and_its_checkpointer_give_the_trainers_result_in_a_plain_loop(tmp_path):
-    args = MuLoCoTrainingArguments(tmp_path, **tiny.DEFAULTS)
-    checkpointer, first, second = Checkpointer(args, args.layout(), Agreement()), start(args), start(args)
-    take_steps(first, range(1, 5))
-    checkpointer.save(first, 4, {}, {}, lambda draft: None)
-    checkpointer.restore(checkpointer.find(True), second)
-    take_steps(second, range(5, 8))
-    second.close(7)
-    assert tiny.relative_gap(tiny.weights(second.model), tiny.trained(tmp_path, lr_scheduler_type="constant")) < 1e-3
+@pytest.mark.parametrize(
+    ("module", "line"),
+    [
+        ("open_run.protocol.round", "from hf_muloco.open_run.exchange import StoreExchange"),
+        ("experiments.doctor.links", "from hf_muloco import cli"),
+        ("open_run.storage.client", "def late():\n    import hf_muloco.diloco.outer"),
+        ("diloco.outer", "from . import core"),
+    ],
+)
+def test_that_check_finds_a_backward_import(module, line):
+    assert len(list(backward_imports(module, ast.parse(line)))) == 1
+
+
+def test_under_one_parameter_in_a_hundred_is_of_any_type():
+    nodes = (node for tree in MODULES.values() for node in ast.walk(tree))
+    types = [ast.unparse(node.annotation) for node in nodes if isinstance(node, ast.arg) and node.annotation]
+    assert len(types) > 1000 and sum("Any" in each.split(" | ") for each in types) < len(types) / 100
+
+
+def in_new_python(code, *arguments):
+    done = subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True, timeout=120
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+LOADED = "\nimport sys; print([name for name in ('torch', 'transformers') if name in sys.modules])"
+
+
+def test_importing_the_package_and_its_help_load_neither_pytorch_nor_transformers():
+    said = in_new_python("import hf_muloco; from hf_muloco.cli.main import main; main(['--help'])" + LOADED)
+    assert "status" in said and said.endswith("[]\n")
+
+
+def test_status_and_a_plain_loop_do_not_load_transformers(tmp_path):
+    code = """
+import sys, torch
+from hf_muloco import DiLoCo, DiLoCoConfig
+from hf_muloco.cli.main import main
+model = torch.nn.Linear(2, 2)
+with DiLoCo(model, torch.optim.SGD(model.parameters()), DiLoCoConfig(run_store=sys.argv[1], max_steps=1)) as diloco:
+    diloco.step()
+main(["status", sys.argv[1]])
+"""
+    said = in_new_python(code + LOADED, tmp_path / "store")
+    assert "Finished: step 1 of 1" in said and said.endswith("['torch']\n")
+
+
+@pytest.mark.parametrize(
+    "imports",
+    [
+        "import hf_muloco; from transformers import AutoModel, AutoModelForCausalLM",
+        "from transformers import AutoModel, AutoModelForCausalLM; import hf_muloco",
+    ],
+)
+def test_the_auto_classes_find_our_model_after_a_bare_import(tmp_path, imports):
+    tiny.model().save_pretrained(tmp_path)
+    load = "[type(auto.from_pretrained(sys.argv[1])).__name__ for auto in (AutoModelForCausalLM, AutoModel)]"
+    assert "['MuLoCoGemmaForCausalLM', 'MuLoCoGemmaModel']" in in_new_python(
+        f"import sys; {imports}; print({load})", tmp_path
+    )

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from benchmarks.study import ledger, long_run, paper, stacked, traffic, tuning
-from hf_muloco.experiments import run_recipe
 from hf_muloco.experiments.recipes import load_recipe
+from hf_muloco.experiments.running import run_recipe
 from hf_muloco.scaling.choosing import CANDIDATES, LOSS_COSTS
 from hf_muloco.scaling.planner import COMPRESSIONS
 from tests import tiny

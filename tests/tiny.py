@@ -6,7 +6,10 @@ import torch
 from torch.distributed.tensor import DTensor
 from transformers import TrainerCallback
 
-from hf_muloco import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM, MuLoCoTrainer, MuLoCoTrainingArguments
+from hf_muloco.modeling.config import MuLoCoGemmaConfig
+from hf_muloco.modeling.model import MuLoCoGemmaForCausalLM
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
+from hf_muloco.trainer.trainer import MuLoCoTrainer
 
 # Odd, so that shards are uneven.
 VOCABULARY, LENGTH = 67, 12

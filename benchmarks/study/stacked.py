@@ -28,9 +28,9 @@ from hf_muloco.experiments.running import resolve_arguments
 from hf_muloco.modeling.loss import IGNORE_INDEX
 from hf_muloco.optim import Muon, route_parameters
 from hf_muloco.sync import Layout, OuterOptimizer, Topology
-from hf_muloco.sync.run import CLIP_EPSILON
+from hf_muloco.trainer.run import CLIP_EPSILON
+from hf_muloco.trainer.starting_weights import initialise
 from hf_muloco.training import MuLoCoTrainingArguments
-from hf_muloco.training.starting_weights import initialise
 
 VALIDATION_BATCH = 32
 _compiled = functools.cache(lambda: torch.compile(summed_losses, dynamic=False))

@@ -1,23 +1,43 @@
 """Train language models over slow links with MuLoCo, on Transformers and Accelerate."""
 
 from importlib.metadata import version
+from typing import TYPE_CHECKING
 
-from hf_muloco import analysis, compression, data, experiments, hub, scaling
-from hf_muloco.evaluation import smoothed_loss
-from hf_muloco.modeling import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM, MuLoCoGemmaModel
-from hf_muloco.optim import Muon, route_parameters
-from hf_muloco.training import (
-    MuLoCoSeq2SeqTrainer,
-    MuLoCoSeq2SeqTrainingArguments,
-    MuLoCoTrainer,
-    MuLoCoTrainingArguments,
-    NonFiniteError,
-    PeerLostError,
-    with_muloco,
-)
+from hf_muloco.lazy import lazy_exports
+from hf_muloco.registration import register_when_needed
 
+if TYPE_CHECKING:
+    from hf_muloco import analysis, compression, data, experiments, hub, scaling
+    from hf_muloco.diloco.config import DiLoCoConfig
+    from hf_muloco.diloco.core import DiLoCo, OuterStepInfo
+    from hf_muloco.diloco.faults import NonFiniteError
+    from hf_muloco.distributed.errors import PeerLostError
+    from hf_muloco.evaluation import smoothed_loss
+    from hf_muloco.modeling import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM, MuLoCoGemmaModel
+    from hf_muloco.optim import Muon, route_parameters
+    from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
+    from hf_muloco.trainer.other_trainers import MuLoCoSeq2SeqTrainer, MuLoCoSeq2SeqTrainingArguments, with_muloco
+    from hf_muloco.trainer.trainer import MuLoCoTrainer
+else:
+    __getattr__, __dir__ = lazy_exports(
+        __name__,
+        {
+            "diloco": ["DiLoCo", "DiLoCoConfig", "NonFiniteError", "OuterStepInfo"],
+            "distributed.errors": ["PeerLostError"],
+            "evaluation": ["smoothed_loss"],
+            "modeling": ["MuLoCoGemmaConfig", "MuLoCoGemmaForCausalLM", "MuLoCoGemmaModel"],
+            "optim": ["Muon", "route_parameters"],
+            "trainer.arguments": ["MuLoCoTrainingArguments"],
+            "trainer.other_trainers": ["MuLoCoSeq2SeqTrainer", "MuLoCoSeq2SeqTrainingArguments", "with_muloco"],
+            "trainer.trainer": ["MuLoCoTrainer"],
+        },
+    )
+
+register_when_needed()
 __version__ = version("hf-muloco")
 __all__ = [
+    "DiLoCo",
+    "DiLoCoConfig",
     "MuLoCoGemmaConfig",
     "MuLoCoGemmaForCausalLM",
     "MuLoCoGemmaModel",
@@ -27,6 +47,7 @@ __all__ = [
     "MuLoCoTrainingArguments",
     "Muon",
     "NonFiniteError",
+    "OuterStepInfo",
     "PeerLostError",
     "analysis",
     "compression",

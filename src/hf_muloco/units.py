@@ -1,6 +1,7 @@
-"""Large numbers as people read them."""
+"""Numbers, tables and text as people read them."""
 
-from collections.abc import Sequence
+import difflib
+from collections.abc import Iterable, Sequence
 
 
 def _scaled(value: float, units: tuple[str, ...]) -> str:
@@ -23,3 +24,12 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     cells = [list(header), *(["-" if cell is None else str(cell) for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def printable(text: str) -> str:
+    """Another worker's words, fit for a terminal, a table or a log."""
+    return " ".join("".join(each if each.isprintable() else " " for each in text).split())
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    return difflib.get_close_matches(word, list(known), n=1, cutoff=0)[0]

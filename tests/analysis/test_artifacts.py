@@ -10,7 +10,7 @@ from huggingface_hub import DatasetCard
 
 from hf_muloco.analysis import Pseudogradients, analyze_runs
 from hf_muloco.hub.pseudogradients import open_pseudogradients
-from hf_muloco.training.recording import estimate_bytes
+from hf_muloco.trainer.recording import estimate_bytes
 from tests import reference, tiny
 from tests.fake_hub import TOKEN
 from tests.ranks import run_ranks

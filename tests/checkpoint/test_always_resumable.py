@@ -12,13 +12,14 @@ import torch
 import transformers as hf
 from safetensors.torch import load_file
 
-from hf_muloco import MuLoCoTrainer, MuLoCoTrainingArguments
 from hf_muloco.checkpoint import CheckpointError, CheckpointStore, Manifest
+from hf_muloco.distributed import requests
 from hf_muloco.hub.models import model_files
-from hf_muloco.sync import requests
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
+from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import tiny
+from tests.open_run import launches
 from tests.ranks import run_ranks
-from tests.store import launches
 
 SAVING = {"save_strategy": "steps", "save_steps": 2}
 SIZES = {"vocab_size": tiny.VOCABULARY, "hidden_size": 16, "intermediate_size": 32, "num_hidden_layers": 1}
@@ -74,7 +75,7 @@ def save_by_the_clock(rank, folder):
     (run := tiny.trainer(folder / "eval", sync_interval=4, **evaluating)).train()
     found["evaluation"] = [entry["step"] for entry in run.state.log_history if "eval_loss" in entry]
     with pytest.raises(CheckpointError, match="different steps, from 0 to 3"):
-        CheckpointStore(folder / "limit", run.layout, run.agreement).save(rank, lambda draft: None, {})
+        CheckpointStore(folder / "limit", run.layout, run.control_group).save(rank, lambda draft: None, {})
     return found
 
 

@@ -11,9 +11,8 @@ import torch
 from transformers import AutoModelForCausalLM, DataCollatorForLanguageModeling
 
 from hf_muloco.checkpoint import CheckpointError, Manifest
-from hf_muloco.data import Corpus, TokenStream, open_source, train_tokenizer
-from hf_muloco.sync.tensors import whole
-from hf_muloco.training import streams
+from hf_muloco.data import Corpus, TokenStream, open_source, streams, train_tokenizer
+from hf_muloco.distributed.tensors import whole
 from tests import reference, tiny
 from tests.ranks import run_ranks
 from tests.sizes import in_full

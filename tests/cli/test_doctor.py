@@ -11,13 +11,13 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from hf_muloco import MuLoCoTrainingArguments
 from hf_muloco.checkpoint.checkpointer import Checkpointer
 from hf_muloco.cli.main import main
 from hf_muloco.compression.quantizers import Linear
 from hf_muloco.experiments.doctor import links
 from hf_muloco.modeling import loss
 from hf_muloco.optim import newton_schulz
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from tests.ranks import run_ranks
 
 CHECKS = ["attention (sdpa)", "fused loss", "Muon", "compressors", "save and resume"]

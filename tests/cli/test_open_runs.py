@@ -12,12 +12,12 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from hf_muloco.cli.main import main
 from hf_muloco.compression import make_compressor
-from hf_muloco.experiments import load_recipe
+from hf_muloco.experiments.recipes import load_recipe
 from hf_muloco.scaling.traffic import open_run_costs
 from tests import tiny
 from tests.cli.test_train import launch, small_run
-from tests.store import launches
-from tests.store.simulation import Plan, Simulation
+from tests.open_run import launches
+from tests.open_run.simulation import Plan, Simulation
 
 HOSTILE = "<script>alert(1)</script> $\\bad{$ 東京"
 

@@ -13,7 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hf_muloco import network
-from hf_muloco.data import Corpus, DataError, lines, load_tokenizer, open_source, remote, shards, sources
+from hf_muloco.data import Corpus, DataError, load_tokenizer, open_source, remote, sources
+from hf_muloco.data.formats import lines, shards
 from tests import tiny
 
 TEXTS = tiny.sentences(300)

@@ -21,9 +21,9 @@ from hf_muloco.data import (
     stream,
     train_tokenizer,
 )
-from hf_muloco.data.lines import LineShard
-from hf_muloco.data.shards import ReadOptions
-from hf_muloco.data.tables import ParquetShard, RowGroups
+from hf_muloco.data.formats.lines import LineShard
+from hf_muloco.data.formats.shards import ReadOptions
+from hf_muloco.data.formats.tables import ParquetShard, RowGroups
 from tests import tiny
 from tests.data.test_files import parquet
 from tests.data.test_stream import assert_resumes

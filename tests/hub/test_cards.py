@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from hf_muloco import with_muloco
 from hf_muloco.cli.main import main
 from hf_muloco.data import train_tokenizer
 from hf_muloco.experiments.recipes import load_recipe
 from hf_muloco.hub.cards import fenced, one_line, plain
+from hf_muloco.trainer.other_trainers import with_muloco
 from tests import tiny, zoo
 from tests.cli.test_train import small_run
 from tests.fake_hub import TOKEN

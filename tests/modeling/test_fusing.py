@@ -10,8 +10,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from transformers.loss import loss_utils
 
-from hf_muloco import MuLoCoTrainer, MuLoCoTrainingArguments
 from hf_muloco.modeling import fusing, loss
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
+from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import tiny, zoo
 from tests.ranks import run_ranks
 

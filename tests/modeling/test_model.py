@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 from torch.utils.flop_counter import FlopCounterMode
 from transformers import AutoModelForCausalLM
 
-from hf_muloco import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM
 from hf_muloco.modeling import documents, kernels, loss, matmul
 from hf_muloco.modeling import model as model_module
+from hf_muloco.modeling.config import MuLoCoGemmaConfig
 from hf_muloco.modeling.kernels import checked
 from hf_muloco.modeling.loss import head_loss
+from hf_muloco.modeling.model import MuLoCoGemmaForCausalLM
 from tests import tiny
 
 COUNTS = {

@@ -8,9 +8,9 @@ import pytest
 from hf_muloco.cli.main import main
 from hf_muloco.experiments.recipes import load_recipe
 from hf_muloco.optim import local_shard
-from hf_muloco.scaling import paper_hyperparameters, training_hours
+from hf_muloco.scaling.costs import training_hours
 from hf_muloco.scaling.extrapolation import any_model_size, hyperparameters_for
-from hf_muloco.scaling.paper import model_size
+from hf_muloco.scaling.paper import model_size, paper_hyperparameters
 from hf_muloco.scaling.planner import COMPRESSIONS, make_plan
 from hf_muloco.sync import FragmentSchedule
 from tests import tiny

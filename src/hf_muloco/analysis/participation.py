@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hf_muloco.charts import COLOURS
-from hf_muloco.store.records import Decision
+from hf_muloco.open_run.protocol.records import Decision
 from hf_muloco.units import format_count
 
 LABEL_CHARACTERS, MAX_LABELS = 18, 40

@@ -63,7 +63,9 @@ class Manifest:
 
     @property
     def version(self) -> int:
-        return 3 if self._weights_in(f"{OWN_WEIGHTS_FOLDER}/") else 2 if self.run.get("closed") else 1
+        if self._weights_in(f"{OWN_WEIGHTS_FOLDER}/") or self.run.get("extended"):
+            return 3
+        return 2 if self.run.get("closed") else 1
 
     def weight_files(self, folder: Path) -> list[Path]:
         """The files that hold the global weights, under the names that the model has for them in memory."""
@@ -161,5 +163,5 @@ def flush(path: Path) -> None:
         os.close(descriptor)
 
 
-def _digest(content: dict[str, Any]) -> str:
+def _digest(content: dict[str, object]) -> str:
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()

@@ -14,7 +14,7 @@ from transformers.utils import GENERATION_CONFIG_NAME
 
 from hf_muloco.checkpoint.tensors import write_tensors
 from hf_muloco.checkpoint.weights import WEIGHTS_NAME
-from hf_muloco.sync.tensors import plain_name, whole
+from hf_muloco.distributed.tensors import plain_name, whole
 
 ADAPTER_NAME = "adapter_model.safetensors"
 

@@ -23,8 +23,8 @@ from hf_muloco.checkpoint.manifest import (
     flush,
     is_stock_checkpoint,
 )
-from hf_muloco.sync import Layout
-from hf_muloco.sync.agreement import Agreement
+from hf_muloco.distributed.control_group import ControlGroup
+from hf_muloco.distributed.layout import Layout
 
 logger = logging.getLogger(__name__)
 
@@ -84,35 +84,37 @@ class CheckpointStore:
     Args:
         folder: The run's `output_dir`.
         layout: This rank's place.
-        agreement: The channel between all ranks.
+        agreement: The `ControlGroup` of all ranks.
 
     Example:
         ```python
-        from hf_muloco.sync import Layout
-        from hf_muloco.sync.agreement import Agreement
+        from hf_muloco.distributed.layout import Layout
+        from hf_muloco.distributed.control_group import ControlGroup
 
-        newest = CheckpointStore("out", Layout(), Agreement()).newest(lambda manifest: list(manifest.files))
+        newest = CheckpointStore("out", Layout(), ControlGroup()).newest(lambda manifest: list(manifest.files))
         ```
     """
 
-    def __init__(self, folder: str | Path, layout: Layout, agreement: Agreement) -> None:
-        self.folder, self.layout, self.agreement = Path(folder), layout, agreement
+    def __init__(self, folder: str | Path, layout: Layout, agreement: ControlGroup) -> None:
+        self.folder = Path(folder)
+        self.layout = layout
+        self.control_group = agreement
 
     def path(self, step: int) -> Path:
         return folders.checkpoint_path(self.folder, step)
 
-    def save(self, step: int, fill: Callable[[Draft], None], run: dict[str, Any]) -> Draft:
+    def save(self, step: int, fill: Callable[[Draft], None], run: dict[str, object]) -> Draft:
         """Write a checkpoint in a hidden folder, and give it its name once every rank has written its part.
 
         If any rank fails, all raise `CheckpointError`, and the checkpoints that were there are untouched.
         """
-        identities, steps = zip(*self.agreement.gather([uuid.uuid4().hex, step]), strict=True)
+        identities, steps = zip(*self.control_group.gather([uuid.uuid4().hex, step]), strict=True)
         if len(set(steps)) > 1:
             raise CheckpointError(f"The ranks asked for it at different steps, from {min(steps)} to {max(steps)}")
         identity = identities[0]
         draft = self._new_draft(f"{folders.PARTIAL}checkpoint-{step}", identity)
         fill(draft)
-        written = self.agreement.gather(draft.files)
+        written = self.control_group.gather(draft.files)
         if draft.leads and draft.failure is None:
             # This disk's copies last, as they can differ from another disk's: each has its own worker's log.
             order = [*range(len(written)), *draft.neighbours]
@@ -141,7 +143,7 @@ class CheckpointStore:
 
     def rehearse(self, fill: Callable[[Draft], None]) -> None:
         """Take the steps of a save with what `fill` writes, and keep nothing. Raises `CheckpointError` as it would."""
-        draft = self._new_draft(f"{folders.DISCARDED}trial", self.agreement.gather(uuid.uuid4().hex)[0])
+        draft = self._new_draft(f"{folders.DISCARDED}trial", self.control_group.gather(uuid.uuid4().hex)[0])
         fill(draft)
         self._require_success(draft)
         if draft.leads:
@@ -153,7 +155,7 @@ class CheckpointStore:
     def follow(self, checkpoint: Path, step: int) -> None:
         """The run goes on from `checkpoint`, of `step`. Later ones are abandoned, and that one no longer is."""
         leads_disk = self.disk_ranks()[0] == self.layout.rank
-        with self.agreement.together():
+        with self.control_group.raise_on_all_ranks():
             if leads_disk:
                 if checkpoint.resolve() == self.path(step).resolve():
                     (checkpoint / folders.ABANDONED_NAME).unlink(missing_ok=True)
@@ -177,7 +179,7 @@ class CheckpointStore:
 
     def disk_ranks(self) -> list[int]:
         """The ranks that see this rank's folder, in order."""
-        disks = self.find_disks(self.agreement.gather(uuid.uuid4().hex)[0])
+        disks = self.find_disks(self.control_group.gather(uuid.uuid4().hex)[0])
         return [rank for rank, disk in enumerate(disks) if disk == disks[self.layout.rank]]
 
     def find_disks(self, identity: str) -> list[int]:
@@ -189,11 +191,11 @@ class CheckpointStore:
             with marker.open("x") as file:
                 won = True
                 file.write(str(disk))
-        self.agreement.gather(None)
+        self.control_group.gather(None)
         with contextlib.suppress(OSError, ValueError):
             disk = int(marker.read_text())
         known = marker.is_file() and marker.stat().st_size > 0
-        disks = self.agreement.gather(disk if known else None)
+        disks = self.control_group.gather(disk if known else None)
         if won:
             marker.unlink(missing_ok=True)
         if None in disks:
@@ -201,7 +203,7 @@ class CheckpointStore:
         return disks
 
     def _require_success(self, draft: Draft) -> None:
-        for rank, failure in enumerate(self.agreement.gather(draft.failure)):
+        for rank, failure in enumerate(self.control_group.gather(draft.failure)):
             if failure is not None:
                 if draft.leads:
                     shutil.rmtree(draft.folder, ignore_errors=True)
@@ -219,7 +221,7 @@ class CheckpointStore:
         except CheckpointError as error:
             problem, newer = str(error), isinstance(error, NewerFormatError)
         place = [socket.gethostname(), path.stat().st_dev, path.stat().st_ino] if manifest else None
-        reports = self.agreement.gather([place, manifest and manifest.id, problem if newer else None])
+        reports = self.control_group.gather([place, manifest and manifest.id, problem if newer else None])
         for _, _, too_new in reports:
             if too_new:
                 raise NewerFormatError(too_new)
@@ -234,7 +236,7 @@ class CheckpointStore:
                         logger.warning("%s has been changed or removed since it was saved.", path / name)
             except (CheckpointError, OSError) as error:
                 problem = str(error)
-        for rank, found in enumerate(self.agreement.gather(problem)):
+        for rank, found in enumerate(self.control_group.gather(problem)):
             if found is not None:
                 raise CheckpointError(f"{found} (seen from rank {rank})" if self.layout.num_processes > 1 else found)
         assert manifest is not None
@@ -245,9 +247,9 @@ class CheckpointStore:
         # Ranks that share a disk all try, and one succeeds.
         with contextlib.suppress(OSError):
             folders.restore_replaced(self.folder)
-        self.agreement.gather(None)
+        self.control_group.gather(None)
         listings = (folders.checkpoint_steps, folders.interrupted_steps, folders.abandoned_steps)
-        reports = self.agreement.gather([listing(self.folder) for listing in listings])
+        reports = self.control_group.gather([listing(self.folder) for listing in listings])
         seen, interrupted, abandoned = (set().union(*steps) for steps in zip(*reports, strict=True))
         damaged = []
         for step in sorted(interrupted):
@@ -259,7 +261,7 @@ class CheckpointStore:
                 raise
             except CheckpointError as error:
                 # Falling back on an older one would later overwrite it.
-                if any(self.agreement.gather(is_stock_checkpoint(self.path(step)))):
+                if any(self.control_group.gather(is_stock_checkpoint(self.path(step)))):
                     raise CheckpointError(f"Cannot resume from {self.path(step)}: {error}.") from None
                 damaged.append(f"checkpoint-{step}: {error}")
                 self._say(f"Skipped {damaged[-1]}.")

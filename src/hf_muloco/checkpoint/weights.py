@@ -9,7 +9,7 @@ from torch import Tensor
 from hf_muloco.checkpoint.manifest import CheckpointError
 from hf_muloco.checkpoint.store import Draft
 from hf_muloco.checkpoint.tensors import write_tensors
-from hf_muloco.sync import Layout
+from hf_muloco.distributed.layout import Layout
 
 WEIGHTS_NAME, INDEX_NAME = "model.safetensors", "model.safetensors.index.json"
 MAX_FILE_BYTES = 2 * 10**9

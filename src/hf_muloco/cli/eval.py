@@ -23,7 +23,7 @@ from hf_muloco.experiments.job import Job
 from hf_muloco.experiments.recipes import load_recipe, saved_recipe, split_recipe
 from hf_muloco.hub.cards import CARD_NAME, LABELS, add_results, result
 from hf_muloco.hub.models import opened_model
-from hf_muloco.store.models import is_store
+from hf_muloco.open_run.models import is_store
 from hf_muloco.units import table
 
 READING = ("dataset_config", "dataset_split", "text_column", "text_unit", "encoding")

@@ -11,7 +11,7 @@ from hf_muloco.cli.parsing import Parser, positive
 from hf_muloco.hub.export import MAX_SHARD_BYTES, export_model, model_type
 from hf_muloco.hub.models import opened_model
 from hf_muloco.modeling import MuLoCoGemmaConfig
-from hf_muloco.store.models import is_store
+from hf_muloco.open_run.models import is_store
 
 
 def main(argv: Sequence[str]) -> None:

@@ -8,9 +8,7 @@ import traceback
 from collections.abc import Sequence
 
 from hf_muloco import __version__
-from hf_muloco.experiments.errors import EXPECTED_ERRORS
-from hf_muloco.experiments.yaml_types import nearest
-from hf_muloco.network import without_secrets
+from hf_muloco.units import nearest
 
 COMMANDS = {
     "train": "Train a model from a recipe.",
@@ -29,6 +27,8 @@ USAGE = "usage: hf-muloco COMMAND [--help]\n\n" + "\n".join(f"  {name:<9}{text}"
 
 
 def show_error(error: BaseException) -> None:
+    from hf_muloco.network import without_secrets
+
     if os.environ.get("HF_MULOCO_TRACEBACK"):
         traceback.print_exception(error)
     print(f"error: {without_secrets(error)}", file=sys.stderr, flush=True)
@@ -42,6 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if name not in COMMANDS:
         print(f"error: unknown command {name!r}. Did you mean {nearest(name, COMMANDS)!r}?\n{USAGE}", file=sys.stderr)
         return 2
+    # Only here, because it imports PyTorch, and `--help` should answer at once.
+    from hf_muloco.experiments.errors import EXPECTED_ERRORS
+
     logging.basicConfig(format="%(levelname)s: %(message)s")
     try:
         importlib.import_module(f"hf_muloco.cli.{name}").main(arguments)

@@ -18,18 +18,19 @@ import numpy as np
 
 from hf_muloco.charts import COLOURS, METHOD_NAMES, panels
 from hf_muloco.cli.parsing import Parser, positive
+from hf_muloco.diloco.schedule import FragmentSchedule
+from hf_muloco.distributed.layout import Layout
 from hf_muloco.experiments import loading
 from hf_muloco.experiments.recipes import PAPER_BASE, RECIPE_NAME, load_recipe
 from hf_muloco.experiments.running import recipe_text
 from hf_muloco.modeling.config import MODEL_SIZES, SIZE_FIELDS, MuLoCoGemmaConfig
+from hf_muloco.open_run.protocol.seats import LONGEST_BEAT
+from hf_muloco.open_run.protocol.stragglers import LOOKS_PER_ROUND
+from hf_muloco.open_run.storage.client import check_address
 from hf_muloco.scaling.choosing import CANDIDATES, cheapest, extrapolation, loss_cost
 from hf_muloco.scaling.extrapolation import any_model_size
 from hf_muloco.scaling.paper import METHODS, OUTER_METHODS, SEQUENCE_LENGTH, ModelSize
 from hf_muloco.scaling.planner import COMPRESSIONS, Plan, make_plan
-from hf_muloco.store.client import check_address
-from hf_muloco.store.pace import LOOKS_PER_ROUND
-from hf_muloco.store.seats import LONGEST_BEAT
-from hf_muloco.sync import FragmentSchedule, Layout
 from hf_muloco.units import format_bytes, format_count, table
 
 PLOT_NAME = "plan.png"
@@ -99,9 +100,9 @@ def _recipe(plan: Plan, size: ModelSize, options: Any) -> str:
     recipe |= {name: value for name, value in setting.items() if value is not None and name not in ("size", "workers")}
     extras = {"max_steps": plan.steps, "num_workers": plan.setting.workers, "num_replicas": options.replicas}
     if plan.setting.method in OUTER_METHODS:
-        extras |= dict(
-            zip(("sync_interval", "num_fragments", "sync_delay"), dataclasses.astuple(plan.schedule), strict=True)
-        )
+        schedule = plan.schedule
+        extras |= {"sync_interval": schedule.sync_interval, "num_fragments": schedule.num_fragments}
+        extras["sync_delay"] = schedule.delay
         extras |= {"run_store": options.run_store} if options.run_store else {}
     else:
         extras["num_replicas"] = options.replicas * min(options.workers, options.devices)

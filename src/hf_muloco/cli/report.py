@@ -16,20 +16,20 @@ from hf_muloco.analysis.figures import CAPTIONS, make_figures
 from hf_muloco.analysis.participation import participation_figure, worker_rows
 from hf_muloco.charts import COLOURS, METHOD_NAMES, panels
 from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME
-from hf_muloco.checkpoint.compatibility import IMPLIED
 from hf_muloco.checkpoint.folders import abandoned_steps, checkpoint_steps
 from hf_muloco.checkpoint.manifest import STATE_NAME
 from hf_muloco.cli.analyze import ANALYSIS_FOLDER, ANALYSIS_NAME
 from hf_muloco.cli.parsing import Parser
+from hf_muloco.diloco.config import IMPLIED
 from hf_muloco.evaluation.history import curve, smoothed_from_history
 from hf_muloco.experiments.differences import Settings, differences, of_folder, of_store
 from hf_muloco.hub.cards import one_line
-from hf_muloco.store import history
-from hf_muloco.store.client import open_store
-from hf_muloco.store.definition import require_run
-from hf_muloco.store.models import is_store
-from hf_muloco.store.records import Decision
-from hf_muloco.training.summary import describe_compression
+from hf_muloco.open_run import history
+from hf_muloco.open_run.models import is_store
+from hf_muloco.open_run.protocol.definition import require_run
+from hf_muloco.open_run.protocol.records import Decision
+from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.trainer.summary import describe_compression
 from hf_muloco.units import format_bytes, format_count
 
 DASHES = {"solid": "-", "dashed": "--", "dotted": ":"}
@@ -85,9 +85,8 @@ def _stored(address: str) -> Logged:
     store = open_store(address)
     run, rounds = require_run(store), history.decisions(store)
     name = one_line(address.rstrip("/").rpartition("/")[2] if "://" in address else Path(address).absolute().name)
-    return Logged(
-        name, history.as_log_history(rounds, history.evaluations(store)), run["settings"], of_store(run), rounds
-    )
+    settings = of_store(run)
+    return Logged(name, history.as_log_history(rounds, history.evaluations(store)), settings, settings, rounds)
 
 
 def _image(figure: Any) -> str:
@@ -135,14 +134,15 @@ def _row(number: int, run: Logged, differing: dict[str, str]) -> dict[str, Any]:
         values = [entry[key] for entry in run.history if key in entry]
         return show(values[-1]) if values else "-"
 
-    args, smoothed = run.args, smoothed_from_history(run.history, run.args["sync_interval"], run.args["sync_delay"])
+    args = run.args
+    smoothed = smoothed_from_history(run.history, args["sync_interval"], args["sync_delay"], args.get("outer_schedule"))
     outer = args["method"] in ("muloco", "diloco")
     cells = {
         "Method": METHOD_NAMES[args["method"]],
         "K": args["num_workers"] if outer else "-",
         "H": args["sync_interval"] if outer else "-",
         "Compression": describe_compression(SimpleNamespace(**IMPLIED | args)) if outer else "-",
-        "Rate": f"{args['learning_rate']:g}",
+        "Rate": f"{args['learning_rate']:g}" if "learning_rate" in args else "-",
         "Tokens": last("tokens", format_count),
         "Seconds": last("seconds", "{:,.0f}".format),
         "Sent": last("bytes_sent", format_bytes),

@@ -1,7 +1,6 @@
 """What every compressor does, and the two that only cast."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -42,11 +41,13 @@ def store(target: Tensor, values: Tensor, add: float | None) -> None:
         target.add_(values, alpha=add)
 
 
-class Compressor(ABC):
+class Compressor:
     """Turns a tensor into one 1-D uint8 payload and back. A payload's size depends on the shape alone.
 
     Tensors with fewer than two dimensions are not compressed. Coding never waits for the device. It works in chunks,
     so it needs little memory beside the payload.
+
+    A subclass for `register_compressor` defines `payload_size`, `encode` and `decode`, and is given only matrices.
 
     Example:
         ```python
@@ -131,14 +132,14 @@ class Compressor(ABC):
         rows, _ = self.stacked_shape(shape) or (1, 0)
         return [payload.view(rows, -1)]
 
-    @abstractmethod
-    def _size(self, rows: int, columns: int) -> int: ...
+    def _size(self, rows: int, columns: int) -> int:
+        raise NotImplementedError(f"{type(self).__name__} must define payload_size(shape).")
 
-    @abstractmethod
-    def _encode(self, payload: Tensor, matrix: Tensor, shared: Tensor | None) -> None: ...
+    def _encode(self, payload: Tensor, matrix: Tensor, shared: Tensor | None) -> None:
+        raise NotImplementedError(f"{type(self).__name__} must define encode(tensor).")
 
-    @abstractmethod
-    def _decode(self, target: Tensor, payload: Tensor, add: float | None) -> None: ...
+    def _decode(self, target: Tensor, payload: Tensor, add: float | None) -> None:
+        raise NotImplementedError(f"{type(self).__name__} must define decode(payload, shape).")
 
 
 class Cast(Compressor):

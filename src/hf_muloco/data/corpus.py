@@ -10,12 +10,12 @@ from typing import Any
 
 from hf_muloco.data import order as orders
 from hf_muloco.data.errors import DataError
-from hf_muloco.data.formats import suffix
+from hf_muloco.data.formats.by_name import suffix
+from hf_muloco.data.formats.tables import ParquetShard, RowGroups
 from hf_muloco.data.order import MAX_BLOCK_BYTES, Cursor, Documents, Piece, shuffled
 from hf_muloco.data.records import Document
 from hf_muloco.data.remote import is_remote
 from hf_muloco.data.sources import Source
-from hf_muloco.data.tables import ParquetShard, RowGroups
 
 logger = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from fsspec.utils import glob_translate
 from huggingface_hub import metadata_load
 
 from hf_muloco.data.errors import DataError
-from hf_muloco.data.formats import format_of
+from hf_muloco.data.formats.by_name import format_of
 
 #: Files that describe a dataset or a project, and are no part of its text.
 ABOUT = re.compile(

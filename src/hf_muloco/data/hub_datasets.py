@@ -15,12 +15,12 @@ from huggingface_hub import HfApi, snapshot_download
 
 from hf_muloco.data import folders
 from hf_muloco.data.errors import DataError, hub_error
-from hf_muloco.data.formats import format_of, make_shards
-from hf_muloco.data.json_arrays import JsonArrayShard
+from hf_muloco.data.formats.by_name import format_of, make_shards
+from hf_muloco.data.formats.json_arrays import JsonArrayShard
+from hf_muloco.data.formats.shards import Item, ReadOptions, RowShard, Shard
+from hf_muloco.data.formats.spreadsheets import SpreadsheetShard
 from hf_muloco.data.locations import hub_files, with_sizes
 from hf_muloco.data.records import NO_COLUMN
-from hf_muloco.data.shards import Item, ReadOptions, RowShard, Shard
-from hf_muloco.data.spreadsheets import SpreadsheetShard
 from hf_muloco.network import START_ATTEMPTS, with_retries
 
 #: Settings of a config that leave its rows as the files have them.

@@ -9,7 +9,7 @@ from pathlib import Path
 from huggingface_hub import hf_hub_url
 
 from hf_muloco.data.errors import DataError
-from hf_muloco.data.formats import File, format_of
+from hf_muloco.data.formats.by_name import File, format_of
 from hf_muloco.data.remote import explained, file_system, is_remote, remote_size
 from hf_muloco.network import START_ATTEMPTS, without_secrets
 

@@ -8,9 +8,9 @@ import random
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+from hf_muloco.data.formats.shards import Item, Shard
+from hf_muloco.data.formats.tables import ParquetShard, RowGroups
 from hf_muloco.data.records import Document
-from hf_muloco.data.shards import Item, Shard
-from hf_muloco.data.tables import ParquetShard, RowGroups
 
 T = TypeVar("T")
 #: The orders of reading. A run keeps the one that it began with: that of release 0.1.0, an even sample of the source

@@ -3,12 +3,12 @@
 import os
 from pathlib import Path
 
-from hf_muloco.data.formats import make_shards
+from hf_muloco.data.formats.by_name import make_shards
+from hf_muloco.data.formats.json_arrays import JsonArrayShard
+from hf_muloco.data.formats.shards import ReadOptions, Shard
 from hf_muloco.data.hub_datasets import open_builder, streamed
-from hf_muloco.data.json_arrays import JsonArrayShard
 from hf_muloco.data.locations import expand, with_sizes
 from hf_muloco.data.remote import is_remote
-from hf_muloco.data.shards import ReadOptions, Shard
 
 FORMATS = {".txt": "text", ".text": "text", ".jsonl": "json", ".ndjson": "json", ".json": "json", ".parquet": "parquet"}
 

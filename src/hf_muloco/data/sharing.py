@@ -11,24 +11,24 @@ from typing import Any, TypeVar
 
 from hf_muloco.data import released
 from hf_muloco.data.corpus import BySource, Corpus
+from hf_muloco.data.formats.json_arrays import JsonArrayShard
+from hf_muloco.data.formats.lines import LineShard
+from hf_muloco.data.formats.shards import ReadOptions, RowShard, Shard
+from hf_muloco.data.formats.spreadsheets import SpreadsheetShard
+from hf_muloco.data.formats.tables import ArrowShard, ParquetShard, RowGroups
 from hf_muloco.data.hub_datasets import StreamedShard
-from hf_muloco.data.json_arrays import JsonArrayShard
-from hf_muloco.data.lines import LineShard
 from hf_muloco.data.records import Document, Tokens
 from hf_muloco.data.remote import is_remote
-from hf_muloco.data.shards import ReadOptions, RowShard, Shard
 from hf_muloco.data.sources import Source
-from hf_muloco.data.spreadsheets import SpreadsheetShard
-from hf_muloco.data.tables import ArrowShard, ParquetShard, RowGroups
 from hf_muloco.data.tokenizer import load_tokenizer
-from hf_muloco.sync.agreement import Agreement, all_ranks
+from hf_muloco.distributed.control_group import ControlGroup, LaunchArguments, all_ranks
 
 T = TypeVar("T")
 SHARDS = (ArrowShard, JsonArrayShard, LineShard, ParquetShard, RowShard, SpreadsheetShard, StreamedShard)
 DOWNLOADS_AT_ONCE = 8
 
 
-def load_once(args: Any, load: Callable[[], T]) -> T:
+def load_once(args: LaunchArguments, load: Callable[[], T]) -> T:
     """Call `load` on rank 0 alone, and give every rank its result. All ranks call this together.
 
     Args:
@@ -42,12 +42,12 @@ def load_once(args: Any, load: Callable[[], T]) -> T:
     """
     if args.world_size == 1:
         return load()
-    agreement: Agreement = all_ranks(args)
-    with agreement.together():
+    control_group: ControlGroup = all_ranks(args)
+    with control_group.raise_on_all_ranks():
         loaded = load() if args.process_index == 0 else None
         message = to_json(loaded) if args.process_index == 0 else None
-    message = agreement.broadcast(message)
-    with agreement.together():
+    message = control_group.broadcast(message)
+    with control_group.raise_on_all_ranks():
         return from_json(message) if loaded is None else loaded
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hf_muloco.distributed.control_group import ControlGroup
 from hf_muloco.modeling.loss import IGNORE_INDEX
-from hf_muloco.sync.agreement import Agreement
 
 #: Tells global weights apart: the step after which they last moved, and whether the closing outer step moved them.
 Weights = tuple[int, bool]
@@ -73,9 +73,9 @@ class TokenMean:
     def add(self, loss: Tensor, count: Tensor) -> None:
         self.totals += torch.stack([torch.where(count > 0, loss.float() * count, 0.0), count])
 
-    def result(self, agreement: Agreement) -> float | None:
+    def result(self, control_group: ControlGroup) -> float | None:
         """Over all ranks. None if there were no targets."""
-        loss, count = map(sum, zip(*agreement.gather(self.totals.tolist()), strict=True))
+        loss, count = map(sum, zip(*control_group.gather(self.totals.tolist()), strict=True))
         return loss / count if count else None
 
 

@@ -1,7 +1,7 @@
 """Curves and final figures from a `Trainer`'s log history."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +21,19 @@ def curve(history: History, name: str) -> dict[int, float]:
     return values
 
 
-def smoothed_from_history(history: History, sync_interval: int, sync_delay: int = 0) -> float | None:
+def smoothed_from_history(
+    history: History,
+    sync_interval: int,
+    sync_delay: int = 0,
+    outer_schedule: Mapping[object, Collection[str]] | None = None,
+) -> float | None:
     """None unless training was evaluated at the end of some round. Untrained weights, at step 0, do not count.
 
-    An evaluation that waited `sync_delay` steps for a round's exchange to land counts for that round.
+    An evaluation that waited `sync_delay` steps for a round's exchange to be applied counts for that round.
+    The paper defines it for one H, so it is None too if `outer_schedule` changes that.
     """
+    if any("sync_interval" in change for change in (outer_schedule or {}).values()):
+        return None
     points = _losses_at_multiples(history, sync_interval, sync_delay)
     return smoothed_loss(points, points.values(), sync_interval) if points else None
 

@@ -10,7 +10,8 @@ from hf_muloco.checkpoint import CheckpointError, Manifest
 from hf_muloco.experiments.recipes import Recipe, load_recipe, merge, saved_recipe
 from hf_muloco.experiments.running import build_trainer, resolve_arguments
 from hf_muloco.scaling.paper import BASELINES
-from hf_muloco.training.recording import HIDDEN
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
+from hf_muloco.trainer.recording import HIDDEN
 
 PAPER_WORKERS = (1, 2, 4, 8, 16)
 QUIET = {
@@ -34,7 +35,7 @@ class _StopAt(TrainerCallback):
     def __init__(self, step: int) -> None:
         self.step = step
 
-    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_step_end(self, args: MuLoCoTrainingArguments, state: Any, control: Any, **kwargs: Any) -> None:
         control.should_training_stop |= state.global_step >= self.step
 
 

@@ -7,13 +7,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from hf_muloco.checkpoint.compatibility import IMPLIED, INCIDENTAL_CONFIG
-from hf_muloco.compression import rescales
+from hf_muloco.compression.registry import rescales
+from hf_muloco.diloco.compatibility import INCIDENTAL_CONFIG, INNER
+from hf_muloco.diloco.config import IMPLIED
 from hf_muloco.experiments.grid import OUTER_SETTINGS
 from hf_muloco.experiments.job import Job
 from hf_muloco.experiments.recipes import RECIPE_NAME, load_recipe
 from hf_muloco.hub.cards import one_line
 from hf_muloco.network import without_secrets
+from hf_muloco.open_run.protocol.definition import Definition
 from hf_muloco.scaling.paper import OUTER_METHODS
 
 Settings = dict[str, Any]
@@ -37,10 +39,12 @@ def of_folder(folder: Path, args: Mapping[str, Any], config: Mapping[str, Any]) 
     return {**args, **job, **model, "model_config": None}
 
 
-def of_store(run: Mapping[str, Any]) -> Settings:
+def of_store(run: Definition) -> Settings:
     """From an open run's `run.json`."""
     materials = {name: each for name, each in run["materials"].items() if name.startswith(MODEL) or "seed" in name}
-    return run["settings"] | materials
+    # A plain loop has no `method`.
+    method = "muloco" if "Muon" in str(run.get("extensions", {}).get(INNER)) else "diloco"
+    return {"method": method} | run["settings"] | materials
 
 
 def differences(runs: Sequence[Settings]) -> list[dict[str, str]]:
@@ -54,7 +58,7 @@ def differences(runs: Sequence[Settings]) -> list[dict[str, str]]:
 def _in_effect(run: Settings) -> Settings:
     run = IMPLIED | run
     unused = () if run["method"] in OUTER_METHODS else (*OUTER_SETTINGS, "sync_interval", "error_feedback_decay")
-    if run["adamw_learning_rate"] == run["learning_rate"]:
+    if "learning_rate" in run and run["adamw_learning_rate"] == run["learning_rate"]:
         run["adamw_learning_rate"] = "learning_rate"
     run["compression_rescale"] = rescales(run["compression"], run["compression_bits"], run["compression_rescale"])
     return {name: value for name, value in run.items() if name not in unused and not INCIDENTAL.fullmatch(name)}

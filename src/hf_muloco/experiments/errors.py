@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from hf_muloco.checkpoint import CheckpointError
-from hf_muloco.sync.agreement import RankError
-from hf_muloco.training import NonFiniteError, PeerLostError
+from hf_muloco.diloco.faults import NonFiniteError
+from hf_muloco.distributed.errors import PeerLostError, RankError
 
 EXPECTED_ERRORS = (ValueError, OSError, RankError, NonFiniteError, PeerLostError)
 GRACE_SECONDS = 30

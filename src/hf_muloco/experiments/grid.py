@@ -8,8 +8,8 @@ from typing import Any
 
 from hf_muloco.experiments.recipes import Recipe, merge, parse_flags
 from hf_muloco.scaling.paper import OUTER_METHODS, grid_power, grid_rate, model_size
-from hf_muloco.training.checks import OUTER_ONLY
-from hf_muloco.training.defaults import default_learning_rate
+from hf_muloco.trainer.checks import OUTER_ONLY
+from hf_muloco.trainer.defaults import default_learning_rate
 
 Grid = dict[str, list[Any]]
 MAX_RUNS = 10_000

@@ -19,15 +19,15 @@ from hf_muloco.data.errors import DataError, hub_error
 from hf_muloco.data.hub_datasets import is_offline
 from hf_muloco.data.records import Document
 from hf_muloco.data.sources import Source, names_remote_data
+from hf_muloco.distributed.control_group import all_ranks
+from hf_muloco.distributed.layout import divisors
 from hf_muloco.experiments.job import TRAINED_TOKENIZER, Job
 from hf_muloco.experiments.pretrained import open_pretrained
-from hf_muloco.experiments.yaml_types import nearest
 from hf_muloco.modeling import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM
 from hf_muloco.network import START_ATTEMPTS, with_retries, without_secrets
 from hf_muloco.scaling.paper import SEQUENCE_LENGTH
-from hf_muloco.sync.agreement import all_ranks
-from hf_muloco.sync.layout import divisors
-from hf_muloco.training import MuLoCoTrainingArguments
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
+from hf_muloco.units import nearest
 
 T = TypeVar("T")
 DEFAULT_SIZE = "150m"
@@ -163,17 +163,17 @@ def load_validation(job: Job) -> list[Document]:
 
 def load_materials(job: Job, args: MuLoCoTrainingArguments, seed: int) -> Materials:
     """Cheapest first, so that a mistake is reported before the long work. All ranks call this together."""
-    agreement = all_ranks(args)
+    control_group = all_ranks(args)
 
     def once(is_remote: bool, load: Callable[[], T]) -> T:
         """Rank 0 asks servers for all. Local files are read by each rank, since their paths may differ."""
-        if agreement.broadcast(is_remote and not is_offline()):
+        if control_group.broadcast(is_remote and not is_offline()):
             return load_once(args, load)
-        with agreement.together():
+        with control_group.raise_on_all_ranks():
             return load()
 
     config = _once_a_machine(job, args, functools.partial(model_config, job))
-    with agreement.together():
+    with control_group.raise_on_all_ranks():
         length, vocabulary = sequence_length(job.sequence_length, config), config.get_text_config().vocab_size
         remote, remote_validation = (names_remote_data(each or job.dataset) for each in (None, job.eval_dataset))
     name = str(job.tokenizer or job.model_name_or_path)
@@ -182,7 +182,7 @@ def load_materials(job: Job, args: MuLoCoTrainingArguments, seed: int) -> Materi
     separate = job.eval_dataset or job.eval_split
     held_out = once(remote_validation, lambda: separate_validation(job)) if separate else corpus.validation
     tokenizer = tokenizer or once(remote, lambda: train_tokenizer((text for text, _ in corpus.documents()), vocabulary))
-    with agreement.together():
+    with control_group.raise_on_all_ranks():
         stream, validation = TokenStream(corpus, tokenizer, length, seed, job.shuffle_window), None
         if separate or (job.validation_fraction and job.validation_bytes):
             validation = PackedDataset(held_out, tokenizer, length)
@@ -209,10 +209,10 @@ def _pretrained(job: Job, config: Any, local_only: bool) -> Any:
 def _once_a_machine(job: Job, args: MuLoCoTrainingArguments, load: Callable[[bool], T]) -> T:
     """`load(local_only)`: each machine's first rank fills the cache, and the others ask the Hub only if they must."""
     is_local = job.model_name_or_path is None or Path(job.model_name_or_path).is_dir()
-    agreement, first = all_ranks(args), is_local or args.local_process_index == 0
-    with agreement.together():
+    control_group, first = all_ranks(args), is_local or args.local_process_index == 0
+    with control_group.raise_on_all_ranks():
         loaded = load(False) if first else None
-    with agreement.together():
+    with control_group.raise_on_all_ranks():
         if loaded is None:
             with suppress(DataError):
                 return load(True)

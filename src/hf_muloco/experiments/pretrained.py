@@ -12,7 +12,7 @@ from torch import Tensor
 from transformers import AutoModelForCausalLM
 from transformers.utils import CONFIG_NAME, SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME, cached_file
 
-from hf_muloco.training.starting_weights import STORED, Values, sample, set_aside
+from hf_muloco.trainer.starting_weights import STORED, Values, sample, set_aside
 
 
 def open_pretrained(name: str, config: Any, attn_implementation: str | None = None, local_only: bool = False) -> Any:

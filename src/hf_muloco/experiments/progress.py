@@ -5,6 +5,7 @@ from typing import Any
 
 from transformers import ProgressCallback
 
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.units import format_bytes, format_count
 
 
@@ -35,7 +36,7 @@ class Progress(ProgressCallback):
         super().__init__()
         self.show_bar = show_bar
 
-    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_train_begin(self, args: MuLoCoTrainingArguments, state: Any, control: Any, **kwargs: Any) -> None:
         from tqdm.auto import tqdm
 
         self.current_step = state.global_step
@@ -48,10 +49,10 @@ class Progress(ProgressCallback):
                 mininterval=1,
             )
 
-    def on_prediction_step(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_prediction_step(self, args: MuLoCoTrainingArguments, state: Any, control: Any, **kwargs: Any) -> None:
         return
 
-    def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **kwargs: Any) -> None:
+    def on_log(self, args: MuLoCoTrainingArguments, state: Any, control: Any, logs: Any = None, **kwargs: Any) -> None:
         if (
             state.is_world_process_zero
             and self.training_bar is not None

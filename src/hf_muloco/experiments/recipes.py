@@ -8,12 +8,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from hf_muloco.data.encoding import decode_file
+from hf_muloco.data.formats.encoding import decode_file
 from hf_muloco.experiments.job import Job
-from hf_muloco.experiments.yaml_types import Bare, convert, kinds_of, nearest, parse_yaml
+from hf_muloco.experiments.yaml_types import Bare, convert, kinds_of, parse_yaml
 from hf_muloco.packaged import packaged_folder
 from hf_muloco.scaling.paper import OUTER_METHODS, Hyperparameters, model_size, paper_settings
-from hf_muloco.training import MuLoCoTrainingArguments
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
+from hf_muloco.units import nearest
 
 MAX_RECIPE_BYTES, MAX_BASES = 2**18, 16
 BASE_KEY = "base"

@@ -14,6 +14,9 @@ from transformers import PrinterCallback, ProgressCallback
 from hf_muloco.checkpoint.folders import checkpoint_steps
 from hf_muloco.checkpoint.manifest import STATE_NAME
 from hf_muloco.data.errors import DataError
+from hf_muloco.diloco.schedule import split_fragments
+from hf_muloco.distributed.control_group import all_ranks
+from hf_muloco.distributed.randomness import reseed
 from hf_muloco.evaluation.history import bits_per_byte, smoothed_from_history
 from hf_muloco.experiments import loading
 from hf_muloco.experiments.errors import said_once
@@ -22,15 +25,13 @@ from hf_muloco.experiments.progress import Progress
 from hf_muloco.experiments.recipes import RECIPE_NAME, Recipe, split_recipe
 from hf_muloco.hub.models import portable_recipe
 from hf_muloco.network import without_secrets
-from hf_muloco.sync import split_fragments
-from hf_muloco.sync.agreement import all_ranks
-from hf_muloco.training import MuLoCoTrainer, MuLoCoTrainingArguments
-from hf_muloco.training.randomness import reseed
-from hf_muloco.training.recording import estimate_bytes
-from hf_muloco.training.refusals import refuse_named_checkpoint
-from hf_muloco.training.run_description import look_at_store
-from hf_muloco.training.scope import overridden
-from hf_muloco.training.summary import describe_run, recording_note
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
+from hf_muloco.trainer.open_runs import look_at_store
+from hf_muloco.trainer.recording import estimate_bytes
+from hf_muloco.trainer.refusals import refuse_named_checkpoint
+from hf_muloco.trainer.scope import overridden
+from hf_muloco.trainer.summary import describe_run, recording_note
+from hf_muloco.trainer.trainer import MuLoCoTrainer
 
 RESULTS_NAME = "results.json"
 
@@ -91,10 +92,10 @@ def build_trainer(recipe: Recipe) -> tuple[Job, MuLoCoTrainer]:
     transformers.utils.logging.disable_progress_bar()
     with said_once():
         job, args = resolve_arguments(recipe)
-    agreement = all_ranks(args)
+    control_group = all_ranks(args)
     with said_once():
-        seed = agreement.gather(args.seed if args.data_seed is None else args.data_seed)[0]
-        with agreement.together():
+        seed = control_group.gather(args.seed if args.data_seed is None else args.data_seed)[0]
+        with control_group.raise_on_all_ranks():
             if args.run_store:
                 refuse_named_checkpoint(args.resume_from_checkpoint)
                 if args.process_index == 0:
@@ -108,8 +109,8 @@ def build_trainer(recipe: Recipe) -> tuple[Job, MuLoCoTrainer]:
         trainer = MuLoCoTrainer(model, args, train_dataset=stream, eval_dataset=validation, processing_class=tokenizer)
     trainer.pushes_after_training = False
     trainer.reproduction = _reproduction(recipe, 1 if args.run_store else args.world_size)
-    if trainer.muloco.membership:
-        trainer.muloco.membership.recipe = yaml.safe_load(recipe_text(portable_recipe(recipe)))
+    if trainer.muloco.open_run:
+        trainer.muloco.open_run.recipe = yaml.safe_load(recipe_text(portable_recipe(recipe)))
     trainer.remove_callback(PrinterCallback if args.disable_tqdm else ProgressCallback)
     trainer.add_callback(Progress(show_bar=not args.disable_tqdm))
     return job, trainer
@@ -141,7 +142,9 @@ def run_recipe(recipe: Recipe) -> dict[str, Any]:
     # First, so that nothing that follows can cost the weights.
     with for_use(), overridden(args, push_to_hub=False):
         trainer.save_model()
-    smoothed = smoothed_from_history(trainer.state.log_history, args.sync_interval, args.sync_delay)
+    smoothed = smoothed_from_history(
+        trainer.state.log_history, args.sync_interval, args.sync_delay, args.outer_schedule
+    )
     if smoothed is not None:
         results["smoothed_loss"] = smoothed
     if (validation := trainer.eval_dataset) is not None:

@@ -11,14 +11,14 @@ from statistics import fmean
 from typing import Any
 
 from hf_muloco.checkpoint.manifest import STATE_NAME
+from hf_muloco.diloco.faults import NonFiniteError
+from hf_muloco.distributed.control_group import all_ranks
 from hf_muloco.evaluation.history import comparable_loss
 from hf_muloco.experiments.errors import said_once
 from hf_muloco.experiments.grid import Grid, expand
 from hf_muloco.experiments.recipes import RECIPE_NAME, Recipe, load_recipe
 from hf_muloco.experiments.running import RESULTS_NAME, recipe_text, resolve_arguments, run_recipe
 from hf_muloco.scaling.losses import write_losses
-from hf_muloco.sync.agreement import all_ranks
-from hf_muloco.training import NonFiniteError
 from hf_muloco.units import format_count, table
 
 logger = logging.getLogger(__name__)
@@ -116,10 +116,10 @@ def run_sweep(base: Recipe, grid: Grid, output: str | Path, only_list: bool = Fa
                     f"{name} would have no smoothed loss. Set eval_strategy: steps, with an eval_steps that falls on "
                     "the end of a round."
                 )
-        agreement = all_ranks(args)
-        with agreement.together():
+        control_group = all_ranks(args)
+        with control_group.raise_on_all_ranks():
             done = [finished(recipe) is not None for _, recipe in runs.values()]
-    done, leads = agreement.gather(done)[0], args.process_index == 0
+    done, leads = control_group.gather(done)[0], args.process_index == 0
     if leads:
         rows = [
             (name, recipe["max_steps"], recipe.get("weight_decay", 0), "finished" if over else "to run")

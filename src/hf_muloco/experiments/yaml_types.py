@@ -3,12 +3,10 @@
 YAML's own typing would make `1e-3` a string and `no` a boolean.
 """
 
-import difflib
 import enum
 import re
 import types
 import typing
-from collections.abc import Iterable
 from typing import Any
 
 import yaml
@@ -29,10 +27,6 @@ KINDS = {
 
 class Bare(str):
     """Text that was not quoted, and so may stand for a number, a boolean or nothing."""
-
-
-def nearest(word: str, known: Iterable[str]) -> str:
-    return difflib.get_close_matches(word, list(known), n=1, cutoff=0)[0]
 
 
 def _line(mark: Any) -> int:

@@ -23,8 +23,8 @@ from hf_muloco.hub.cards import CARD_NAME, with_usage, with_valid_ids
 from hf_muloco.hub.export import COMPANIONS, CONFIG_NAME, companions, export_model, model_type
 from hf_muloco.hub.repository import Repository
 from hf_muloco.modeling import MuLoCoGemmaConfig
-from hf_muloco.store.client import open_store
-from hf_muloco.store.models import is_store, write_model
+from hf_muloco.open_run.models import is_store, write_model
+from hf_muloco.open_run.storage.client import open_store
 
 WEIGHT_PATTERNS = ("model*.safetensors", INDEX_NAME)
 # These settings say where a run was kept, not how to repeat it.

@@ -11,18 +11,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from transformers import TrainingArguments
+
 from hf_muloco.checkpoint import CheckpointError, CheckpointStore, Manifest, pseudogradients
 from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer, Wanted, weights_step
 from hf_muloco.checkpoint.manifest import MANIFEST_NAME, STATE_FOLDER, NewerFormatError
 from hf_muloco.checkpoint.store import Draft
+from hf_muloco.distributed.control_group import ControlGroup
+from hf_muloco.distributed.layout import Layout
 from hf_muloco.hub import checkpoints, models
 from hf_muloco.hub.export import companions
 from hf_muloco.hub.pseudogradients import push_pseudogradients
 from hf_muloco.hub.quota import StorageBudget
 from hf_muloco.hub.repository import MAIN, MAX_FILES_PER_COMMIT, HubDownError, PushError, Repository
 from hf_muloco.hub.uploader import Uploader
-from hf_muloco.sync import Layout
-from hf_muloco.sync.agreement import Agreement
 
 logger = logging.getLogger(__name__)
 HUB_PREFIX, DOWNLOADS, UPLOADS = "hf://", "from-hub", ".uploading-"
@@ -32,8 +34,8 @@ GOES_ON = "Training goes on, and the next checkpoint is pushed as usual."
 class Publisher:
     """Pushes what is in `args.output_dir`. Every rank calls every method together, unless it says otherwise."""
 
-    def __init__(self, args: Any, layout: Layout, agreement: Agreement) -> None:
-        self.args, self.layout, self.agreement = args, layout, agreement
+    def __init__(self, args: TrainingArguments, layout: Layout, control_group: ControlGroup) -> None:
+        self.args, self.layout, self.control_group = args, layout, control_group
         self._repository: Repository | None = None
         self._made_for: tuple[str | None, str | None] | None = None
         self._dataset: Repository | None = None
@@ -71,20 +73,20 @@ class Publisher:
         if not (args.push_to_hub or args.pseudogradient_repo_id):
             return
         leads_disk = self._disk_ranks()[0] == self.layout.rank
-        name = self.agreement.gather(self.repository and self.repository.id)[0]
+        name = self.control_group.gather(self.repository and self.repository.id)[0]
         if name and self.layout.rank:
             self.repository = Repository(name, "model", args.hub_revision or MAIN, args.hub_token)
         if args.push_to_hub and self.repository:
             self._budget = StorageBudget(self.repository, model_bytes, args.hub_storage_gb)
-        with self.agreement.together():
+        with self.control_group.raise_on_all_ranks():
             if leads_disk and not self._uploader.busy:
                 for leftover in Path(args.output_dir).glob(f"{UPLOADS}*"):
                     shutil.rmtree(leftover, ignore_errors=True)
             if self.layout.rank == 0:
                 self._prepare_repositories()
         # Rank 0 has made them. One request from each other disk keeps a large start within the Hub's quota.
-        dataset = self.agreement.broadcast(self._dataset and self._dataset.id)
-        with self.agreement.together():
+        dataset = self.control_group.broadcast(self._dataset and self._dataset.id)
+        with self.control_group.raise_on_all_ranks():
             if leads_disk and self.layout.rank:
                 self._dataset = dataset and Repository(dataset, "dataset", token=args.hub_token)
                 for each in filter(None, (self.repository if self._pushes_checkpoints else None, self._dataset)):
@@ -103,7 +105,7 @@ class Publisher:
     ) -> Any:
         """Push the model that is saved in the run's folder. Rank 0 gets the commit, or a future of it."""
         folder, future = Path(self.args.output_dir), None
-        with self.agreement.together():
+        with self.control_group.raise_on_all_ranks():
             if self.layout.rank == 0:
                 home = self.repository or self.create_repository(token, private)
                 target = replace(home, branch=revision or home.branch, token=token or home.token)
@@ -115,7 +117,7 @@ class Publisher:
         if not blocking:
             return future
         self.wait()
-        with self.agreement.together():
+        with self.control_group.raise_on_all_ranks():
             if future is not None and (error := future.exception()):
                 raise PushError(f"{error} {advice}") from None
         return future and future.result()
@@ -128,12 +130,12 @@ class Publisher:
         pushes_model = args.push_to_hub and args.hub_strategy != "end"
         if not (pushes_model or args.pseudogradient_repo_id):
             return
-        reports = self.agreement.gather([self._uploader.busy, list(draft.files)])
+        reports = self.control_group.gather([self._uploader.busy, list(draft.files)])
         parts = checkpoints.parts([files for _, files in reports], draft.disks) if self._pushes_checkpoints else {}
         commits = 1 + 2 * bool(parts) + sum(1 + len(files) // MAX_FILES_PER_COMMIT for files in parts.values())
         free = not any(busy for busy, _ in reports) and self._uploader.reserve(commits)
         step = draft.folder.name.removeprefix("checkpoint-")
-        if not (self.agreement.gather(free)[0] or last or args.hub_always_push):
+        if not (self.control_group.gather(free)[0] or last or args.hub_always_push):
             if self.layout.rank == 0:
                 logger.warning("Step %s is not pushed: an upload is under way, or this hour has had its share.", step)
             return
@@ -152,7 +154,7 @@ class Publisher:
         """A failure here is reported, not raised: the caller's next line may be what saves the results."""
         if self.args.pseudogradient_repo_id:
             # Every rank on this disk must have written its last record.
-            self.agreement.gather(None)
+            self.control_group.gather(None)
             folder = Path(self.args.output_dir, pseudogradients.FOLDER_NAME)
             self._push_pseudogradients(_how_to_repeat(folder, self._dataset) if self._dataset else "")
 
@@ -160,12 +162,12 @@ class Publisher:
         """All ranks wait for all uploads, which may take longer than `ddp_timeout`."""
         if self._uploader.busy and self.args.local_process_index == 0:
             logger.warning("Waiting for the Hub. Everything is saved in %s.", self.args.output_dir)
-        self.agreement.wait_while(lambda: self._uploader.busy)
+        self.control_group.wait_while(lambda: self._uploader.busy)
 
     def find_checkpoint(self, wanted: Wanted, checkpointer: Checkpointer) -> Checkpoint | None:
         """`hf://owner/name` is the newest one pushed there. A run that pushes its own falls back on them."""
         from_hub = isinstance(wanted, str) and wanted.startswith(HUB_PREFIX)
-        self.agreement.require_same({"resume_from_checkpoint on the Hub": from_hub and wanted})
+        self.control_group.require_same({"resume_from_checkpoint on the Hub": from_hub and wanted})
         if from_hub:
             repository, path = Repository.parse(str(wanted), token=self.args.hub_token)
             if found := self._download(repository, checkpointer, path):
@@ -201,7 +203,7 @@ class Publisher:
 
     def _disk_ranks(self) -> list[int]:
         """The ranks that see this rank's `output_dir`, in order."""
-        return CheckpointStore(self.args.output_dir, self.layout, self.agreement).disk_ranks()
+        return CheckpointStore(self.args.output_dir, self.layout, self.control_group).disk_ranks()
 
     def _hold(self, files: Sequence[Path], source: Path) -> Path:
         return models.hold(files, source, Path(tempfile.mkdtemp(prefix=UPLOADS, dir=self.args.output_dir)))
@@ -266,27 +268,27 @@ class Publisher:
 
     def _download(self, repository: Repository, checkpointer: Checkpointer, only: str = "") -> Checkpoint | None:
         """The newest whole checkpoint on the Hub. Each disk fetches what its own ranks will read."""
-        with self.agreement.together():
+        with self.control_group.raise_on_all_ranks():
             pinned = checkpoints.checkpoint_branch(repository).pinned() if self.layout.rank == 0 else None
             steps = (checkpoints.whole_steps if only else checkpoints.current_steps)(pinned.paths()) if pinned else []
-        commit, steps = self.agreement.gather([pinned and pinned.branch, steps])[0]
+        commit, steps = self.control_group.gather([pinned and pinned.branch, steps])[0]
         if not (names := [name for step in steps if (name := f"checkpoint-{step}") == (only or name)]):
             return None
         source, name, root = replace(repository, branch=commit), names[-1], Path(self.args.output_dir, DOWNLOADS)
         neighbours = self._disk_ranks()
-        with self.agreement.together():
+        with self.control_group.raise_on_all_ranks():
             if neighbours[0] == self.layout.rank:
                 source.download(f"{name}/{MANIFEST_NAME}", root)
-        with self.agreement.together():
+        with self.control_group.raise_on_all_ranks():
             manifest = Manifest.read(root / name)
             needed = checkpointer.needed_files(manifest)
-        needs = self.agreement.gather(needed)
+        needs = self.control_group.gather(needed)
         common = {file for file in manifest.files if not file.startswith(f"{STATE_FOLDER}/")}
         files = sorted(common.union(*(needs[rank] for rank in neighbours)))
         mine = files[neighbours.index(self.layout.rank) :: len(neighbours)]
         done = self._uploader.submit(lambda: [source.download(f"{name}/{file}", root) for file in mine])
-        self.agreement.wait_while(lambda: not done.done())
-        with self.agreement.together():
+        self.control_group.wait_while(lambda: not done.done())
+        with self.control_group.raise_on_all_ranks():
             done.result()
         return checkpointer.find(root / name)
 

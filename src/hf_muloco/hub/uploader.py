@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from hf_muloco.sync.background import finished, run_in_background
+from hf_muloco.distributed.background import finished, run_in_background
 
 logger = logging.getLogger(__name__)
 # The Hub is reported to allow 128 commits an hour. The rest is kept for the last push.

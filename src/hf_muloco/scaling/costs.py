@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from torch import nn
 
+from hf_muloco.distributed.layout import Layout
 from hf_muloco.optim import route_parameters
 from hf_muloco.scaling.paper import MUON_METHODS, OUTER_METHODS
 from hf_muloco.scaling.traffic import shard_shape
-from hf_muloco.sync import Layout
 
 FP32 = 4
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hf_muloco.data.encoding import decode_file
+from hf_muloco.data.formats.encoding import decode_file
 
 MAX_TABLE_BYTES, MAX_TITLE_ROWS = 2**24, 20
 REQUIRED = ("method", "parameters", "tokens", "loss")

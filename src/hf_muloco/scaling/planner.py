@@ -7,14 +7,16 @@ from typing import Any
 
 from torch import nn
 
-from hf_muloco.compression import make_compressor, rescales
+from hf_muloco.compression import make_compressor
+from hf_muloco.compression.registry import rescales
+from hf_muloco.diloco.schedule import FragmentSchedule
+from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.transport import all_reduce_bytes
 from hf_muloco.scaling.costs import StateBytes, state_bytes, training_hours
 from hf_muloco.scaling.extrapolation import EXTRAPOLATED, hyperparameters_for, with_batch
 from hf_muloco.scaling.paper import OUTER_METHODS, SEQUENCE_LENGTH, Hyperparameters, ModelSize
 from hf_muloco.scaling.short_runs import outer_settings_for
 from hf_muloco.scaling.traffic import OpenRunCosts, bytes_per_round, open_run_costs
-from hf_muloco.sync import FragmentSchedule, Layout
-from hf_muloco.sync.transport import all_reduce_bytes
 
 BOTH_STAGES = {"error_feedback": True, "error_feedback_stages": 2, "error_feedback_decay": 0.8}
 # Its feedback does much of the work of the outer momentum.

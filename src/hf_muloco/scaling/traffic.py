@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from hf_muloco.compression import Compressor
+from hf_muloco.diloco.buckets import BUCKET_ELEMENTS, bytes_sent, plan_buckets
+from hf_muloco.diloco.collectives import HEADER_BYTES
+from hf_muloco.diloco.schedule import split_fragments
+from hf_muloco.distributed.layout import Layout
+from hf_muloco.open_run.protocol import snapshots
+from hf_muloco.open_run.protocol.wire import Wire
 from hf_muloco.optim.shards import shard_bounds
-from hf_muloco.store import snapshots
-from hf_muloco.store.wire import Wire
-from hf_muloco.sync import Layout, split_fragments
-from hf_muloco.sync.buckets import BUCKET_ELEMENTS, bytes_sent, plan_buckets
-from hf_muloco.sync.outer import HEADER_BYTES
 
 
 def shard_shape(shape: Sequence[int], num_shards: int, shard: int) -> tuple[int, ...]:

@@ -1,5 +1,5 @@
-"""Open runs: workers that are launched apart, and share nothing but a store. See `docs/open-runs.md`."""
+"""The name that release 0.1 offered here. Open runs are in `hf_muloco.open_run`."""
 
-from hf_muloco.store.errors import StoreError
+from hf_muloco.open_run.storage.errors import StoreError
 
 __all__ = ["StoreError"]

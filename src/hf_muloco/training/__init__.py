@@ -1,9 +1,10 @@
-"""The arguments, and the glue to `Trainer` and Accelerate, with every use of their private names."""
+"""The names that release 0.1 offered here. `hf_muloco` offers them all."""
 
-from hf_muloco.sync.faults import NonFiniteError, PeerLostError
-from hf_muloco.training.arguments import MuLoCoTrainingArguments
-from hf_muloco.training.other_trainers import MuLoCoSeq2SeqTrainer, MuLoCoSeq2SeqTrainingArguments, with_muloco
-from hf_muloco.training.trainer import MuLoCoTrainer
+from hf_muloco.diloco.faults import NonFiniteError
+from hf_muloco.distributed.errors import PeerLostError
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
+from hf_muloco.trainer.other_trainers import MuLoCoSeq2SeqTrainer, MuLoCoSeq2SeqTrainingArguments, with_muloco
+from hf_muloco.trainer.trainer import MuLoCoTrainer
 
 __all__ = [
     "MuLoCoSeq2SeqTrainer",

@@ -5,19 +5,20 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from hf_muloco.distributed.control_group import ControlGroup, all_ranks
 from hf_muloco.experiments import loading
 from hf_muloco.experiments.doctor import links, numerics, resuming
 from hf_muloco.experiments.job import Job
 from hf_muloco.network import without_secrets
-from hf_muloco.sync.agreement import Agreement, all_ranks
-from hf_muloco.training.run_description import look_at_store
-from hf_muloco.training.summary import short_run_settings
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
+from hf_muloco.trainer.open_runs import look_at_store
+from hf_muloco.trainer.summary import short_run_settings
 
 
-def examine(job: Job, args: Any) -> list[str]:
+def examine(job: Job, args: MuLoCoTrainingArguments) -> list[str]:
     """Print a line for each check and link, and the suggested settings. Returns the checks that failed on any rank."""
-    agreement, layout, failed = all_ranks(args), args.layout(), []
-    with agreement.together():
+    control_group, layout, failed = all_ranks(args), args.layout(), []
+    with control_group.raise_on_all_ranks():
         config = loading.model_config(job)
 
     def say(text: str) -> None:
@@ -25,20 +26,20 @@ def examine(job: Job, args: Any) -> list[str]:
             print(text, flush=True)
 
     say(f"{layout.describe()}, on {args.device.type}, in {'bf16' if args.mixed_precision == 'bf16' else 'fp32'}")
-    for name, check, remedy in _checks(job, args, agreement):
-        problems = {rank: problem for rank, problem in enumerate(agreement.gather(_attempt(check))) if problem}
+    for name, check, remedy in _checks(job, args, control_group):
+        problems = {rank: problem for rank, problem in enumerate(control_group.gather(_attempt(check))) if problem}
         if problems:
             failed.append(name)
             say(f"FAIL  {name}, on rank {', '.join(map(str, problems))}: {problems[min(problems)]}\n      {remedy}")
         else:
             say(f"pass  {name}")
-    found = links.measure_links(layout, agreement)
+    found = links.measure_links(layout, control_group)
     for (first, second), round_trip, speed in found:
         say(f"link  workers {first} and {second}: {speed * 8e-6:,.1f} Mbit/s, round trip {round_trip * 1e3:.2f} ms")
     if args.run_store:
         say("This launch is one worker of an open run, and has no link to another.")
     elif found:
-        say(_advice(job, args, config, agreement, min(link.bytes_per_second for link in found)))
+        say(_advice(job, args, config, control_group, min(link.bytes_per_second for link in found)))
     else:
         say("There is no link to measure. Start this with the run's launcher and two or more workers.")
     if not found and (better := _outer_settings(args, args.sync_interval)):
@@ -46,7 +47,9 @@ def examine(job: Job, args: Any) -> list[str]:
     return failed
 
 
-def _checks(job: Job, args: Any, agreement: Agreement) -> list[tuple[str, Callable[[], None], str]]:
+def _checks(
+    job: Job, args: MuLoCoTrainingArguments, control_group: ControlGroup
+) -> list[tuple[str, Callable[[], None], str]]:
     back_end, stock = job.attn_implementation, job.model_name_or_path is not None
     checks: list[tuple[str, Callable[[], None], str]] = [
         (
@@ -63,7 +66,7 @@ def _checks(job: Job, args: Any, agreement: Agreement) -> list[tuple[str, Callab
         ("compressors", functools.partial(numerics.check_compressors, args), "Choose another compression."),
         (
             "save and resume",
-            functools.partial(resuming.check_resume, args, agreement),
+            functools.partial(resuming.check_resume, args, control_group),
             "See that every rank can write to output_dir. If so, start no long run, and report this output.",
         ),
     ]
@@ -72,7 +75,7 @@ def _checks(job: Job, args: Any, agreement: Agreement) -> list[tuple[str, Callab
     return checks
 
 
-def _check_store(args: Any) -> None:
+def _check_store(args: MuLoCoTrainingArguments) -> None:
     if args.process_index == 0:
         look_at_store(args)[0].probe()
 
@@ -87,17 +90,19 @@ def _attempt(check: Callable[[], None]) -> str | None:
     return None
 
 
-def _advice(job: Job, args: Any, config: Any, agreement: Agreement, bytes_per_second: float) -> str:
+def _advice(
+    job: Job, args: MuLoCoTrainingArguments, config: Any, control_group: ControlGroup, bytes_per_second: float
+) -> str:
     shapes = [parameter.shape for parameter in loading.empty_model(config).parameters()]
     rows = args.per_device_train_batch_size * args.gradient_accumulation_steps
     flops = 6 * sum(shape.numel() for shape in shapes) * rows * loading.sequence_length(job.sequence_length, config)
-    step_seconds = max(agreement.gather(links.estimate_step_seconds(args, flops)))
+    step_seconds = max(control_group.gather(links.estimate_step_seconds(args, flops)))
     settings = links.suggest(shapes, args.num_workers, args.sync_interval, step_seconds, bytes_per_second)
     flags = _flags(settings | _outer_settings(args, settings["sync_interval"]))
     return f"For the slowest link, and a step estimated at {step_seconds:.2g} s, try: {flags}"
 
 
-def _outer_settings(args: Any, interval: int) -> dict[str, float]:
+def _outer_settings(args: MuLoCoTrainingArguments, interval: int) -> dict[str, float]:
     return short_run_settings(args, math.ceil(args.max_steps / interval)) if args.has_outer_step else {}
 
 

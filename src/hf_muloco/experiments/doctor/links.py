@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 
+from hf_muloco.distributed.background import finish_queued
+from hf_muloco.distributed.control_group import ControlGroup
+from hf_muloco.distributed.layout import Layout
 from hf_muloco.scaling.planner import COMPRESSIONS, coding
-from hf_muloco.sync import Layout
-from hf_muloco.sync.agreement import Agreement
-from hf_muloco.sync.background import finish_queued
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 
 # Messages grow until one takes this long, or is this large.
 LONG_ENOUGH, LARGEST_MESSAGE = 0.3, 2**26
@@ -27,16 +28,16 @@ class Link(NamedTuple):
     bytes_per_second: float
 
 
-def measure_links(layout: Layout, agreement: Agreement) -> list[Link]:
+def measure_links(layout: Layout, control_group: ControlGroup) -> list[Link]:
     """Between the workers' first ranks, over gloo. Each worker talks to one other at a time. Call it on every rank."""
     found = []
     if layout.num_processes > 1 and layout.rank % layout.ranks_per_worker == 0:
         for turn in range(1, 1 << (layout.num_workers - 1).bit_length()):
             if (other := layout.worker ^ turn) < layout.num_workers:
-                figures = _measure(other * layout.ranks_per_worker, agreement.group, leads=layout.worker < other)
+                figures = _measure(other * layout.ranks_per_worker, control_group.group, leads=layout.worker < other)
                 found += [[layout.worker, other, *figures]] if layout.worker < other else []
     return sorted(
-        Link((first, second), *figures) for each in agreement.gather(found) for first, second, *figures in each
+        Link((first, second), *figures) for each in control_group.gather(found) for first, second, *figures in each
     )
 
 
@@ -56,7 +57,7 @@ def _measure(peer: int, group: dist.ProcessGroup | None, leads: bool) -> tuple[f
     return round_trip, 2 * size / max(seconds - round_trip, seconds / 2)
 
 
-def estimate_step_seconds(args: Any, flops_per_rank: float) -> float:
+def estimate_step_seconds(args: MuLoCoTrainingArguments, flops_per_rank: float) -> float:
     size = 512 if args.device.type == "cpu" else 4096
     dtype = torch.bfloat16 if args.mixed_precision == "bf16" else torch.float32
     matrix, seconds = torch.ones(size, size, dtype=dtype, device=args.device), []

@@ -9,13 +9,14 @@ from torch import Tensor, nn
 from transformers import AutoModelForCausalLM
 
 from hf_muloco.compression import make_compressor
+from hf_muloco.distributed.randomness import seeded
 from hf_muloco.modeling import MuLoCoGemmaConfig
 from hf_muloco.modeling.boundaries import keep_documents_apart
 from hf_muloco.modeling.conversion import to_stock_config
 from hf_muloco.modeling.loss import IGNORE_INDEX, head_loss
 from hf_muloco.optim import Muon
 from hf_muloco.optim.newton_schulz import resolve_coefficients
-from hf_muloco.training.randomness import seeded
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 
 VOCABULARY = 512
 DOCUMENTS = ((9, 1, 22), (32,), (16, 16))
@@ -49,12 +50,12 @@ def require_close(what: str, found: Sequence[Any], expected: Sequence[Any], tole
         raise MismatchError(f"{what}: off by {error:.2g} of the size, where {tolerance:.2g} is allowed")
 
 
-def _precision(args: Any) -> tuple[AbstractContextManager[Any], float]:
+def _precision(args: MuLoCoTrainingArguments) -> tuple[AbstractContextManager[Any], float]:
     bf16 = args.mixed_precision == "bf16"
     return torch.autocast(args.device.type, torch.bfloat16, enabled=bf16), BF16_TOLERANCE if bf16 else FP32_TOLERANCE
 
 
-def check_attention(args: Any, back_end: str | None, stock: bool) -> None:
+def check_attention(args: MuLoCoTrainingArguments, back_end: str | None, stock: bool) -> None:
     """Packed rows through `back_end`, against each document alone. `stock` takes Transformers' model for ours."""
     models = []
     for attention in (back_end, "eager"):
@@ -78,7 +79,7 @@ def check_attention(args: Any, back_end: str | None, stock: bool) -> None:
     require_close("the gradients", gradients[0], gradients[1], tolerance)
 
 
-def check_loss(args: Any) -> None:
+def check_loss(args: MuLoCoTrainingArguments) -> None:
     with seeded("loss"):
         inputs = [0.3 * torch.randn(200, 64), 0.3 * torch.randn(VOCABULARY, 64)]
         targets = torch.randint(VOCABULARY, (200,)).masked_fill(torch.rand(200) < 0.3, IGNORE_INDEX)
@@ -92,14 +93,16 @@ def check_loss(args: Any) -> None:
     require_close("the gradients", torch.autograd.grad(found, ours), torch.autograd.grad(expected, plain), tolerance)
 
 
-def check_muon(args: Any) -> None:
+def check_muon(args: MuLoCoTrainingArguments) -> None:
     """Two steps on a square, a wide and a tall matrix."""
     dtype = getattr(torch, args.muon_dtype) if args.muon_dtype else None
     for shape in ((256, 256), (64, 256), (256, 64)):
         with seeded("muon"):
             gradients = torch.randn(2, *shape)
         weight = nn.Parameter(torch.zeros(shape, device=args.device))
-        optimizer = Muon([weight], 1.0, 0.9, coefficients=args.muon_coefficients, lr_scale="original", dtype=dtype)
+        optimizer = Muon(
+            [weight], 1.0, 0.9, coefficients=args.muon_coefficients or "quintic", lr_scale="original", dtype=dtype
+        )
         momentum, expected = torch.zeros(2, *shape, dtype=torch.float64)
         for gradient in gradients:
             weight.grad = gradient.to(args.device, copy=True)
@@ -116,7 +119,7 @@ def _newton_schulz(matrix: Tensor, coefficients: Any) -> Tensor:
     return left * values @ right
 
 
-def check_compressors(args: Any) -> None:
+def check_compressors(args: MuLoCoTrainingArguments) -> None:
     """Each loses no more than it should, and the CPU reads the device's payload as the device does."""
     with seeded("compressors"):
         matrix = torch.randn(64, 1024)

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 from transformers import PrinterCallback
 
+from hf_muloco.distributed.control_group import ControlGroup
+from hf_muloco.distributed.randomness import seeded
 from hf_muloco.experiments.doctor.numerics import VOCABULARY, MismatchError, small_config
 from hf_muloco.modeling import MuLoCoGemmaForCausalLM
 from hf_muloco.optim.shards import local_shard
-from hf_muloco.sync.agreement import Agreement
-from hf_muloco.training import MuLoCoTrainer, MuLoCoTrainingArguments
-from hf_muloco.training.randomness import seeded
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
+from hf_muloco.trainer.trainer import MuLoCoTrainer
 
 #: The user's settings that the small run keeps.
 KEPT = (
@@ -40,16 +41,16 @@ KEPT = (
 SYNC_INTERVAL, SAVED_STEP, STEPS = 2, 3, 6
 
 
-def check_resume(args: Any, agreement: Agreement) -> None:
+def check_resume(args: MuLoCoTrainingArguments, control_group: ControlGroup) -> None:
     """The resumed run must end as near to the unbroken one as a second unbroken one does. Call it on every rank."""
     parent = Path(args.output_dir).absolute()
-    folder = parent / f"doctor-{agreement.gather(secrets.token_hex(4))[0]}"
+    folder = parent / f"doctor-{control_group.gather(secrets.token_hex(4))[0]}"
     new = [path for path in (parent, *parent.parents) if not path.exists()]
     try:
         unbroken, again = (_train(args, folder / name) for name in ("unbroken", "again"))
         resumed = _train(args, folder / "resumed", folder / "unbroken" / f"checkpoint-{SAVED_STEP}")
         local = [float(each.double().square().sum()) for each in (unbroken, again - unbroken, resumed - unbroken)]
-        moved, noise, gap = (sum(each) ** 0.5 for each in zip(*agreement.gather(local), strict=True))
+        moved, noise, gap = (sum(each) ** 0.5 for each in zip(*control_group.gather(local), strict=True))
     finally:
         shutil.rmtree(folder, ignore_errors=True)
         for path in new:
@@ -61,9 +62,9 @@ def check_resume(args: Any, agreement: Agreement) -> None:
         raise MismatchError(f"the resumed run ends {gap / moved:.2g} of its way from the unbroken one")
 
 
-def _train(args: Any, folder: Path, checkpoint: Path | None = None) -> Tensor:
+def _train(args: MuLoCoTrainingArguments, folder: Path, checkpoint: Path | None = None) -> Tensor:
     """How this rank's share of the weights has changed by the end."""
-    settings = {name: getattr(args, name) for name in KEPT} | {"num_workers": args.workers_in_launch}
+    settings: dict[str, Any] = {name: getattr(args, name) for name in KEPT} | {"num_workers": args.workers_in_launch}
     if args.has_outer_step:
         settings |= {"sync_interval": SYNC_INTERVAL, "sync_delay": min(args.sync_delay, 1)}
     settings |= {"max_steps": STEPS, "save_steps": SAVED_STEP, "per_device_train_batch_size": 2}

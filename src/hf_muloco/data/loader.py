@@ -1,0 +1,210 @@
+"""The training data loader. A batch comes from a `Source` in `readers.py`, through here, to `trainer/loop.py`."""
+
+import copy
+import logging
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypedDict
+
+import datasets
+import torch
+import transformers
+from accelerate.utils import send_to_device
+from packaging.version import Version
+from transformers.trainer_utils import has_length
+
+from hf_muloco.data import streams
+from hf_muloco.data.dealing import Dealer, Draws
+from hf_muloco.data.errors import DataError
+from hf_muloco.data.readers import Batch, Source, State, StreamSource, digest
+from hf_muloco.distributed.control_group import ControlGroup
+from hf_muloco.distributed.layout import Layout
+
+logger = logging.getLogger(__name__)
+# Earlier releases take no step on an accumulation that the end of a stream cuts short.
+TRAINER_TAKES_SHORT_STEPS = Version(transformers.__version__) >= Version("5.27.1")
+
+
+class Reading(TypedDict, total=False):
+    """What was settled about the data when the run began. Checkpoints and stores keep it."""
+
+    draws: Draws
+    by_files: bool
+    #: Whether the step no longer says where in its epoch the data is.
+    drifted: bool
+
+
+class TrainLoader:
+    """Iterating gives one epoch of this rank's batches; in a process that hosts all workers, the first worker's.
+
+    Once it is open it is the run's own: iterating goes on from the run's position, and queues the other hosted
+    workers' batches.
+    """
+
+    def __init__(
+        self, dealer: Dealer, collate: Callable[..., Batch], batch_size: int, accumulation: int, device: torch.device
+    ) -> None:
+        self.dealer = dealer
+        self.layout = dealer.layout
+        self.accumulation = accumulation
+        self.device = device
+        # Callbacks expect these of a `DataLoader`.
+        self.dataset = dealer.dataset
+        self.sampler = dealer.sampler
+        self.collate_fn = collate
+        self.batch_size = batch_size
+        self.drop_last = dealer.batching.drop_last
+        self.reading: Reading = {}
+        self._sources: list[Source] = []
+        self._positions: list[State] | None = None
+        self._queued: deque[list[Batch]] = deque()
+        self._epoch: int | None = None
+        #: Called with a batch that is repeated because this rank's stream cannot start over. Returns what to train on.
+        self.on_exhausted: Callable[[Batch], Batch] = lambda batch: batch
+        #: Whether `Trainer`'s epoch ends with a pass over the data. If not, each reader starts over by itself.
+        self.ends_epochs = False
+
+    def __len__(self) -> int:
+        """Batches in an epoch. Raises `TypeError` for a stream without a length, as a `DataLoader` does."""
+        batching = self.dealer.batching
+        if batching.is_seat:
+            raise TypeError("An open run counts steps, not epochs.")
+        length = len(self.dataset if self.sampler is None else self.sampler)
+        batching = replace(batching, layout=Layout()) if self.dealer.own_part else batching
+        if (batches := batching.num_batches(length)) == 0:
+            raise DataError(f"train_dataset has {length} examples, too few for one batch on every rank.")
+        return batches
+
+    def __iter__(self) -> Iterator[Batch]:
+        return self._serve() if self.is_open else self.look()
+
+    @property
+    def is_open(self) -> bool:
+        return bool(self._sources)
+
+    def for_looking(self) -> "TrainLoader":
+        """A loader that callbacks may iterate without taking batches from the run."""
+        other = copy.copy(self)
+        other._sources = []
+        return other
+
+    def set_epoch(self, epoch: int) -> None:
+        """For a look at the data. The run keeps its own count."""
+        self._epoch = epoch
+
+    def start(self, control_group: ControlGroup, saved: Mapping[str, Any] | None, same_batch: bool) -> list[str]:
+        """Open it for a fixed run, at the position in a checkpoint's metadata. All ranks call this.
+
+        Without `same_batch`, the saved run had another global batch. Returns notes for the user.
+        """
+        before = saved.get("reading", {}) if saved else {}
+        draws = before.get("draws") or self.dealer.first_ranks_draws(control_group)
+        by_files = self.dealer.reads_by_files(before.get("by_files"), resumes=bool(saved))
+        drifted = before.get("drifted", False) or (not same_batch and has_length(self))
+        self.reading = {"draws": draws, "by_files": by_files, "drifted": drifted}
+        with control_group.raise_on_all_ranks():
+            self.open(self.layout.hosted_workers, saved["positions"] if saved else None)
+        together = not self.dealer.own_part and all(source.ends_together for source in self._sources)
+        one_order = len(set(control_group.gather(self._sources[0].order_digest)) - {None}) <= 1
+        is_table = isinstance(self.dataset, datasets.Dataset) and self.layout.num_processes > 1
+        one_table = len(set(control_group.gather(digest(streams.first_rows(self.dataset)) if is_table else None))) == 1
+        self.ends_epochs = together and one_order and not drifted
+        if together and not (one_order and one_table) and self.layout.rank == 0:
+            logger.warning(
+                "The ranks read train_dataset differently, so examples may be repeated or left out when they deal it "
+                "out. Give every rank the same dataset, and a seed to whatever shuffles it."
+            )
+        notes = self.dealer.notes(by_files)
+        has_other_readers = self._positions and len(self._positions) != self.layout.num_readers
+        if has_other_readers and isinstance(self._sources[0], StreamSource):
+            notes.append("the stream is dealt anew to the ranks, so some examples may be repeated or left out")
+        return notes
+
+    def first_batch(self) -> Batch:
+        return self._last[0][0]
+
+    def take_queued(self, count: int) -> list[list[Batch]]:
+        """For each hosted worker but the first, its batches beside the first `count` that were given out."""
+        steps, self._queued = list(self._queued)[:count], deque()
+        return [list(own) for own in zip(*steps, strict=True)]
+
+    def next_epoch(self, early: bool) -> None:
+        self.reading["drifted"] |= early and has_length(self)
+        for source in self._sources:
+            source.next_epoch()
+
+    def positions(self) -> dict[int, State]:
+        """By reader. Those of all ranks together go into a checkpoint, with `reading`."""
+        if self._held is not None and self._positions:
+            return dict(enumerate(self._positions))
+        return {reader: source.state_dict() for source in self._sources for reader in source.readers}
+
+    def close(self) -> None:
+        for source in self._sources:
+            source.close()
+
+    def open(self, workers: Sequence[int], positions: list[State] | None) -> None:
+        """Read for `workers` from all readers' `positions`. It reads one batch at once, so that bad data shows now."""
+        self.close()
+        self._positions = positions
+        self._sources = self.dealer.make_sources(workers, self.reading["by_files"], self.reading["draws"])
+        #: The batches that have been read and not yet served.
+        self._held: list[list[Batch]] | None = [self._first_batches(source) for source in self._sources]
+        self._last, self._queued = list(self._held), deque()
+        self._exhausted: set[Source] = set()
+
+    def look(self) -> Generator[Batch, None, None]:
+        """One epoch, which leaves the run's position alone."""
+        (source,) = self.dealer.make_sources([self.layout.worker], self.dealer.reads_by_files(), None)
+        source.epoch, source.sets_epoch = self._epoch or 0, self._epoch is not None
+        try:
+            while (batches := source.fetch()) is not None:
+                yield send_to_device(batches[0], self.device)
+        finally:
+            source.close()
+
+    def _serve(self) -> Iterator[Batch]:
+        served = 0
+        while True:
+            may_stop = TRAINER_TAKES_SHORT_STEPS or served % self.accumulation == 0
+            batches, self._held = self._held or self._next_batches(may_stop, served > 0), None
+            if batches is None:
+                return
+            own, *others = (batch for of_source in batches for batch in of_source)
+            self._queued.append(others)
+            served += 1
+            yield own
+
+    def _next_batches(self, may_stop: bool, has_begun: bool) -> list[list[Batch]] | None:
+        for place, source in enumerate(self._sources):
+            batches = None if source in self._exhausted else source.fetch()
+            if batches is None and source not in self._exhausted:
+                if self.ends_epochs and may_stop and has_begun:
+                    return None
+                batches = self._start_over(source) if source.taken else None
+            if batches is None:
+                self._exhausted.add(source)
+                if may_stop and self.layout.num_processes == 1:
+                    return None
+                # This rank must still enter its worker's collectives until all can stop together.
+                batches = [self.on_exhausted(batch) for batch in self._last[place]]
+            self._last[place] = batches
+        return self._last
+
+    def _start_over(self, source: Source) -> list[Batch] | None:
+        if source.epoch == 0 and not source.ends_together and self.sampler is None:
+            message = "Part %d of %d of the training stream has ended. It starts over."
+            logger.warning(message, source.readers[0] + 1, source.count)
+        source.next_epoch()
+        return source.fetch()
+
+    def _first_batches(self, source: Source) -> list[Batch]:
+        if self._positions:
+            source.restore(self._positions)
+        if batches := source.fetch() or (source.taken and self._start_over(source)):
+            return batches
+        raise DataError(
+            f"train_dataset has no batch for part {source.readers[0] + 1} of {source.count}. Each rank needs examples "
+            "of its own: give more, or use fewer workers and ranks."
+        )

@@ -1,0 +1,86 @@
+"""Code a part of the model, average the workers' payloads of it, and code the mean again. Both exchanges do it here."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from hf_muloco.compression import Compressor
+from hf_muloco.compression.stacking import decode_all, decode_all_means, encode_all, merge_all
+from hf_muloco.diloco.buckets import Part
+
+
+class PartCodec:
+    """The payload of a part is those of its `spans`, end to end. `values` are contiguous fp32 tensors, one a span."""
+
+    def __init__(self, spans: Part, compressor: Compressor) -> None:
+        self.spans = spans
+        self.compressor = compressor
+        self._sizes = [compressor.payload_size(span.shape) for span in spans]
+        self._entries = [math.prod(span.shape) for span in spans]
+        #: The bytes of the payload, and the entries that it stands for.
+        self.size = sum(self._sizes)
+        self.entries = sum(self._entries)
+
+    def select(self, tensors: Sequence[Tensor] | Mapping[int, Tensor]) -> list[Tensor]:
+        """The part's values, as views of the tensors that it is cut from."""
+        return [span.of(tensors) for span in self.spans]
+
+    def unflatten(self, flat: Tensor) -> list[Tensor]:
+        """The part's values, as views of the start of `flat`."""
+        pieces = flat[: self.entries].split(self._entries)
+        return [piece.view(span.shape) for piece, span in zip(pieces, self.spans, strict=True)]
+
+    def encode(self, values: Sequence[Tensor], shared: Sequence[Tensor | None] | None = None) -> Tensor:
+        """`shared` is what the compressor's `fit` gave for each span's whole tensor. By default it fits each span."""
+        payload = values[0].new_empty(self.size, dtype=torch.uint8)
+        shared = [self.compressor.fit(each) for each in values] if shared is None else shared
+        encode_all(self.compressor, self._split(payload), values, shared)
+        return payload
+
+    def decode_into(self, values: Sequence[Tensor], payload: Tensor, add: float | None = None) -> None:
+        """Overwrite `values` with the decoded payload, or add it to them, times `add`."""
+        decode_all(self.compressor, values, self._split(payload.to(values[0].device)), add)
+
+    def decode(self, payload: Tensor, buffer: Tensor) -> Tensor:
+        """The part's entries, flat, at the start of `buffer`."""
+        self.decode_into(self.unflatten(buffer), payload)
+        return buffer[: self.entries]
+
+    def mean_into(self, values: Sequence[Tensor], payloads: Sequence[Tensor], quick: bool = False) -> None:
+        """The plain mean, which compressors speed up. With `quick`, its last bits may differ between machines."""
+        decode_all_means(self.compressor, values, list(map(self._split, payloads)), quick)
+
+    def weighted_mean(
+        self, payloads: Sequence[Tensor], weights: Sequence[float], buffers: Sequence[Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """The flat mean, in the first of two `buffers`, and the squared norm of each payload.
+
+        Multiplying and adding are kept apart, because some devices would fuse them and round otherwise.
+        """
+        total = None
+        squares = []
+        for payload, weight in zip(payloads, weights, strict=True):
+            flat = self.decode(payload, buffers[total is not None])
+            squares.append(torch.dot(flat, flat))
+            flat = flat if weight == 1 else flat.mul_(weight)
+            total = flat if total is None else total.add_(flat)
+        assert total is not None
+        return total, torch.stack(squares)
+
+    def encode_mean(
+        self, payloads: Sequence[Tensor], scratch: Sequence[Tensor], add_feedback: Callable[[], object] | None
+    ) -> Tensor:
+        """The payload of the plain mean. `add_feedback` may change the mean in `scratch` before it is coded."""
+        if add_feedback is None:
+            # Some compressors do this in one pass, without writing the mean out.
+            merged = torch.empty_like(payloads[0])
+            merge_all(self.compressor, self._split(merged), list(map(self._split, payloads)), scratch)
+            return merged
+        self.mean_into(scratch, payloads, quick=True)
+        add_feedback()
+        return self.encode(scratch)
+
+    def _split(self, payload: Tensor) -> Sequence[Tensor]:
+        return payload.split(self._sizes) if self.spans else ()

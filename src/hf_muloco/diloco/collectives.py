@@ -1,0 +1,241 @@
+"""The exchange of a fixed run, whose workers are the ranks of one launch."""
+
+import logging
+import zlib
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from hf_muloco.compression.packing import as_bytes, reinterpret
+from hf_muloco.diloco.averaging import Averager, Contribution, MeanFeedback
+from hf_muloco.diloco.buckets import Span
+from hf_muloco.diloco.exchange import Work
+from hf_muloco.diloco.faults import FaultMonitor, NonFiniteReport
+from hf_muloco.diloco.outer import Outcome, OuterStep
+from hf_muloco.distributed.background import finished, run_in_background
+from hf_muloco.distributed.state import StateDict, TensorNames, Tensors, merge_states, state_of
+
+logger = logging.getLogger(__name__)
+# Each worker opens an exchange with three int32: its step, its `NonFiniteReport`, and its signals. The bits
+# above the signals are a checksum of which tensors are frozen.
+HEADER_BYTES = 12
+SIGNAL_BITS = 8
+STOP_ALIKE = (
+    "Code that stops training must decide alike on every rank, and logged losses differ by worker. If a callback also "
+    "sets should_save, all stop where the workers next meet."
+)
+#: In a saved name, this is followed by the place of the first entry in the whole tensor, and that tensor's name.
+MEAN_FEEDBACK = "mean_feedback/"
+
+
+class CollectiveExchange:
+    """An `Exchange` in which every worker takes part in every outer step, at the steps of the schedule."""
+
+    is_writer = True
+
+    def __init__(self, outer: OuterStep, faults: FaultMonitor) -> None:
+        self.outer = outer
+        self.faults = faults
+        self.topology = outer.topology
+        self.schedule = outer.settings.schedule
+        self.workers = outer.topology.transport.hosted
+        self.averager = Averager(outer.settings.compressor, outer.topology.transport, outer.settings.bucket_elements)
+        #: For each hosted worker, one for each fragment. Their spans count the fragment's tensors.
+        self.mean_feedback: list[list[MeanFeedback]] = []
+        if (decay := outer.settings.mean_feedback_decay) is not None:
+            fragments = [[outer.weights[index] for index in indices] for indices in outer.fragments]
+            for worker in self.workers:
+                self.mean_feedback.append([self.averager.mean_feedback(each, worker, decay) for each in fragments])
+                outer.pin(*(each.residuals for each in self.mean_feedback[-1]))
+        self.in_flight: Future[Outcome] | None = None
+        self.step = 0
+        self.weights_step = 0
+        #: Whether the closing outer step has been taken since the last inner step.
+        self.closed = False
+        self._sent_before = outer.topology.transport.bytes_sent
+
+    def start(self, adopt_own_weights: Callable[[], None]) -> bool:
+        adopt_own_weights()
+        return True
+
+    def after_inner_step(self, work: Work) -> None:
+        """All workers count alike here, so `work` plays no part."""
+        self.step += 1
+        self.closed = False
+        delay = self.schedule.delay
+        if (fragment := self.schedule.due(self.step)) is not None:
+            with self.outer.timed():
+                self.in_flight = self._send(fragment, int(self.faults.raised), background=delay > 0)
+        if self.in_flight is not None and self.schedule.due(self.step - delay) is not None:
+            with self.outer.timed():
+                self._apply(self.outer.settings.mix if delay else 0.0)
+
+    def needs_closing(self) -> bool:
+        ends_round = self.schedule.num_fragments == 1 and self.schedule.due(self.step) is not None
+        return not self.closed and (self.in_flight is not None or (self.step > 0 and not ends_round))
+
+    def close(self) -> None:
+        if not self.needs_closing():
+            return
+        latest = self.schedule.due(self.step)
+        agreed = self.faults.agreed
+        with self.outer.timed():
+            if self.in_flight is not None:
+                self._apply(self.outer.settings.mix if latest is None else 0.0)
+            for fragment in range(self.schedule.num_fragments):
+                if fragment != latest:
+                    self.in_flight = self._send(fragment, 0, background=False)
+                    self._apply(0.0)
+        self.closed = True
+        # Signals that arrive now would stop a run that has already ended.
+        self.faults.agreed = agreed
+
+    def release(self) -> None:
+        """An exchange in flight ends by itself, and nothing else runs in the background."""
+
+    def counters(self) -> dict[str, int]:
+        sent = torch.tensor(self.topology.transport.bytes_sent - self._sent_before, device=self.topology.device)
+        return {"bytes_sent": int(self.topology.sum_in_worker(sent))}
+
+    def _send(self, fragment: int, signals: int, background: bool) -> Future[Outcome]:
+        outer = self.outer
+        step = self.step
+        found = [outer.deltas_of(tensors, outer.fragments[fragment], not background) for tensors in outer.local]
+        norms = torch.stack([norm for _, norm in found])
+        flags = norms.new_tensor([signals >> bit & 1 for bit in range(SIGNAL_BITS)])
+        # All shards of a worker must reach one verdict on it.
+        totals = self.topology.sum_in_worker(torch.cat([norms, flags]))
+        broken = (~totals[: len(norms)].isfinite()).tolist()
+        signals = sum(1 << bit for bit, count in enumerate(totals[len(norms) :].tolist()) if count)
+        signals |= zlib.crc32(repr(sorted(outer.frozen)).encode()) % 2**23 << SIGNAL_BITS
+        outer.on_deltas(step, fragment, [deltas for deltas, _ in found])
+        contributions = [self._contribute(slot, fragment, each[0], broken[slot]) for slot, each in enumerate(found)]
+        own = [replace(each, is_left_out=broken[slot]) for slot, each in enumerate(self.faults.take_reports())]
+
+        def average() -> Outcome:
+            reports, all_signals = self._swap_headers(step, own, signals)
+            included = [worker for worker, report in enumerate(reports) if not report.is_left_out]
+            means = self.averager.average(contributions, included) if included else contributions[0].deltas
+            return Outcome(step, fragment, included, all_signals, means, reports)
+
+        return run_in_background(average, self.topology.device) if background else finished(average())
+
+    def _contribute(self, slot: int, fragment: int, deltas: list[Tensor], is_broken: bool) -> Contribution:
+        # A worker takes the mean of its part even if its own delta is left out.
+        mean_feedback = self.mean_feedback[slot][fragment] if self.mean_feedback else None
+        for span, residual in self.mean_residuals(slot).items() if self.outer.frozen else ():
+            if span.tensor in self.outer.frozen:
+                residual.zero_()
+        if not is_broken:
+            return Contribution(deltas, self.outer.add_feedback(slot, fragment, deltas), mean_feedback)
+        logger.warning(
+            "Step %d: worker %d has a non-finite delta. It is left out of this average and restarts from the global "
+            "weights.",
+            self.step,
+            self.workers[slot],
+        )
+        self.outer.restart_worker(slot)
+        return Contribution([torch.zeros_like(delta) for delta in deltas], None, mean_feedback)
+
+    def _swap_headers(self, step: int, own: list[NonFiniteReport], signals: int) -> tuple[list[NonFiniteReport], int]:
+        transport, device = self.topology.transport, self.topology.device
+        headers = [
+            as_bytes(torch.tensor([step, each.encode(), signals], dtype=torch.int32, device=device)) for each in own
+        ]
+        gathered = transport.all_gather(headers, [HEADER_BYTES] * transport.num_workers)()
+        reports = []
+        for worker, (at, report, raised) in enumerate(
+            reinterpret(torch.cat(gathered), torch.int32).view(-1, 3).tolist()
+        ):
+            if at != step:
+                raise RuntimeError(
+                    f"The workers are out of step: this one is at step {step} and worker {worker} at step {at}. "
+                    + STOP_ALIKE
+                )
+            if raised >> SIGNAL_BITS != signals >> SIGNAL_BITS:
+                raise RuntimeError(f"Worker {worker} has frozen other parameters than this one. Freeze on every rank.")
+            signals |= raised
+            reports.append(NonFiniteReport.decode(report))
+        return reports, signals % 2**SIGNAL_BITS
+
+    def _apply(self, mix: float) -> None:
+        assert self.in_flight is not None
+        outcome = self.in_flight.result()
+        self.in_flight = None
+        self.faults.note_exchange(outcome.step, outcome.fragment, outcome.reports, outcome.signals)
+        if outcome.included:
+            self.weights_step = self.step
+        self.outer.apply(outcome, mix, self.outer.frozen)
+
+    def mean_residuals(self, slot: int) -> dict[Span, Tensor]:
+        """What a hosted worker carries of the second quantisation's error, by spans of its weights."""
+        if not self.mean_feedback:
+            return {}
+        return {
+            span._replace(tensor=indices[span.tensor]): feedback.residuals[place]
+            for indices, feedback in zip(self.outer.fragments, self.mean_feedback[slot], strict=True)
+            for span, place in feedback.places.items()
+        }
+
+    def state_dict(self, names: TensorNames) -> StateDict:
+        """It waits for an exchange in flight, which is still applied at its own step."""
+        pending = {}
+        in_flight = None
+        if self.in_flight is not None:
+            outcome = self.in_flight.result()
+            pending = names.name("pending", outcome.pseudogradient, self.outer.fragments[outcome.fragment])
+            in_flight = {"step": outcome.step, "fragment": outcome.fragment, "included": outcome.included}
+        workers = {worker: self._named_residuals(slot, names) for slot, worker in enumerate(self.workers)}
+        own = state_of(
+            pending, workers, step=self.step, weights_step=self.weights_step, closed=self.closed, in_flight=in_flight
+        )
+        return merge_states(self.outer.state_dict(names), own)
+
+    def load_state_dict(self, state: StateDict, names: TensorNames) -> None:
+        if self.in_flight is not None:
+            # It would otherwise go on writing to the residuals.
+            self.in_flight.result()
+        values = state["values"]
+        self.outer.load_state_dict(state, names)
+        self.step = values["step"]
+        self.weights_step = values["weights_step"]
+        self.closed = values["closed"]
+        self.in_flight = None
+        if state["workers"] and (saved := values["in_flight"]):
+            indices = self.outer.fragments[saved["fragment"]]
+            means = [torch.empty_like(self.outer.weights[index], device=self.topology.device) for index in indices]
+            names.load(state["shared"], "pending", means, indices)
+            self.in_flight = finished(Outcome(saved["step"], saved["fragment"], saved["included"], 0, means))
+        for slot, worker in enumerate(self.workers):
+            if worker in state["workers"] and self.outer.feedback:
+                self._load_residuals(slot, state["workers"][worker], names)
+
+    def _named_residuals(self, slot: int, names: TensorNames) -> dict[str, Tensor]:
+        return {
+            f"{MEAN_FEEDBACK}{names.offsets[span.tensor] + span.start}/{names.names[span.tensor]}": residual.view(-1)
+            for span, residual in self.mean_residuals(slot).items()
+            if len(span.shape) >= 2
+        }
+
+    def _load_residuals(self, slot: int, saved: Tensors, names: TensorNames) -> None:
+        """With other shards or replicas, or with one stage, the worker no longer takes the mean of the saved rows.
+
+        What it still owes the mean then joins its own residual, times K, and is sent with its next delta.
+        """
+        own = self._named_residuals(slot, names)
+        indices = {name: index for index, name in enumerate(names.names)}
+        for key in (key for key in saved if key.startswith(MEAN_FEEDBACK)):
+            values = saved[key]
+            if key in own and own[key].shape == values.shape:
+                own[key].copy_(values)
+                continue
+            _, start, name = key.split("/", 2)
+            residual = self.outer.feedback[slot].residuals[indices[name]].view(-1)
+            first = int(start) - names.offsets[indices[name]]
+            low, high = max(first, 0), min(first + len(values), len(residual))
+            if low < high:
+                owed = values[low - first : high - first].to(residual.device)
+                residual[low:high].add_(owed, alpha=self.topology.layout.num_workers)

@@ -1,0 +1,254 @@
+"""The settings of the outer step, the exchange and open runs. `MuLoCoTrainingArguments` takes its own from here."""
+
+import contextlib
+import dataclasses
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from hf_muloco.compression.registry import QUANTIZERS, make_compressor, rescales
+from hf_muloco.diloco.fields import (
+    BELOW_ONE,
+    FLAG,
+    NOT_NEGATIVE,
+    SHARE,
+    check_value,
+    names_by_resume,
+    number,
+    setting,
+    whole_number,
+)
+from hf_muloco.diloco.outer import OuterSettings
+from hf_muloco.diloco.schedule import FragmentSchedule
+from hf_muloco.open_run.storage.client import check_address
+from hf_muloco.units import printable
+
+MAX_NAME = 100
+OPEN_ONLY = ("worker_name", "min_workers", "worker_timeout", "straggler_patience")
+SCHEDULED = ("sync_interval", "outer_learning_rate", "outer_momentum")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DiLoCoConfig:
+    """The settings of a `DiLoCo`. They have the names and defaults that `MuLoCoTrainingArguments` gives them.
+
+    Args:
+        num_workers: K. A launch of several processes sets it by itself. In an open run, the number of seats.
+        sync_interval: H, the inner steps between two outer steps.
+        max_steps: The run's length. An open run needs it.
+        outer_learning_rate: The default is the paper's, for the inner optimizer and the nearest K.
+        outer_momentum: Nesterov momentum, with its default from the same table.
+        outer_schedule: By step, new values of those three for the rounds that begin at or after it.
+        compression: How deltas travel: `none`, `bf16`, `linear`, `statistical`, `rotated`, `topk` or `sparse`.
+        run_store: A folder or a bucket. With it, this launch is one worker of an open run.
+
+    The reference of settings lists the others.
+
+    Example:
+        ```python
+        config = DiLoCoConfig(sync_interval=30, compression="rotated", outer_schedule={900: {"sync_interval": 100}})
+        ```
+    """
+
+    # Workers
+    num_workers: int = setting(
+        1, "K. It must divide the processes, unless there is one. In an open run, the seats.", whole_number(1)
+    )
+    sync_interval: int = setting(30, "H: inner steps in a round.", whole_number(1), "refuse")
+    max_steps: int = setting(
+        -1, "The run's length in inner steps. -1 leaves it open.", number("be a number", math.isfinite), "adjust"
+    )
+
+    # Outer step
+    outer_learning_rate: float | None = setting(
+        None, "Default: the paper's, for the method and the nearest K.", NOT_NEGATIVE, "adjust"
+    )
+    outer_momentum: float | None = setting(
+        None, "Nesterov momentum. Default: the paper's, for the method and the nearest K.", BELOW_ONE, "adjust"
+    )
+    outer_schedule: dict | str | None = setting(
+        None, "By step: a new sync_interval, outer_learning_rate or outer_momentum from then on.", None, "refuse"
+    )
+    offload_outer_state: bool = setting(False, "Keep global weights, outer momentum and feedback in host memory.", FLAG)
+    average_buffers: bool = setting(
+        False, "Average floating-point buffers, such as BatchNorm's, at each outer step.", FLAG, "adjust"
+    )
+
+    # Exchange
+    compression: str = setting(
+        "none", "none (fp32), bf16, linear, statistical, rotated, topk, sparse, or a registered name.", None, "refuse"
+    )
+    compression_bits: int = setting(4, "Bits of a value: 2, 4 or 8, and for rotated and sparse also 1.", None, "refuse")
+    compression_scope: str = setting("row", "What shares a quantiser's table: row or tensor.", None, "refuse")
+    compression_rescale: bool | None = setting(
+        None, "Undo a quantiser's shrinkage. Default: at 1 bit only.", FLAG, "adjust"
+    )
+    topk_fraction: float = setting(0.1, "The share of the entries that topk and sparse keep.", None, "refuse")
+    error_feedback: bool = setting(False, "Carry what compression drops into later rounds.", FLAG, "refuse")
+    error_feedback_decay: float = setting(0.9, "The share of the carried error that survives a round.", SHARE, "adjust")
+    error_feedback_stages: int = setting(
+        1,
+        "2 also carries the error of the second quantisation, that of the mean.",
+        ("be 1 or 2", lambda value: isinstance(value, int) and value in (1, 2)),
+        "adjust",
+    )
+    num_fragments: int = setting(
+        1, "J: parts of the model that take their outer steps in turn. It must divide H.", whole_number(1), "refuse"
+    )
+    sync_delay: int = setting(
+        0, "Inner steps for which an exchange runs in the background. Less than H / J.", whole_number(0), "refuse"
+    )
+    sync_mix: float = setting(
+        0.5, "The share of its own weights that a worker keeps when a delayed exchange is applied.", SHARE, "adjust"
+    )
+
+    # Open runs
+    run_store: str | None = setting(
+        None, "Be one worker of the run in this folder or s3, gs, az or hf://buckets address."
+    )
+    worker_name: str | None = setting(None, "A restart under this name takes its seat back. Default: from the host.")
+    min_workers: int = setting(1, "The fewest deltas that make a round of an open run.", whole_number(1))
+    worker_timeout: float = setting(
+        60.0,
+        "Seconds of silence after which a worker is not waited for, and loses its seat.",
+        number("be a number of seconds above 0", lambda value: 0 < value < math.inf),
+    )
+    straggler_patience: float = setting(
+        0.1,
+        "The share of a round's time that slow workers get after min_workers finish.",
+        number("be a number, 0 or more", lambda value: value >= 0),
+    )
+
+    def __post_init__(self) -> None:
+        if isinstance(self.run_store, os.PathLike):
+            object.__setattr__(self, "run_store", os.fspath(self.run_store))
+        if isinstance(self.worker_name, int):
+            object.__setattr__(self, "worker_name", str(self.worker_name))
+        for declared in dataclasses.fields(self):
+            check_value(declared, getattr(self, declared.name))
+        object.__setattr__(self, "outer_schedule", _read_schedule(self.outer_schedule))
+        self._check_compression()
+        self._check_open_run()
+        self.schedule()
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    @property
+    def rescales(self) -> bool:
+        """`compression_rescale`, or its default."""
+        return rescales(self.compression, self.compression_bits, self.compression_rescale)
+
+    def schedule(self) -> FragmentSchedule:
+        changes = tuple((step, int(each["sync_interval"])) for step, each in self._changes() if "sync_interval" in each)
+        return FragmentSchedule(self.sync_interval, self.num_fragments, self.sync_delay, changes)
+
+    def outer_settings(self) -> OuterSettings:
+        """What the outer step does. The outer learning rate and momentum must have been filled in."""
+        compressor = make_compressor(
+            self.compression, self.compression_bits, self.compression_scope, self.topk_fraction, self.rescales
+        )
+        changes = {
+            step: {name.removeprefix("outer_"): value for name, value in change.items() if name != "sync_interval"}
+            for step, change in self._changes()
+        }
+        return OuterSettings(
+            learning_rate=self.outer_learning_rate,  # type: ignore[arg-type]
+            momentum=self.outer_momentum,  # type: ignore[arg-type]
+            schedule=self.schedule(),
+            compressor=compressor,
+            feedback_decay=self.error_feedback_decay if self.error_feedback and not compressor.lossless else None,
+            mix=self.sync_mix,
+            offload=self.offload_outer_state,
+            feedback_stages=self.error_feedback_stages,
+            changes=changes,
+        )
+
+    def recorded(self) -> dict[str, Any]:
+        """The settings that checkpoints and stores keep, as JSON gives them back."""
+        values = {name: getattr(self, name) for name in (*FIXED, *ADJUSTABLE, "num_workers")}
+        return json.loads(json.dumps(values | {"compression_rescale": self.rescales}))
+
+    def _changes(self) -> list[tuple[int, Mapping[str, float]]]:
+        return list(self.outer_schedule.items()) if isinstance(self.outer_schedule, dict) else []
+
+    def _check_compression(self) -> None:
+        # The bits and the scope are checked even if the compression does not read them.
+        make_compressor("rotated", self.compression_bits, self.compression_scope)
+        compressor = self.outer_settings().compressor
+        if self.compression_rescale and self.compression in ("topk", "sparse"):
+            raise ValueError(
+                f"compression_rescale applies to {', '.join(QUANTIZERS)}. What compression={self.compression!r} drops "
+                "is made up for by error_feedback and a higher outer rate."
+            )
+        if self.error_feedback_stages == 2 and not self.error_feedback:
+            raise ValueError("error_feedback_stages=2 needs error_feedback. Turn that on, or drop the stages.")
+        if self.error_feedback_stages == 2 and not compressor.two_stage:
+            raise ValueError(
+                f"compression={self.compression!r} goes to every worker in one stage. Drop error_feedback_stages=2."
+            )
+
+    def _check_open_run(self) -> None:
+        if self.run_store is None:
+            for name in OPEN_ONLY:
+                if getattr(self, name) != FIELDS[name].default:
+                    raise ValueError(f"{name} applies to an open run. Set run_store, or drop it.")
+            return
+        if not isinstance(self.run_store, str) or not self.run_store.strip():
+            raise ValueError("run_store must be a folder or a bucket's address. Leave it out for a fixed run.")
+        check_address(self.run_store)
+        given = self.worker_name
+        if given is not None and not (isinstance(given, str) and 0 < len(printable(given)) <= MAX_NAME):
+            raise ValueError(f"worker_name must be a text of 1 to {MAX_NAME} characters.")
+        if self.min_workers > self.num_workers:
+            raise ValueError(f"min_workers={self.min_workers} is more than the num_workers={self.num_workers} seats.")
+        if self.max_steps < 1:
+            raise ValueError(
+                "An open run needs max_steps: each seat passes through its data at its own pace, so there are no "
+                "epochs to count."
+            )
+        if self.average_buffers:
+            raise ValueError("average_buffers in an open run is not supported: snapshots have the writer's buffers.")
+
+
+FIELDS = {declared.name: declared for declared in dataclasses.fields(DiLoCoConfig)}
+#: The saved state means something else if one of these changes.
+FIXED = names_by_resume(FIELDS, "refuse")
+#: The saved state stays valid if one of these changes.
+ADJUSTABLE = names_by_resume(FIELDS, "adjust")
+#: What a run that was saved without these settings did.
+IMPLIED: dict[str, Any] = {"error_feedback_stages": 1, "compression_rescale": False, "outer_schedule": None}
+
+
+def _read_schedule(given: object) -> dict[int, dict[str, float]] | None:
+    """`outer_schedule` in order and checked. Flags give it as JSON, and JSON and YAML give numbers as text."""
+    example = 'such as {900: {"sync_interval": 100}}'
+    with contextlib.suppress(ValueError):
+        given = json.loads(given) if isinstance(given, str) else given
+    if given is None:
+        return None
+    if not isinstance(given, Mapping):
+        raise ValueError(f"outer_schedule must map steps to settings, {example}, not be {given!r:.80}.")
+    schedule = {}
+    for key, change in given.items():
+        if not str(key).isdecimal() or int(key) in schedule:
+            raise ValueError(f"outer_schedule's keys must be different steps, 0 or more, {example}. One is {key!r}.")
+        if not isinstance(change, Mapping) or not change or not set(change) <= set(SCHEDULED):
+            raise ValueError(f"outer_schedule can change {', '.join(SCHEDULED)}. At step {key} it has {change!r:.80}.")
+        try:
+            schedule[int(key)] = {name: _read_number(name, change[name]) for name in SCHEDULED if name in change}
+        except ValueError as error:
+            raise ValueError(f"In outer_schedule at step {key}, {error}") from None
+    return dict(sorted(schedule.items())) or None
+
+
+def _read_number(name: str, value: object) -> float:
+    with contextlib.suppress(ValueError):
+        value = (int if name == "sync_interval" else float)(value) if isinstance(value, str) else value
+    check_value(FIELDS[name], value)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError(f"{name}={value!r} must be a number.")
+    return value

@@ -1,0 +1,355 @@
+"""`DiLoCo`: the method, for any module, any optimizer and any training loop."""
+
+import functools
+import logging
+import math
+from collections.abc import Collection, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
+from types import TracebackType
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from hf_muloco.compression.custom import CustomCompressor
+from hf_muloco.diloco import compatibility
+from hf_muloco.diloco.collectives import CollectiveExchange
+from hf_muloco.diloco.config import FIXED, DiLoCoConfig
+from hf_muloco.diloco.custom_optimizer import OuterOptimizerFactory, make_custom_optimizer
+from hf_muloco.diloco.exchange import Exchange, Work
+from hf_muloco.diloco.faults import NonFiniteError, Signal
+from hf_muloco.diloco.global_model import GlobalModel
+from hf_muloco.diloco.launch import Launch
+from hf_muloco.diloco.outer import Outcome, OuterStep
+from hf_muloco.diloco.workers import HostedWorkers
+from hf_muloco.distributed.errors import explaining_lost_peers
+from hf_muloco.distributed.launch import claim_cores
+from hf_muloco.distributed.state import StateDict, merge_states, state_of
+from hf_muloco.distributed.tensors import reshard
+from hf_muloco.scaling.paper import outer_defaults
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class OuterStepInfo:
+    """An outer step that has moved the global weights.
+
+    Args:
+        step: The inner step after which its deltas were taken.
+        fragment: The fragment that it moved, from 0.
+        workers: The workers whose deltas were averaged. In an open run, their seats.
+
+    Example:
+        ```python
+        model = torch.nn.Linear(4, 1)
+        diloco = DiLoCo(model, torch.optim.AdamW(model.parameters()), DiLoCoConfig(sync_interval=1))
+        assert diloco.step() == [OuterStepInfo(step=1, fragment=0, workers=(0,))]
+        ```
+    """
+
+    step: int
+    fragment: int
+    workers: tuple[int, ...]
+
+
+class DiLoCo:
+    """Workers train apart, and every H steps average their weight changes and take one outer step together.
+
+    Under a launcher, each rank is a worker, or each group of ranks over which FSDP2 shards the model. With
+    `run_store`, the launch is one worker of an open run. All start from the first worker's weights, or the open run's.
+
+    Args:
+        model: Any module, on its device, and sharded if it is to be.
+        optimizer: The inner optimizer. With `Muon`, the method is MuLoCo.
+        config: The settings.
+        outer_optimizer: Builds a PyTorch optimizer over the global weights, whose gradient is the pseudogradient.
+            The default is SGD with Nesterov momentum. Fixed runs only.
+        timeout: Seconds that a rank waits for another.
+        launch: For a trainer that has made the process groups and placed the model itself. It then calls `start`.
+
+    Example:
+        ```python
+        model = torch.nn.Linear(8, 1)
+        optimizer = torch.optim.AdamW(model.parameters())
+        with DiLoCo(model, optimizer, DiLoCoConfig(sync_interval=5)) as diloco:
+            for batch in torch.randn(20, 4, 8):
+                model(batch).square().mean().backward()
+                optimizer.step()
+                optimizer.zero_grad()
+                diloco.step()
+        ```
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        optimizer: torch.optim.Optimizer,
+        config: DiLoCoConfig | None = None,
+        outer_optimizer: OuterOptimizerFactory | None = None,
+        *,
+        timeout: float = 1800,
+        launch: Launch | None = None,
+    ) -> None:
+        config = DiLoCoConfig() if config is None else config
+        if not isinstance(config, DiLoCoConfig):
+            raise TypeError(f"config must be a DiLoCoConfig, not {type(config).__name__}.")
+        self.timeout = timeout
+        self.launch = launch or Launch.find(model, config, timeout)
+        topology, control_group = self.launch.topology, self.launch.control_group
+        #: The given config, with the number of workers and the outer defaults filled in.
+        self.config = _with_defaults(config, optimizer, topology.layout.num_workers)
+        model = model.module if isinstance(model, DistributedDataParallel) else model
+        self.workers = HostedWorkers(model, optimizer, topology)
+        with control_group.raise_on_all_ranks():
+            self.workers.check_optimizer()
+            self.outer = _make_outer_step(self.workers, self.config, outer_optimizer)
+        self.extensions = compatibility.describe_extensions(optimizer, self.outer)
+        control_group.require_same(self.extensions)
+        self.global_model = GlobalModel(self.workers, self.outer)
+        self.outer.on_restart = self.global_model.mend_worker
+        self.outer.on_applied = self._note_outer_step
+        self._applied: list[OuterStepInfo] = []
+        self._has_pseudogradient = self._turns_taken = self._is_closed = False
+        self.exchange: Exchange = (
+            self.launch.membership.join(self.global_model, self.config, self.extensions, self.launch.faults)
+            if self.launch.membership
+            else CollectiveExchange(self.outer, self.launch.faults)
+        )
+        self._cores = claim_cores(topology.device)
+        if launch is None:
+            with self._released_on_error():
+                self.start()
+
+    @property
+    def global_step(self) -> int:
+        """The run's step. In an open run it jumps when this worker joins late or is cut short."""
+        return self.exchange.step
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the run has reached `max_steps`."""
+        return 0 < self.config.max_steps <= self.global_step
+
+    @property
+    def num_workers(self) -> int:
+        """K. In an open run, the seats."""
+        return self.config.num_workers
+
+    @property
+    def worker(self) -> int:
+        """This worker's number, from 0 to K - 1, by which it picks its data. In an open run, its seat."""
+        return self.exchange.workers[self.workers.slot]
+
+    def step(
+        self, samples: int | None = None, *, loss: Tensor | float | None = None, tokens: int = 0
+    ) -> list[OuterStepInfo]:
+        """Call it after each step of the inner optimizer. Returns the outer steps that it took: mostly none.
+
+        Args:
+            samples: The sequences that the worker trained on, over all its ranks. They weigh its delta in an open run.
+            loss: The step's loss, for an open run's `status`.
+            tokens: The step's tokens, likewise.
+        """
+        self._check_step(samples, tokens)
+        own_loss = None if loss is None else torch.as_tensor(loss).detach().float().mean()
+        with explaining_lost_peers(self.timeout, "timeout"):
+            reshard(self.workers.model)
+            applied = self.advance(Work(samples, tokens, own_loss))
+        if self.launch.faults.agreed & Signal.NONFINITE:
+            raise NonFiniteError(f"Training stopped: {self.launch.faults.cause}. Check the data, or lower the rate.")
+        return applied
+
+    def workers_in_turn(self) -> Iterator[int]:
+        """Lend the model and the optimizer to each worker that this process hosts, and yield its number.
+
+        One process with `num_workers=K` takes an inner step in each of the K turns, and then calls `step` once.
+        """
+        self.global_model.require_own_weights("A turn")
+        for slot in range(len(self.workers.all)):
+            with self.workers.turn(slot):
+                yield self.worker
+        self._turns_taken = True
+
+    def global_weights(self) -> AbstractContextManager[None]:
+        """A context in which the model holds the global weights, as for evaluating. It changes nothing in training."""
+        return self.global_model.lend()
+
+    def pseudogradient_norm(self) -> float | None:
+        """That of each fragment's latest pseudogradient together, if any. All ranks of a worker call it."""
+        if not self._has_pseudogradient:
+            return None
+        square = self.launch.topology.sum_in_worker(self.outer.squared_norms.sum()).item()
+        return math.sqrt(square / self.launch.topology.layout.num_replicas)
+
+    def close(self) -> None:
+        """Take the closing outer step, or leave the open run, and leave the global weights in the model."""
+        if self._is_closed:
+            return
+        self.global_model.require_own_weights("close()")
+        with self._released_on_error(), explaining_lost_peers(self.timeout, "timeout"):
+            reshard(self.workers.model)
+            self.hand_in_remaining_work()
+            self.global_model.share_buffers(self.launch.control_group)
+            self.global_model.install()
+        self.release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        # After an error the other ranks may be gone, so nothing is exchanged.
+        self.close() if error is None else self.release()
+
+    def state_dict(self) -> StateDict:
+        """All that a resume needs beside the model and the inner optimizer: this rank's tensors, and plain values.
+
+        Each rank saves its own. As in PyTorch, the tensors are the live ones: save or copy them before the next step.
+        """
+        self.global_model.require_own_weights("state_dict()")
+        state = merge_states(self.outer_state(), self.global_model.state_dict(), self.workers.optimizer_state(1))
+        return merge_states(state, state_of(run=self._describe()))
+
+    def load_state_dict(self, state: StateDict) -> None:
+        """Go on from this rank's `state_dict()`. Call it after loading the model, since it sets the weights too."""
+        self.global_model.require_own_weights("load_state_dict()")
+        if not {"shared", "workers", "values"} <= state.keys() or "run" not in state["values"]:
+            raise ValueError("This is not the state_dict() of a DiLoCo.")
+        wording = "{name} was {saved!r} and is now {current!r}"
+        if changed := compatibility.differences(state["values"]["run"], self._describe(), wording):
+            raise ValueError(f"Cannot resume: {changed}. Restore that, or begin a new run from the global weights.")
+        if not self.config.run_store:
+            # An open run's global weights come from its store.
+            self.global_model.load_state_dict(state)
+        self.load_outer_state(state)
+
+    # A trainer calls the methods below in place of `step`, `close` and the two above, with its own work in between.
+
+    def start(self, changed: Collection[str] = ()) -> bool:
+        """Make the model's `changed` tensors starting weights. Returns False if an open run's have replaced them."""
+        if not (is_adopted := self.exchange.start(functools.partial(self.global_model.adopt, changed))):
+            self.global_model.install()
+        self._applied = []
+        return is_adopted
+
+    def advance(self, work: Work) -> list[OuterStepInfo]:
+        """`step`, which leaves it to the caller to act on the faults that the ranks have agreed on."""
+        self.workers.end_step()
+        self._note_frozen()
+        self.exchange.after_inner_step(work)
+        return self._take_applied()
+
+    def hand_in_remaining_work(self) -> list[OuterStepInfo]:
+        self.workers.reattach()
+        self._note_frozen()
+        self.exchange.close()
+        return self._take_applied()
+
+    def release(self) -> None:
+        """End without a word to the other ranks."""
+        self._is_closed = True
+        self.exchange.release()
+        self.release_cores()
+
+    def release_cores(self) -> None:
+        if self._cores:
+            self._cores.release()
+            self._cores = None
+
+    def outer_state(self) -> StateDict:
+        """`state_dict`, without the global model and the inner optimizer."""
+        self.workers.reattach()
+        return merge_states(self.exchange.state_dict(self.workers.names), self.workers.buffer_state())
+
+    def load_outer_state(self, state: StateDict) -> None:
+        reshard(self.workers.model)
+        self.workers.reattach()
+        self.exchange.load_state_dict(state, self.workers.names)
+        self.workers.load_state_dict(state)
+
+    def _describe(self) -> dict[str, object]:
+        recorded = self.config.recorded()
+        layout = self.launch.topology.layout
+        own = {"an open run": bool(self.config.run_store), "the layout": layout.describe(), "the rank": layout.rank}
+        shapes = {f"the shape of {name}": list(each.shape) for name, each in self.workers.parameters.items()}
+        return {name: recorded[name] for name in FIXED} | self.extensions | own | shapes
+
+    def _check_step(self, samples: int | None, tokens: int) -> None:
+        self.global_model.require_own_weights("step()")
+        if self._is_closed:
+            raise RuntimeError("This DiLoCo is closed. Make a new one to train on.")
+        if self.is_finished:
+            raise RuntimeError(
+                f"The run has reached max_steps={self.config.max_steps}. Stop when diloco.is_finished: in an open "
+                "run, that can be after fewer steps of this worker's own."
+            )
+        for name, count in {"samples": 0 if samples is None else samples, "tokens": tokens}.items():
+            if not isinstance(count, int) or count < 0:
+                raise ValueError(f"{name}={count!r} must be a whole number, 0 or more.")
+        if len(self.workers.all) > 1 and not self._turns_taken:
+            raise RuntimeError(
+                f"This process hosts {self.num_workers} workers, and not all have trained. Take the inner step in "
+                "`for worker in diloco.workers_in_turn():`, or launch a process for each worker."
+            )
+        self._turns_taken = False
+        self.workers.check_optimizer()
+
+    def _note_frozen(self) -> None:
+        parameters = self.workers.parameters.values()
+        self.outer.frozen = {index for index, parameter in enumerate(parameters) if not parameter.requires_grad}
+
+    def _note_outer_step(self, outcome: Outcome) -> None:
+        self._has_pseudogradient = True
+        if outcome.included:
+            self._applied.append(OuterStepInfo(outcome.step, outcome.fragment, tuple(outcome.included)))
+
+    def _take_applied(self) -> list[OuterStepInfo]:
+        """The outer steps since the last call. After any, the workers' buffers become the global ones."""
+        applied, self._applied = self._applied, []
+        if applied and self.config.average_buffers:
+            self.global_model.average_buffers()
+        elif applied:
+            self.global_model.keep_buffers()
+        return applied
+
+    @contextmanager
+    def _released_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.release()
+            raise
+
+
+def _with_defaults(config: DiLoCoConfig, optimizer: torch.optim.Optimizer, launched_workers: int) -> DiLoCoConfig:
+    workers = config.num_workers if config.run_store else launched_workers
+    method = "muloco" if "Muon" in compatibility.optimizer_name(optimizer) else "diloco"
+    learning_rate, momentum = outer_defaults(method, workers)
+    return replace(
+        config,
+        num_workers=workers,
+        outer_learning_rate=learning_rate if config.outer_learning_rate is None else config.outer_learning_rate,
+        outer_momentum=momentum if config.outer_momentum is None else config.outer_momentum,
+    )
+
+
+def _make_outer_step(workers: HostedWorkers, config: DiLoCoConfig, factory: OuterOptimizerFactory | None) -> OuterStep:
+    settings = config.outer_settings()
+    if isinstance(settings.compressor, CustomCompressor):
+        settings.compressor.try_out(workers.topology.device)
+    parameters = list(workers.parameters.values())
+    local = [worker.weights for worker in workers.all]
+    make_optimizer = functools.partial(make_custom_optimizer, factory, parameters)
+    outer = OuterStep(local, [each.numel() for each in parameters], workers.topology, settings, make_optimizer)
+    if outer.optimizer:
+        outer.optimizer.check_schedule(settings.changes)
+        if config.run_store:
+            raise ValueError(
+                "An open run cannot have an outer optimizer of your own: joiners and `export` replay its log with "
+                "Nesterov's step. Use outer_schedule, or a fixed run."
+            )
+        if config.offload_outer_state:
+            raise ValueError("An outer optimizer of your own works on the device. Drop offload_outer_state.")
+    return outer

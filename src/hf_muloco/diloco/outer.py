@@ -1,0 +1,289 @@
+"""The outer step: the global weights, their momentum, and how a pseudogradient moves them."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from hf_muloco.compression import Compressor, ErrorFeedback, make_compressor
+from hf_muloco.compression.base import chunk_size
+from hf_muloco.compression.joining import as_one, in_groups, join, split_into
+from hf_muloco.diloco.buckets import BUCKET_ELEMENTS
+from hf_muloco.diloco.custom_optimizer import CustomOuterOptimizer
+from hf_muloco.diloco.faults import NonFiniteReport
+from hf_muloco.diloco.schedule import FragmentSchedule, split_fragments
+from hf_muloco.distributed.background import finish_queued
+from hf_muloco.distributed.state import StateDict, TensorNames, Tensors, merge_states, state_of
+from hf_muloco.distributed.tensors import tensor_norms
+from hf_muloco.distributed.topology import Topology
+from hf_muloco.optim import nesterov_update
+
+Kind = TypeVar("Kind")
+# These copy to and from the host without blocking only if its memory is pinned.
+PINNING_DEVICES = ("cuda", "xpu")
+
+
+@dataclass(frozen=True)
+class OuterSettings:
+    """What the outer step does, and when.
+
+    Args:
+        learning_rate: The outer learning rate.
+        momentum: The Nesterov momentum.
+        schedule: When each fragment is due.
+        compressor: How deltas travel.
+        mix: The share of its own weights that a worker keeps when a delayed exchange is applied.
+
+    Example:
+        ```python
+        settings = OuterSettings(learning_rate=0.9, momentum=0.8, schedule=FragmentSchedule(30))
+        ```
+    """
+
+    learning_rate: float
+    momentum: float
+    schedule: FragmentSchedule
+    compressor: Compressor = field(default_factory=lambda: make_compressor("none"))
+    #: The beta of error feedback, or None for no feedback.
+    feedback_decay: float | None = None
+    mix: float = 0.5
+    #: Keep the global weights, their momentum and the feedback in host memory.
+    offload: bool = False
+    bucket_elements: int = BUCKET_ELEMENTS
+    #: 2 also carries the error of the second quantisation.
+    feedback_stages: int = 1
+    #: By step, in order: the `learning_rate` or `momentum` of the rounds that begin at or after it.
+    changes: Mapping[int, Mapping[str, float]] = field(default_factory=dict, hash=False)
+
+    def changed_by(self, step: int) -> dict[str, float]:
+        """What `changes` have set for the round that inner step `step` belongs to."""
+        start = self.schedule.round_end(self.schedule.round_of(step) - 1)
+        return {name: value for at, change in self.changes.items() if at <= start for name, value in change.items()}
+
+    @property
+    def mean_feedback_decay(self) -> float | None:
+        """That of the second quantisation's feedback, or None if it has none."""
+        has_second = self.compressor.two_stage and not self.compressor.lossless
+        return self.feedback_decay if self.feedback_stages == 2 and has_second else None
+
+
+@dataclass
+class Outcome:
+    """What an exchange gave, the same on every worker."""
+
+    step: int
+    fragment: int
+    #: The workers whose deltas were finite. If there are none, `pseudogradient` means nothing.
+    included: list[int]
+    #: The bitwise or of every rank's signals.
+    signals: int
+    pseudogradient: list[Tensor]
+    #: By worker.
+    reports: Sequence[NonFiniteReport] = ()
+
+
+class OuterStep:
+    """Holds the global weights for `local`, which has this rank's shards of the weights of each hosted worker.
+
+    It takes the workers' deltas and applies their mean. An `Exchange` says when, and carries the deltas in between.
+    `sizes` are the entries of the whole tensors.
+    """
+
+    #: Whether to round each product before it is added, so that devices of any kind get the same bits.
+    unfused = False
+
+    def __init__(
+        self,
+        local: list[list[Tensor]],
+        sizes: Sequence[int],
+        topology: Topology,
+        settings: OuterSettings,
+        make_optimizer: Callable[[list[Tensor]], CustomOuterOptimizer | None] = lambda weights: None,
+    ) -> None:
+        self.local = local
+        self.topology = topology
+        self.settings = settings
+        self.fragments = split_fragments(sizes, settings.schedule.num_fragments)
+        home = torch.device("cpu") if settings.offload else topology.device
+        self.weights = [tensor.to(home, torch.float32, copy=True).contiguous() for tensor in local[0]]
+        #: The user's optimizer, which takes the place of Nesterov's step and of its `velocity`.
+        self.optimizer = make_optimizer(self.weights)
+        self.velocity = [] if self.optimizer else [torch.zeros_like(tensor) for tensor in self.weights]
+        decay = settings.feedback_decay
+        self.feedback = [] if decay is None else [ErrorFeedback(self.weights, decay) for _ in local]
+        self.pin(self.weights, self.velocity, *(each.residuals for each in self.feedback))
+        #: Tensors that are no longer trained. They go to the workers' plain mean, and momentum moves them no further.
+        self.frozen: set[int] = set()
+        #: Called with the place in `local` of a hosted worker that has restarted from the global weights.
+        self.on_restart: Callable[[int], None] = lambda slot: None
+        #: Called with the step, the fragment and each hosted worker's deltas, before they are compressed.
+        self.on_deltas: Callable[[int, int, list[list[Tensor]]], None] = lambda step, fragment, deltas: None
+        #: Called with each outcome before it is applied, and after.
+        self.on_outcome: Callable[[Outcome], None] = lambda outcome: None
+        self.on_applied: Callable[[Outcome], None] = lambda outcome: None
+        #: This rank's share of the squared norm of each fragment's latest pseudogradient.
+        self.squared_norms = torch.zeros(len(self.fragments), device=topology.device)
+        #: Time that training has stood still for outer steps, coding and waiting included.
+        self.seconds_blocked = 0.0
+
+    def deltas_of(self, tensors: list[Tensor], indices: Sequence[int], in_place: bool) -> tuple[list[Tensor], Tensor]:
+        """`global - local` for one worker, and its squared norm.
+
+        A blocking step replaces the local weights anyway, so it works in their memory.
+        """
+        local, squares, device = [tensors[index] for index in indices], [], self.topology.device
+        deltas = [
+            each
+            if in_place and each.dtype == torch.float32 and each.is_contiguous()
+            else each.new_empty(each.shape, dtype=torch.float32)
+            for each in local
+        ]
+        weights = [self.weights[index] for index in indices]
+        for _, (targets, start, end) in _in_chunks([each.dtype for each in local], deltas, weights, local):
+            out = targets[0].view(-1) if len(targets) == 1 else None
+            # The worker started from the rounded global weights, and that rounding is no part of its progress.
+            delta = torch.sub(join(start, device).to(end[0].dtype).float(), join(end), out=out)
+            if out is None:
+                split_into(targets, delta)
+            squares.append(torch.dot(delta, delta))
+        return deltas, torch.stack(squares).sum()
+
+    def add_feedback(self, slot: int, fragment: int, deltas: list[Tensor]) -> list[Tensor] | None:
+        """Add to a worker's `deltas` what compression dropped earlier. Returns the residuals, if there is feedback."""
+        if not self.feedback:
+            return None
+        for index in self.frozen:
+            self.feedback[slot].residuals[index].zero_()
+        return self.feedback[slot].fold_in_all(self.fragments[fragment], deltas)
+
+    def apply(self, outcome: Outcome, mix: float, frozen: set[int]) -> None:
+        """Move the fragment's global weights, and put the workers on them, but for the share `mix` of their own."""
+        self.on_outcome(outcome)
+        if self.optimizer is None:
+            self.squared_norms[outcome.fragment] = self._apply_nesterov(outcome, mix, frozen)
+        else:
+            self.squared_norms[outcome.fragment] = self._apply_optimizer(self.optimizer, outcome, mix, frozen)
+        self.on_applied(outcome)
+
+    def _apply_nesterov(self, outcome: Outcome, mix: float, frozen: set[int]) -> Tensor:
+        """In one pass over the memory. Returns the pseudogradient's squared norm."""
+        changed = self.settings.changed_by(outcome.step)
+        learning_rate = changed.get("learning_rate", self.settings.learning_rate)
+        momentum = changed.get("momentum", self.settings.momentum)
+        indices = self.fragments[outcome.fragment]
+        kinds = [(index in frozen, self.local[0][index].dtype) for index in indices]
+        state = ([each[index] for index in indices] for each in (self.weights, self.velocity, *self.local))
+        squares = []
+        for (is_frozen, _), (means, weights, velocity, *local) in _in_chunks(kinds, outcome.pseudogradient, *state):
+            mean = join(means)
+            squares.append(torch.dot(mean, mean))
+            with as_one(weights, mean.device) as flat:
+                if outcome.included:
+                    with as_one(velocity, mean.device) as flat_velocity:
+                        factors = (1.0, 0.0) if is_frozen else (learning_rate, momentum)
+                        nesterov_update(flat, flat_velocity, mean, *factors, self.unfused)
+                for tensors in local:
+                    _blend_into(tensors, flat, 0.0 if is_frozen else mix)
+        return torch.stack(squares).sum()
+
+    def _apply_optimizer(
+        self, optimizer: CustomOuterOptimizer, outcome: Outcome, mix: float, frozen: set[int]
+    ) -> Tensor:
+        square = tensor_norms(outcome.pseudogradient, self.topology.device).square().sum()
+        means = dict(zip(self.fragments[outcome.fragment], outcome.pseudogradient, strict=True))
+        if outcome.included:
+            gradients = {index: mean for index, mean in means.items() if index not in frozen}
+            optimizer.step(gradients, self.settings.changed_by(outcome.step))
+            for index in frozen & means.keys():
+                self.weights[index].sub_(means[index])
+        for tensors in self.local:
+            for index in means:
+                _blend_into([tensors[index]], self.weights[index].view(-1), 0.0 if index in frozen else mix)
+        return square
+
+    def reset_worker(self, slot: int) -> None:
+        """Put a hosted worker on the global weights."""
+        for tensor, weights in zip(self.local[slot], self.weights, strict=True):
+            tensor.copy_(weights)
+
+    def restart_worker(self, slot: int) -> None:
+        """Reset a worker whose weights are broken, and have the rest of its state mended."""
+        self.reset_worker(slot)
+        self.on_restart(slot)
+
+    def pin(self, *lists: list[Tensor]) -> None:
+        """Put offloaded state in pinned memory, in place."""
+        if self.settings.offload and self.topology.device.type in PINNING_DEVICES:
+            for tensors in lists:
+                for index, tensor in enumerate(tensors):
+                    tensors[index] = tensor.pin_memory()
+
+    def finish_offloading(self) -> None:
+        """Copies to offloaded state do not block. Call this after them, before the host reads or writes that state."""
+        if self.settings.offload:
+            finish_queued(self.topology.device)
+
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        """Count the time of the block, with all that it gives the device, and none of the work queued before.
+
+        Copies to offloaded state have ended after it. Inside it, the host must first call `finish_offloading`.
+        """
+        finish_queued(self.topology.device)
+        start = time.perf_counter()
+        yield
+        finish_queued(self.topology.device)
+        self.seconds_blocked += time.perf_counter() - start
+
+    def state_dict(self, names: TensorNames) -> StateDict:
+        """The momentum, and each worker's weights and residuals. `GlobalModel` saves the global weights."""
+        workers = {}
+        for slot, worker in enumerate(self.topology.layout.hosted_workers):
+            workers[worker] = names.name("weights", self.local[slot])
+            if self.feedback:
+                workers[worker] |= names.name("feedback", self.feedback[slot].residuals)
+        momentum = (
+            self.optimizer.state_dict(names) if self.optimizer else state_of(names.name("momentum", self.velocity))
+        )
+        return merge_states(momentum, state_of({}, workers))
+
+    def load_state_dict(self, state: StateDict, names: TensorNames) -> None:
+        """A worker that `state` lacks starts from the global weights. Without shared tensors, so does the momentum."""
+        if self.optimizer:
+            self.optimizer.load_state_dict(state, names)
+        elif state["shared"]:
+            names.load(state["shared"], "momentum", self.velocity)
+        for slot, worker in enumerate(self.topology.layout.hosted_workers):
+            if worker in state["workers"]:
+                names.load(state["workers"][worker], "weights", self.local[slot])
+                self.load_feedback(slot, state["workers"][worker], names)
+            else:
+                self.restart_worker(slot)
+
+    def load_feedback(self, slot: int, saved: Tensors, names: TensorNames) -> None:
+        if self.feedback:
+            names.load(saved, "feedback", self.feedback[slot].residuals)
+
+
+def _blend_into(local: list[Tensor], weights: Tensor, mix: float) -> None:
+    """Overwrite `local` with the flat global `weights`, keeping the share `mix` of what it had."""
+    split_into(local, torch.lerp(weights, join(local).float(), mix) if mix else weights)
+
+
+def _in_chunks(kinds: Sequence[Kind], *lists: Sequence[Tensor]) -> Iterator[tuple[Kind, list[list[Tensor]]]]:
+    """The same part of each list: a few rows of a large tensor, or several small tensors of one kind.
+
+    So they pass a CPU's cache once, an accelerator launches few kernels, and offloaded state fits the device.
+    """
+    limit, chunks, chunk_kinds = chunk_size(lists[0][0].device), [], []
+    for kind, *tensors in zip(kinds, *lists, strict=True):
+        rows = max(1, limit // max(1, tensors[0].shape[1:].numel()))
+        for chunk in zip(*(torch.atleast_1d(tensor).split(rows) for tensor in tensors), strict=True):
+            chunks.append(chunk)
+            chunk_kinds.append(kind)
+    for group in in_groups([chunk[0].numel() for chunk in chunks], chunk_kinds, limit):
+        yield chunk_kinds[group[0]], [list(each) for each in zip(*(chunks[place] for place in group), strict=True)]

@@ -1,0 +1,1 @@
+"""Process groups, layouts, and ranks that agree."""

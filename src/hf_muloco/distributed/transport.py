@@ -1,0 +1,126 @@
+"""How bytes get from worker to worker. A new back end implements `Transport` and nothing else."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from hf_muloco.distributed.background import finish_queued
+
+T = TypeVar("T")
+#: Call it to wait for a transfer and get its result.
+Pending = Callable[[], T]
+
+
+class Transport(ABC):
+    """Collectives between the ranks that hold the same shard in each worker.
+
+    Arguments are lists with one entry for each worker in `hosted`. Every transfer starts at once and runs beside
+    the caller. All peers must start their transfers in the same order.
+    """
+
+    num_workers: int
+    hosted: list[int]
+    #: Ranks of this worker that hold a copy of the same shard. They divide the transfers among them.
+    num_replicas = 1
+    replica = 0
+    #: What the first hosted worker has handed to other workers, from this rank.
+    bytes_sent = 0
+
+    def all_to_all(self, payloads: Sequence[Tensor], sizes: list[int]) -> Pending[list[list[Tensor]]]:
+        """Worker `k` gets the `k`-th part, `sizes[k]` bytes long, of every worker's payload."""
+        self.bytes_sent += sum(sizes) - sizes[self.hosted[0]]
+        return self._all_to_all(payloads, sizes)
+
+    def all_gather(self, payloads: Sequence[Tensor], sizes: list[int]) -> Pending[list[Tensor]]:
+        """Everyone gets every worker's payload; worker `k`'s is `sizes[k]` bytes long."""
+        self.bytes_sent += sizes[self.hosted[0]] * (self.num_workers - 1)
+        return self._all_gather(payloads, sizes)
+
+    def all_reduce(self, tensors: Sequence[Tensor]) -> Pending[Tensor]:
+        """Everyone gets the same sum. The first tensor may be overwritten."""
+        self.bytes_sent += all_reduce_bytes(tensors[0].nbytes, self.num_workers)
+        return self._all_reduce(tensors)
+
+    def share(self, tensor: Tensor, replica: int) -> None:
+        """Overwrite `tensor` with that replica's, within this worker. With one replica there is nothing to do."""
+        return
+
+    @abstractmethod
+    def _all_to_all(self, payloads: Sequence[Tensor], sizes: list[int]) -> Pending[list[list[Tensor]]]: ...
+
+    @abstractmethod
+    def _all_gather(self, payloads: Sequence[Tensor], sizes: list[int]) -> Pending[list[Tensor]]: ...
+
+    @abstractmethod
+    def _all_reduce(self, tensors: Sequence[Tensor]) -> Pending[Tensor]: ...
+
+
+def all_reduce_bytes(size: int, num_workers: int) -> int:
+    """What each worker sends in a ring all-reduce of `size` bytes."""
+    return 2 * size * (num_workers - 1) // num_workers
+
+
+class InProcessTransport(Transport):
+    """All workers live in this process. Bytes are counted as if they did not."""
+
+    def __init__(self, num_workers: int) -> None:
+        self.num_workers, self.hosted = num_workers, list(range(num_workers))
+
+    def _all_to_all(self, payloads: Sequence[Tensor], sizes: list[int]) -> Pending[list[list[Tensor]]]:
+        return lambda: [list(parts) for parts in zip(*(payload.split(sizes) for payload in payloads), strict=True)]
+
+    def _all_gather(self, payloads: Sequence[Tensor], sizes: list[int]) -> Pending[list[Tensor]]:
+        return lambda: list(payloads)
+
+    def _all_reduce(self, tensors: Sequence[Tensor]) -> Pending[Tensor]:
+        for tensor in tensors[1:]:
+            tensors[0].add_(tensor)
+        return lambda: tensors[0]
+
+
+class DistributedTransport(Transport):
+    """One worker per rank of the `torch.distributed` group `peers`, whose tensors must be on the `wire` device."""
+
+    def __init__(self, peers: dist.ProcessGroup, replicas: dist.ProcessGroup | None, wire: torch.device) -> None:
+        self.peers, self.replicas, self.wire = peers, replicas, wire
+        self.num_workers, self.hosted = peers.size(), [peers.rank()]
+        if replicas is not None:
+            self.num_replicas, self.replica = replicas.size(), replicas.rank()
+
+    def _swap(self, outgoing: Tensor, send_sizes: list[int], receive_sizes: list[int]) -> Pending[list[Tensor]]:
+        incoming = torch.empty(sum(receive_sizes), dtype=outgoing.dtype, device=self.wire)
+        work = dist.all_to_all_single(
+            incoming, outgoing.to(self.wire), receive_sizes, send_sizes, group=self.peers, async_op=True
+        )
+        device = outgoing.device
+        return lambda: list(_finish(work, incoming, device).split(receive_sizes))
+
+    def _all_to_all(self, payloads: Sequence[Tensor], sizes: list[int]) -> Pending[list[list[Tensor]]]:
+        pending = self._swap(payloads[0], sizes, [sizes[self.hosted[0]]] * self.num_workers)
+        return lambda: [pending()]
+
+    def _all_gather(self, payloads: Sequence[Tensor], sizes: list[int]) -> Pending[list[Tensor]]:
+        # As an all-to-all, which allows unequal sizes without padding and crosses the slow link in one hop.
+        return self._swap(payloads[0].repeat(self.num_workers), [len(payloads[0])] * self.num_workers, sizes)
+
+    def _all_reduce(self, tensors: Sequence[Tensor]) -> Pending[Tensor]:
+        total = tensors[0].to(self.wire)
+        work = dist.all_reduce(total, group=self.peers, async_op=True)
+        return lambda: _finish(work, total, tensors[0].device)
+
+    def share(self, tensor: Tensor, replica: int) -> None:
+        staged = tensor.to(self.wire)
+        dist.broadcast(staged, group=self.replicas, group_src=replica)
+        tensor.copy_(staged)
+
+
+def _finish(work: dist.Work, result: Tensor, device: torch.device) -> Tensor:
+    work.wait()
+    # On a GPU that only orders the streams. The host would go on to queue the whole exchange at once, and NCCL's
+    # timeout runs from when a transfer is queued. Waiting here leaves a few buckets in the queue.
+    finish_queued(result.device)
+    return result.to(device)

@@ -1,0 +1,1 @@
+"""Open runs: workers that are launched apart, and exchange their deltas through a folder or a bucket."""

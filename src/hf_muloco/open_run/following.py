@@ -1,0 +1,175 @@
+"""Global weights that follow an open run's log: the newest snapshot, and every round since."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from hf_muloco.diloco.outer import Outcome, OuterStep
+from hf_muloco.distributed.control_group import ControlGroup
+from hf_muloco.open_run.copying import Copier
+from hf_muloco.open_run.protocol import records, snapshots
+from hf_muloco.open_run.protocol.averaging import Averaging, Result
+from hf_muloco.open_run.protocol.mean_feedback import PartFeedback
+from hf_muloco.open_run.protocol.member import Reader
+from hf_muloco.open_run.protocol.records import Decision, Snapshot
+from hf_muloco.open_run.protocol.timetable import Timetable
+from hf_muloco.open_run.protocol.wire import Wire
+from hf_muloco.open_run.ranks import FirstRank
+from hf_muloco.open_run.shards import Shards
+from hf_muloco.open_run.storage.client import Store
+from hf_muloco.open_run.storage.errors import DamagedError
+from hf_muloco.open_run.storage.threads import Threads
+
+logger = logging.getLogger(__name__)
+TRIES_PER_SNAPSHOT = 2
+
+
+class Follower:
+    """Moves `outer` as the log says. Every rank of a worker calls every method together. Only the first has the store.
+
+    `parameters` say how the weights are sharded. A large snapshot waits for its upload in the folder `spool`.
+    """
+
+    def __init__(
+        self,
+        outer: OuterStep,
+        parameters: Sequence[Tensor],
+        control_group: ControlGroup,
+        store: Store | None,
+        seats: int,
+        max_steps: int,
+        spool: Path | None = None,
+    ) -> None:
+        self.outer = outer
+        self.control_group = control_group
+        self.store = store
+        self.seats = seats
+        self.topology = outer.topology
+        # The workers of an open run may have devices of any kind.
+        outer.unfused = True
+        self.timetable = Timetable(outer.settings.schedule, max_steps)
+        self.shards = Shards(parameters, self.topology.layout, control_group)
+        self.wires = [Wire(self.shards.shapes, each, outer.settings.compressor, seats) for each in outer.fragments]
+        self.first = FirstRank(control_group, store is not None, store.threads if store else Threads())
+        state = dict(zip(snapshots.KINDS, (outer.weights, outer.velocity), strict=True))
+        self.copier = Copier(store, self.first, self.shards, state, self.topology.device, spool)
+        decay = outer.settings.mean_feedback_decay
+        self.part_feedback = None if decay is None else PartFeedback(decay, {})
+        #: The last round that has been applied.
+        self.last = Decision()
+        #: False until the weights are the run's, and while a snapshot is being read over them.
+        self.is_whole = False
+        #: The snapshot that was read last.
+        self.snapshot: Snapshot | None = None
+        #: Called with the model's buffers of each snapshot that is read.
+        self.on_buffers: Callable[[dict[str, Tensor]], None] = lambda buffers: None
+
+    @property
+    def reader(self) -> Reader:
+        assert self.store is not None
+        return Reader(self.store, self.timetable, self.wires, self.topology.device)
+
+    @property
+    def is_finished(self) -> bool:
+        return self.last.round == self.timetable.last
+
+    def digest(self) -> str:
+        return self.shards.digest(self.outer.weights)
+
+    def catch_up(self, when_stuck: Callable[[str], None]) -> None:
+        """Apply all that the log has. What was pruned or damaged is passed over by way of a later snapshot.
+
+        If there is none, `when_stuck` is called with the reason, and waits for one or raises.
+        """
+        problem, tries = None, Counter[int]()
+        while True:
+            if problem or not self.is_whole:
+                reasons = self._load_snapshot(self.last.round + 1 if self.is_whole else 0, tries)
+                if reasons is not None:
+                    when_stuck("; ".join(filter(None, [problem, *reasons])) or "it has no snapshot")
+            if self.is_whole and not (problem := self._replay()):
+                return
+
+    def receive(self, found: Result | str | None) -> Decision | str | None:
+        """Tell all ranks what the first one has found: a round's result, why it cannot be had, or nothing."""
+        own = found.decision if isinstance(found, Result) else found
+        if self.control_group.group is None:
+            return own
+        told = self.control_group.broadcast(records.as_json(own))
+        return records.typed(told, Decision) if isinstance(told, dict) else told
+
+    def apply(self, decision: Decision, found: Result | None, mix: float, spare: list[Tensor] | None = None) -> None:
+        """Take a decided outer step. `spare` are tensors like the fragment's deltas, which may be overwritten."""
+        wire, device = self.wires[decision.fragment], self.topology.device
+        means = spare or [torch.empty_like(self.outer.weights[index], device=device) for index in wire.indices]
+        weights, by_index = [1.0] if wire.two_stage else decision.weights, dict(zip(wire.indices, means, strict=True))
+        buffers = wire.buffers(1 if wire.two_stage else 2, device)
+        for number, part in enumerate(wire.parts if decision.deltas else ()):
+            payloads = [self.first.share(found and found.payloads[number][n], part.size) for n in range(len(weights))]
+            if wire.two_stage and self.topology.mesh is None:
+                part.decode_into(part.select(by_index), payloads[0])
+            else:
+                self.shards.assign(part, part.weighted_mean(payloads, weights, buffers)[0], by_index)
+        if not decision.deltas:
+            torch._foreach_zero_(means)
+        included = [delta.seat for delta in decision.deltas]
+        # The log says what is frozen, so that every worker takes the same step.
+        self.outer.apply(Outcome(decision.step, decision.fragment, included, 0, means), mix, decision.frozen)
+        self.outer.finish_offloading()
+        self.last = decision
+        if self.part_feedback:
+            self.part_feedback.replace(decision, found.lost if found else {})
+
+    def find_snapshots(self) -> list[Snapshot]:
+        listed = self.first.ask(lambda: records.as_json(snapshots.find(self.reader.store)))
+        return [records.typed(each, Snapshot) for each in listed]
+
+    def _replay(self) -> str | None:
+        while not self.is_finished:
+            found = self.first.run(lambda: self._fetch(self.last.round + 1, with_mean=True))
+            if not isinstance(decision := self.receive(found), Decision):
+                return decision
+            self.apply(decision, found, 0.0)
+        return None
+
+    def _fetch(self, number: int, with_mean: bool) -> Result | str | None:
+        try:
+            decision = self.reader.decision(number)
+            if decision is None:
+                return None
+            return Averaging(self.reader, number).result(decision) if with_mean else Result(decision, [])
+        except DamagedError as error:
+            return str(error)
+
+    def _load_snapshot(self, least: int, tries: Counter[int]) -> list[str] | None:
+        """Of round `least` or later. None if one was loaded, and else why each was not."""
+        reasons = []
+        for snapshot in self.find_snapshots():
+            if least <= snapshot.round <= self.timetable.last and tries[snapshot.round] < TRIES_PER_SNAPSHOT:
+                if not (reason := self.read_snapshot(snapshot)):
+                    return None
+                tries[snapshot.round] += 1
+                reasons.append(reason)
+                if self.store:
+                    logger.warning("The snapshot of step %d cannot be used: %s.", snapshot.step, reason)
+        return reasons
+
+    def read_snapshot(self, snapshot: Snapshot) -> str | None:
+        """Returns why it failed, if it did."""
+        decision = self.receive(self.first.run(lambda: self._fetch(snapshot.round, with_mean=False)))
+        if not isinstance(decision, Decision):
+            return decision or f"{records.log_key(snapshot.round)} is missing"
+        self.is_whole = False
+        if self.part_feedback:
+            self.part_feedback.residuals.clear()
+        # Workers that drew or loaded the same starting weights are spared the download.
+        is_at_hand = snapshot.round == 0 and self.digest() == snapshot.digest
+        if reason := self.copier.read(snapshot, snapshots.KINDS[is_at_hand:]):
+            return reason
+        self.on_buffers(self.copier.read_buffers(snapshot))
+        self.last, self.snapshot, self.is_whole = decision, snapshot, True
+        return None

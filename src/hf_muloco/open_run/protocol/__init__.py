@@ -1,0 +1,1 @@
+"""How workers that share nothing but a store take seats and decide each round."""

@@ -1,0 +1,90 @@
+"""Which of a round's deltas count, and all else that a decision records. It reads nothing and writes nothing."""
+
+import statistics
+from collections import Counter
+from collections.abc import Collection, Sequence
+
+from hf_muloco.open_run.protocol.records import Decision, Delta, Fault
+from hf_muloco.open_run.protocol.timetable import Timetable
+
+# A delta is left out if its norm is this many times that of the others and of the rounds before.
+MAX_NORM_RATIO = 20.0
+# How much of the usual norm is remembered from round to round. It must outlast a dip in the rate.
+MEMORY = 0.9
+# With no other delta to compare with, this share of the weights' norm is never unusual: the rate may have restarted.
+HARMLESS = 0.005
+NOT_FINITE, TOO_LARGE = "it is not finite", "it is wildly large"
+
+
+def fault(delta: Delta, reason: str) -> Fault:
+    return Fault(delta.seat, delta.term, delta.name, reason)
+
+
+def _whole_round(delta: Delta) -> float:
+    """The most that the norm would have been, had the worker not been cut short."""
+    return (delta.norm or 0.0) / min(1.0, delta.share or 1.0)
+
+
+def reject_outliers(deltas: Sequence[Delta], usual: float, weights_norm: float) -> tuple[list[Delta], list[Fault]]:
+    """The deltas that can count, and the faults of the others. A delta of no sequences is neither."""
+    faults = [fault(delta, NOT_FINITE) for delta in deltas if delta.norm is None]
+    finite = sorted((each for each in deltas if each.norm is not None and each.sequences), key=_whole_round)
+    norms, counted = list(map(_whole_round, finite)), []
+    for place, delta in enumerate(finite):
+        others = norms[:place] + norms[place + 1 :]
+        reference = max(usual, statistics.median_low(others or [bool(usual) * HARMLESS * weights_norm]))
+        reference = reference or weights_norm
+        if reference and (delta.norm or 0.0) > MAX_NORM_RATIO * reference:
+            faults.append(fault(delta, f"{TOO_LARGE}: a norm of {delta.norm:.3g}, where {reference:.3g} is usual"))
+        else:
+            counted.append(delta)
+    return sorted(counted, key=lambda delta: delta.seat), faults
+
+
+def usual_norm(previous: Decision, fragment: int) -> float:
+    return previous.usual_norms[fragment] if fragment < len(previous.usual_norms) else 0.0
+
+
+def propose(
+    previous: Decision,
+    timetable: Timetable,
+    attempt: int,
+    deltas: list[Delta],
+    faults: list[Fault],
+    present: Collection[int],
+) -> Decision:
+    """The step after `previous` with these `deltas`. Those from the seats that are `present` share the work."""
+    number, seats = previous.round + 1, {delta.seat for delta in deltas}
+    fragment, votes = timetable.fragment(number), Counter(delta.digest for delta in deltas).most_common(2)
+    digest = votes[0][0] if votes else ""
+    staying = [delta for delta in deltas if delta.seat in present]
+    writer = max(
+        staying,
+        key=lambda d: (
+            d.digest == digest,
+            d.can_snapshot,
+            d.duties,
+            d.share >= 1,
+            d.seat == previous.writer,
+            -d.seconds,
+        ),
+        default=None,
+    )
+    norms = [usual_norm(previous, each) for each in range(timetable.schedule.num_fragments)]
+    if deltas:
+        norms[fragment] = max(MEMORY * norms[fragment], statistics.median_low(map(_whole_round, deltas)))
+    return Decision(
+        round=number,
+        step=timetable.step(number),
+        fragment=fragment,
+        attempt=attempt,
+        deltas=deltas,
+        left_out=faults,
+        resting=[place for seat, place in sorted(previous.places.items()) if seat not in seats],
+        reducers=[delta.seat for delta in staying],
+        digest=digest,
+        tied=len(votes) == 2 and votes[0][1] == votes[1][1],
+        writer=writer.seat if writer else None,
+        tokens=previous.tokens + sum(delta.tokens for delta in deltas),
+        usual_norms=norms,
+    )

@@ -1,0 +1,76 @@
+"""What the first rank of a worker knows of its run, for the parts that speak to the store."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+
+from hf_muloco.open_run.protocol import records
+from hf_muloco.open_run.protocol.mean_feedback import PartFeedback
+from hf_muloco.open_run.protocol.records import Decision
+from hf_muloco.open_run.protocol.seats import OwnSeat
+from hf_muloco.open_run.protocol.timetable import Timetable
+from hf_muloco.open_run.protocol.wire import Wire
+from hf_muloco.open_run.storage.client import Store
+from hf_muloco.open_run.storage.errors import DamagedError
+
+# Someone who waits looks again after this share of the time waited so far, within these bounds.
+POLL_SHARE, SHORTEST_POLL, LONGEST_POLL = 0.1, 0.01, 2.0
+
+
+@dataclass(frozen=True)
+class Rules:
+    """A worker's own settings. They may differ between workers, and after a restart."""
+
+    name: str
+    min_workers: int = 1
+    worker_timeout: float = 60.0
+    straggler_patience: float = 0.1
+    #: See `Delta.duties`.
+    duties: int = 0
+    #: The sequences in one of its steps. 0 until it is known.
+    batch: int = 1
+
+
+@dataclass
+class Reader:
+    """Enough to follow the log, without a seat."""
+
+    store: Store
+    timetable: Timetable
+    #: One for each fragment.
+    wires: Sequence[Wire]
+    device: torch.device
+
+    def decision(self, number: int) -> Decision | None:
+        found = records.read(self.store, records.log_key(number), Decision) if number else Decision()
+        if found and number and not self.fits(found, number):
+            raise DamagedError(f"{records.log_key(number)} is not a decision for that round")
+        return found
+
+    def is_decided(self, number: int) -> bool:
+        return self.store.exists(records.log_key(number))
+
+    def fits(self, decision: Decision, number: int) -> bool:
+        wanted = (number, self.timetable.step(number), self.timetable.fragment(number))
+        weighted = all(delta.sequences and delta.norm is not None for delta in decision.deltas)
+        return weighted and (decision.round, decision.step, decision.fragment) == wanted
+
+    def poll_seconds(self, since: float) -> float:
+        """Between two looks at the store: longer, the longer that nothing has happened."""
+        return min(max(POLL_SHARE * (self.store.threads.now() - since), SHORTEST_POLL), LONGEST_POLL)
+
+    def pause(self, since: float) -> None:
+        self.store.sleep(self.poll_seconds(since))
+
+
+@dataclass
+class Member(Reader):
+    seat: OwnSeat
+    rules: Rules
+    #: What a delta is compared with in a first round that has no other.
+    weights_norm: float = 0.0
+    leaving: bool = False
+    #: Whether its latest snapshot could not wait on disk, failed, or is long overdue.
+    snapshot_failed: bool = False
+    mean_feedback: PartFeedback | None = None

@@ -1,0 +1,241 @@
+"""One worker's part in deciding one round. Any worker can take any of these steps, and the first to write wins.
+
+Hand in a delta; wait for the others; propose which deltas count; make their mean; write the decision to the log. The
+mean is whole and checked before the decision is written, so a decided round can always be applied.
+"""
+
+import dataclasses
+import functools
+import logging
+import math
+
+from hf_muloco.open_run.protocol import judging, records
+from hf_muloco.open_run.protocol.averaging import Averaging, Result, UnusableError
+from hf_muloco.open_run.protocol.inbox import Header, Inbox
+from hf_muloco.open_run.protocol.member import Member
+from hf_muloco.open_run.protocol.quorum import share_owed
+from hf_muloco.open_run.protocol.records import Decision, Delta, Fault
+from hf_muloco.open_run.protocol.seats import Holder
+from hf_muloco.open_run.storage.errors import DamagedError, StoreError
+from hf_muloco.open_run.storage.threads import Task
+
+logger = logging.getLogger(__name__)
+# One worker writes an object at once, and the others only after this long: a contended create can be slow.
+COURTESY_SECONDS = 0.3
+# While nothing else changes, the seats and the log are looked at this many times in a beat.
+LOOKS_PER_BEAT = 2
+WARNING_SECONDS = 60.0
+# Proposals that may fail without a delta being to blame.
+MAX_RETRIES = 20
+
+
+class Round:
+    """The round after `previous`. With `sends`, this worker is uploading a delta for it."""
+
+    def __init__(self, member: Member, previous: Decision, sends: bool) -> None:
+        self.member, self.previous, self.number = member, previous, previous.round + 1
+        self.store, self.threads, self.seat = member.store, member.store.threads, member.seat
+        #: The seat that this worker had when the round began.
+        self.own = self.seat.held[0] if self.seat.held else -1
+        self.averaging = Averaging(member, self.number, member.mean_feedback)
+        #: Set once this worker's header is in the store, or never will be.
+        self.handed_in = self.threads.event()
+        self._header: Task[None] | None = None
+        self._sends, self._seconds, self._warned = sends, 0.0, -math.inf
+        #: When `min_workers` had handed in.
+        self._enough_since = math.inf
+        self._absent: set[int] = set()
+        self._absent_looked = -math.inf
+
+    def hand_in(self, delta: Delta, whole: bool) -> None:
+        """Write the header in the background, once all parts are uploaded."""
+
+        def job() -> None:
+            try:
+                complete = dataclasses.replace(delta, checksums=self.averaging.finish_upload())
+                if self.seat.holds(self.seat.view()):
+                    records.write(self.store, records.header_key(self.number, delta.seat, delta.term, whole), complete)
+                else:
+                    # Even if that listing was wrong: this term's parts are written, and must not be written again.
+                    self.seat.renounce()
+            finally:
+                self.handed_in.set()
+
+        self._seconds, self._header = delta.seconds, self.threads.spawn(job)
+
+    def settle(self) -> Result | None:
+        """See the round decided. None if this worker has lost its seat, or is leaving before the round is complete.
+
+        Raises `DamagedError` if it was decided, and what it needs is no longer there.
+        """
+        attempt, retries = self._await_proposal(), 0
+        while attempt is not None:
+            proposal = None
+            try:
+                proposal = self._read_proposal(attempt)
+                is_overtaken = functools.partial(self._is_overtaken, attempt)
+                means = self.averaging.carry_out(proposal, self.own, is_overtaken, self._absent_seats)
+                if means is not None:
+                    decision = self._decide(dataclasses.replace(proposal, means=means))
+                    return self.averaging.result(decision) if decision else None
+            except UnusableError as error:
+                if self.member.is_decided(self.number) or self._has_lost_seat(self.seat.view()):
+                    break
+                retries += not error.faults
+                if retries > MAX_RETRIES:
+                    message = f"The store {self.store.address} keeps damaging the mean of round {self.number}."
+                    raise StoreError(message) from None
+                self._amend(attempt, proposal, error.faults)
+            attempt = None if self.member.is_decided(self.number) else Inbox(self.store, self.number).attempt
+        decision = self.member.decision(self.number)
+        return self.averaging.result(decision) if decision else None
+
+    def _await_upload(self) -> None:
+        since = self.threads.now()
+        while self._sends and not self.handed_in.wait(self.member.poll_seconds(since)):
+            self.store.sleep(0)
+            if self.averaging.prefetch(self.own):
+                since = self.threads.now()
+        if self._header:
+            self._header.result()
+
+    def _await_proposal(self) -> int | None:
+        """The attempt to carry out. None if there is nothing to do but look at the log."""
+        self._await_upload()
+        self._waits_since = self.threads.now()
+        since, looked, ready_since = self.threads.now(), -math.inf, math.inf
+        headers: list[Header] = []
+        holders: dict[int, Holder] = {}
+        while (inbox := Inbox(self.store, self.number)).attempt is None:
+            now, is_news, headers = self.threads.now(), inbox.headers != headers, inbox.headers
+            is_due = now - looked >= self.seat.beat_seconds / LOOKS_PER_BEAT or self.member.leaving
+            # The seats as last seen say when to look at them again. A proposal follows only a fresh look.
+            is_unknown = is_news and any(h.seat not in holders or h.term > holders[h.seat].term for h in headers)
+            if is_due or is_unknown or self._is_ready(inbox.by_seat(holders), holders):
+                holders, looked = self.seat.view(), now
+                if self._has_lost_seat(holders) or (not is_news and self.member.is_decided(self.number)):
+                    return None
+            if self._is_ready(handed := inbox.by_seat(holders), holders) and looked == now:
+                ready_since = min(ready_since, now)
+                last = max(handed.values(), key=lambda header: (header.written, header.seat))
+                if self.member.leaving or self.own == last.seat or now - ready_since >= COURTESY_SECONDS:
+                    self._propose(0, handed, holders)
+                    return 0
+            elif self.member.leaving:
+                return None
+            self._say_why(holders, handed)
+            since = self.threads.now() if self.averaging.prefetch(self.own) or is_news else since
+            self.member.pause(since)
+        return inbox.attempt
+
+    def _has_lost_seat(self, holders: dict[int, Holder]) -> bool:
+        """Then it writes nothing more for the round: the store may have been emptied, and hold another run by now."""
+        return not self.seat.holds(holders) and not self.member.leaving
+
+    def _is_ready(self, handed: dict[int, Header], holders: dict[int, Holder]) -> bool:
+        if len(handed) < self.member.rules.min_workers:
+            return False
+        self._enough_since = min(self._enough_since, self.threads.now())
+        return not self._awaited(handed, holders)
+
+    def _awaited(self, handed: dict[int, Header], holders: dict[int, Holder]) -> list[Holder]:
+        """Who is still waited for, once `min_workers` have handed in."""
+        rules, waited = self.member.rules, self.threads.now() - self._enough_since
+        finished = [seat for seat, header in handed.items() if header.whole]
+        needs_tokens = share_owed(holders, finished, rules.straggler_patience, rules.batch) > 0
+        by_state = {
+            "training": True,
+            "away": waited < rules.straggler_patience * self._seconds,
+            # The silence may be the store's doing.
+            "silent": not self.seat.is_steady,
+        }
+        others = (holder for seat, holder in holders.items() if seat not in handed and seat != self.own)
+        return [holder for holder in others if by_state.get(holder.state) or (needs_tokens and holder.is_expected)]
+
+    def _say_why(self, holders: dict[int, Holder], handed: dict[int, Header]) -> None:
+        least, now = self.member.rules.min_workers, self.threads.now()
+        if now - self._warned < WARNING_SECONDS or self.member.leaving:
+            return
+        there = sum(holder.can_upload for holder in holders.values())
+        if there < least:
+            self._warned = now
+            message = "Round %d is waiting for more workers: min_workers=%d, %d present, %d handed in."
+            logger.warning(message, self.number, least, there, len(handed))
+        elif now - self._waits_since >= WARNING_SECONDS:
+            self._warned = now
+            late = self._awaited(handed, holders) or [h for s, h in holders.items() if s not in handed and h.is_there]
+            names = ", ".join(f"{holder.claim.name} ({holder.state})" for holder in late[:8])
+            logger.warning(
+                "Round %d has waited %.0f s for %s.", self.number, now - self._waits_since, names or "the store"
+            )
+
+    def _absent_seats(self) -> set[int]:
+        """Those whose holders will not reduce their parts. It looks at most once a beat."""
+        if self.threads.now() - self._absent_looked >= self.seat.beat_seconds and self.seat.is_steady:
+            holders, self._absent_looked = self.seat.view(), self.threads.now()
+            self._absent = {seat for seat, holder in holders.items() if holder.state in ("silent", "stuck")}
+        return self._absent - {self.own}
+
+    def _propose(self, attempt: int, handed: dict[int, Header], holders: dict[int, Holder]) -> None:
+        found = self.threads.map(lambda h: h.read(self.store, holders[h.seat].claim.name), handed.values())
+        timetable = self.member.timetable
+        usual = judging.usual_norm(self.previous, timetable.fragment(self.number)) * timetable.growth(self.number)
+        deltas, faults = judging.reject_outliers(
+            [f for f in found if isinstance(f, Delta)], usual, self.member.weights_norm
+        )
+        able = {(seat, each.term) for seat, each in holders.items() if each.can_upload}
+        present = [seat for seat, header in handed.items() if (seat, header.term) in able]
+        self._write_proposal(attempt, deltas, faults + [f for f in found if isinstance(f, Fault)], present)
+
+    def _amend(self, attempt: int, proposal: Decision | None, faults: list[Fault]) -> None:
+        if proposal is None:
+            inbox = Inbox(self.store, self.number)
+            holders = self.seat.view()
+            self._propose(attempt + 1, inbox.by_seat(holders), holders)
+            return
+        deltas = [delta for delta in proposal.deltas if all(delta.seat != each.seat for each in faults)]
+        self._write_proposal(attempt + 1, deltas, proposal.left_out + faults, proposal.reducers)
+
+    def _write_proposal(self, attempt: int, deltas: list[Delta], faults: list[Fault], present: list[int]) -> None:
+        proposal = judging.propose(self.previous, self.member.timetable, attempt, deltas, faults, present)
+        records.write(self.store, records.proposal_key(self.number, attempt), proposal)
+
+    def _read_proposal(self, attempt: int) -> Decision:
+        try:
+            proposal = records.read(self.store, records.proposal_key(self.number, attempt), Decision)
+        except DamagedError:
+            proposal = None
+        if proposal is None or proposal.attempt != attempt or not self.member.fits(proposal, self.number):
+            raise UnusableError([])
+        return proposal
+
+    def _is_overtaken(self, attempt: int) -> bool:
+        return Inbox(self.store, self.number).attempt != attempt or self.member.is_decided(self.number)
+
+    def _decide(self, proposal: Decision) -> Decision | None:
+        """No decision may rest on an object that only its author has seen, from memory.
+
+        So one reducer says that it has read all objects but its own, and another, which has read those too, decides.
+        Anyone else decides late, after reading its own objects back.
+        """
+        began, witness = self.threads.now(), records.witness_key(self.number, proposal.attempt)
+        role = proposal.reducers.index(self.own) if self.own in proposal.reducers else None
+        if role == 0 and len(proposal.reducers) > 1:
+            self.store.put(witness, b"{}")
+        is_alone = proposal.reducers in ([], [self.own])
+        courtesy = 0.0 if is_alone else COURTESY_SECONDS + min(self.averaging.upload_seconds / 2, self.seat.timeout)
+        while not (role == 1 and self.store.get(witness, 2)):
+            if self.threads.now() - began >= courtesy and self.averaging.read_back(proposal):
+                break
+            if decision := self.member.decision(self.number):
+                return decision
+            self.member.pause(began)
+        if self._has_lost_seat(self.seat.view()):
+            return None
+        if records.write(self.store, records.log_key(self.number), proposal):
+            return proposal
+        # A store may report the conflict before the winner's object can be read.
+        while (decision := self.member.decision(self.number)) is None:
+            self.member.pause(began)
+            records.write(self.store, records.log_key(self.number), proposal)
+        return decision

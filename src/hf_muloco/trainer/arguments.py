@@ -1,0 +1,312 @@
+"""`TrainingArguments`, with MuLoCo's settings."""
+
+import contextlib
+import json
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from transformers import TrainingArguments
+
+from hf_muloco.compression.registry import rescales
+from hf_muloco.diloco.config import FIELDS, OPEN_ONLY, DiLoCoConfig
+from hf_muloco.diloco.fields import BELOW_ONE, NOT_NEGATIVE, number, setting, whole_number
+from hf_muloco.diloco.outer import OuterSettings
+from hf_muloco.distributed.layout import Layout
+from hf_muloco.scaling.paper import METHODS, MUON_METHODS, OUTER_METHODS, outer_defaults
+from hf_muloco.trainer.checks import check_open_run, check_settings
+from hf_muloco.trainer.defaults import FINAL_RATE_SHARE, copied_by_replace, default_learning_rate
+from hf_muloco.trainer.inheritance import MergedFields, with_fields_of
+from hf_muloco.trainer.launching import join_launch, require_all_seen
+from hf_muloco.trainer.refusals import refuse, refuse_before_setup, refuse_unsupported, replicas_from_accelerate
+from hf_muloco.trainer.shared_settings import ADJUSTABLE, FIXED
+
+logger = logging.getLogger(__name__)
+RATES = ("learning_rate", "adamw_learning_rate", "outer_learning_rate", "outer_momentum")
+DERIVED = (*RATES, "muon_lr_scale", "num_workers", "gradient_accumulation_steps")
+# What `TrainingArguments` works out from other fields when it is left out.
+DERIVED_BY_STOCK = ("eval_steps", "metric_for_best_model", "greater_is_better", "torch_compile_backend")
+# `TrainingArguments` reads the second of each pair.
+ALIASES = {
+    "gradient_checkpointing": "activation_checkpointing",
+    "gradient_checkpointing_kwargs": "activation_checkpointing_kwargs",
+}
+READ_AT_START = {
+    "learning_rate": "set the base_lrs of the lr_scheduler that a callback is given",
+    "weight_decay": "set it in the param_groups of the optimizer that a callback is given",
+    "lr_scheduler_type": "stop, change it, and resume from a checkpoint",
+}
+
+
+@dataclass
+@with_fields_of(DiLoCoConfig)
+class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
+    """`TrainingArguments` with MuLoCo's settings. Each inherited one either works or is refused with the reason.
+
+    A field may be changed until training starts, and the defaults that depend on it follow.
+
+    Args:
+        method: `muloco`, `diloco`, or the data-parallel baselines `muon` and `adamw`.
+        num_workers: K, the copies of the model that train apart.
+        sync_interval: H, the inner steps between two outer steps.
+        learning_rate: The peak inner rate. The default suits the method, and whether the model is pretrained.
+        outer_learning_rate: The outer step's rate. The default is the paper's for the nearest K.
+        outer_momentum: The outer step's Nesterov momentum, with its default from the same table.
+        compression: How deltas travel: `none`, `bf16`, `linear`, `statistical`, `rotated`, `topk` or `sparse`.
+        run_store: A folder or a bucket. With it, this launch is one worker of an open run.
+        num_replicas: Copies of the model inside a worker of several ranks. Each is sharded over the rest.
+
+    It has every setting of `DiLoCoConfig`. The reference of settings lists all, as does `HfArgumentParser`'s help.
+
+    Example:
+        ```python
+        args = MuLoCoTrainingArguments("out", num_workers=4, sync_interval=30, compression="rotated")
+        args.num_workers = 16
+        print(args.outer_learning_rate, args.outer_momentum)
+        ```
+    """
+
+    # Inherited, with other defaults
+    learning_rate: float = setting(
+        None,
+        "Peak inner rate. Default: 0.02 with Muon, 0.002 with AdamW, and Trainer's for a pretrained model.",
+        NOT_NEGATIVE,
+    )
+    lr_scheduler_type: str = setting("cosine_with_min_lr", "The schedule. Default: cosine decay to 0.1 of the peak.")
+    adam_beta2: float = setting(0.99, "AdamW's beta2.", BELOW_ONE)
+    logging_nan_inf_filter: bool = setting(False, "Hide non-finite losses in the logs.")
+
+    # Workers
+    method: str = setting("muloco", "muloco, diloco, or the data-parallel baselines muon and adamw.")
+    num_replicas: int = setting(None, "Copies of the model inside each worker (HSDP). Default: 1.")
+
+    # Inner step
+    muon_momentum: float = setting(0.9, "Muon's momentum.", BELOW_ONE)
+    muon_nesterov: bool = setting(False, "Orthogonalise the Nesterov direction instead of the momentum.")
+    # In this order and with None, `HfArgumentParser` reads it as text.
+    muon_coefficients: list[list[float]] | str | None = setting(
+        "quintic", "quintic, scheduled, polar_express, or a list of (a, b, c), one for each Newton-Schulz step."
+    )
+    muon_lr_scale: str = setting(
+        None,
+        "spectral (default), original or match_rms_adamw (default for a pretrained model with no rate given).",
+    )
+    muon_dtype: str | None = setting(None, "Newton-Schulz's precision: float32 or bfloat16. Default: by the device.")
+    adamw_learning_rate: float = setting(
+        None, "Peak rate of what Muon does not update. Default: learning_rate.", NOT_NEGATIVE
+    )
+    fused_loss: bool = setting(True, "Compute a causal model's head and loss in chunks, without holding all logits.")
+    max_nonfinite_steps: int = setting(
+        10, "Stop when a worker has skipped this many inner steps in a row.", whole_number(1)
+    )
+
+    # The Hub
+    hub_storage_gb: float | None = setting(
+        None,
+        "What the run may store on the Hub. Default: 100 GB if it is private.",
+        number("be a number above 0", lambda value: value > 0),
+    )
+
+    # Analysis
+    save_pseudogradients_every: int = setting(
+        0, "Save the deltas and their mean every so many rounds. 0 is never.", whole_number(0)
+    )
+    pseudogradient_tensors: list[str] | None = setting(None, "Save only these: `hidden`, or patterns like *.mlp.*")
+    pseudogradient_steps: list[str] | None = setting(None, "Also save every inner step of the tensors that match.")
+    pseudogradient_repo_id: str | None = setting(None, "Push the pseudogradients to this Hub dataset.")
+    branch_from_checkpoint: str | None = setting(None, "Start every worker from this data-parallel checkpoint's state.")
+
+    def __post_init__(self) -> None:
+        #: What the user chose for the fields that may hold something derived.
+        self._given: dict[str, Any] = {name: getattr(self, name) for name in DERIVED}
+        #: Whether the `min_lr_rate` in `lr_scheduler_kwargs` is the default.
+        self._has_default_floor = False
+        if (copied := copied_by_replace()) and isinstance(source := copied.source, MuLoCoTrainingArguments):
+            kept = [name for name in DERIVED if name in copied.names and getattr(self, name) == getattr(source, name)]
+            self._given |= {name: source._given[name] for name in kept}
+            self._has_default_floor = source._has_default_floor and "lr_scheduler_kwargs" in copied.names
+        self.__dict__.update(for_pretrained=False, _training=False, _ranks_in_scope=None)
+        self._settle()
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if not vars(self).get("_settled") or name not in self.__dataclass_fields__:
+            super().__setattr__(name, value)
+            return
+        if value is not getattr(self, name) and value != getattr(self, name):
+            self._check_change(name)
+            self._changed = True
+        self.__dict__.update({name: value, ALIASES.get(name, name): value})
+        if name in self._given:
+            # A new dict, because a shallow copy of the arguments shares the old one.
+            self._given = self._given | {name: value}
+        self._has_default_floor &= name != "lr_scheduler_kwargs"
+        self._derive()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy belongs to no running trainer."""
+        return self.__dict__ | {"_training": False, "_ranks_in_scope": None}
+
+    def refresh(self, pretrained: bool) -> None:
+        """Check what has changed since construction, and choose the defaults for a new or a `pretrained` model."""
+        self.for_pretrained = pretrained
+        self._settle() if self._changed else self._derive()
+
+    def lock(self, training: bool) -> None:
+        """While `training`, refuse changes to MuLoCo's own settings, which are read at its start."""
+        self._training = training
+
+    def is_given(self, name: str) -> bool:
+        """Whether the user chose a setting that has a derived default."""
+        return self._given[name] is not None
+
+    @property
+    def world_size(self) -> int:
+        """The launched processes. Inside an inner step, those of this worker."""
+        return vars(self).get("_ranks_in_scope") or super().world_size
+
+    @property
+    def place_model_on_device(self) -> bool:
+        """The trainer moves the model itself, shard by shard."""
+        return False
+
+    @property
+    def has_outer_step(self) -> bool:
+        return self.method in OUTER_METHODS
+
+    @property
+    def uses_muon(self) -> bool:
+        return self.method in MUON_METHODS
+
+    @property
+    def rescales(self) -> bool:
+        """`compression_rescale`, or its default."""
+        return rescales(self.compression, self.compression_bits, self.compression_rescale)
+
+    @property
+    def workers_in_launch(self) -> int:
+        return 1 if self.run_store else self.num_workers
+
+    def layout(self, num_processes: int | None = None) -> Layout:
+        """This rank's place among the workers; or rank 0's, in a run of `num_processes`."""
+        processes = num_processes or super().world_size
+        replicas = replicas_from_accelerate(self, processes)
+        return Layout(self.workers_in_launch, processes, replicas, 0 if num_processes else self.process_index)
+
+    def diloco_config(self) -> DiLoCoConfig:
+        """The settings of the outer step, the exchange and the open run."""
+        return DiLoCoConfig(**{name: getattr(self, name) for name in FIELDS})
+
+    def outer_settings(self) -> OuterSettings:
+        return self.diloco_config().outer_settings()
+
+    def _settle(self) -> None:
+        """Read, check and complete the fields. It can be run again after a change."""
+        self._settled = False
+        try:
+            self.__dict__.update(self._given)
+            self._read_text()
+            check_settings(self)
+            config = self.diloco_config()
+            self.__dict__.update({name: getattr(config, name) for name in FIELDS})
+            check_open_run(self)
+            refuse_before_setup(self)
+            join_launch(self)
+            self._given = {name: getattr(self, name) for name in (*DERIVED, *DERIVED_BY_STOCK)}
+            super().__post_init__()
+            # Several GPUs in one process would mean `nn.DataParallel`, which has no notion of workers.
+            self._n_gpu: int = min(self._n_gpu, 1)
+            require_all_seen(super().world_size)
+            refuse_unsupported(self)
+        finally:
+            self._settled = True
+        self._changed = False
+        self._derive()
+        if self.num_workers != self._given["num_workers"] and self.process_index == 0:
+            message = "method=%r is data-parallel: the %d workers become one, with the same global batch."
+            logger.warning(message, self.method, self._given["num_workers"])
+
+    def _read_text(self) -> None:
+        """Flags give lists as text, and YAML takes `1e-4` for text."""
+        for name in (
+            *RATES,
+            "weight_decay",
+            "adam_epsilon",
+            "hub_storage_gb",
+            "topk_fraction",
+            "worker_timeout",
+            "straggler_patience",
+        ):
+            if isinstance(getattr(self, name), str):
+                with contextlib.suppress(ValueError):
+                    setattr(self, name, float(getattr(self, name)))
+        for name in ("pseudogradient_tensors", "pseudogradient_steps"):
+            if isinstance(getattr(self, name), str):
+                setattr(self, name, [getattr(self, name)])
+        self.muon_coefficients = "quintic" if self.muon_coefficients is None else self.muon_coefficients
+        if isinstance(self.muon_coefficients, str) and self.muon_coefficients.lstrip().startswith("["):
+            self.muon_coefficients = json.loads(self.muon_coefficients)
+
+    def _derive(self) -> None:
+        """Work out every default that depends on another field. Values that make no sense are left to `_settle`."""
+        given, fields = self._given, self.__dict__
+        fields.update({name: given[name] for name in DERIVED})
+        workers, accumulation, rate = self.num_workers, self.gradient_accumulation_steps, self.learning_rate
+        if self.method not in METHODS or not isinstance(workers, int) or workers < 1 or isinstance(rate, str):
+            return
+        fine_tunes = self.for_pretrained and rate is None
+        if rate is None:
+            rate = self._stock_learning_rate() if fine_tunes else default_learning_rate(self.method)
+        defaults: dict[str, Any] = {"learning_rate": rate, "adamw_learning_rate": rate}
+        defaults["muon_lr_scale"] = "match_rms_adamw" if fine_tunes else "spectral"
+        if self.has_outer_step:
+            defaults["outer_learning_rate"], defaults["outer_momentum"] = outer_defaults(self.method, workers)
+        elif workers > 1:
+            # A baseline is one worker with the global batch that the workers would have had together.
+            fields["num_workers"] = 1
+            if super().world_size == 1:
+                fields["gradient_accumulation_steps"] = accumulation * workers
+        fields.update({name: value for name, value in defaults.items() if given[name] is None})
+        self._derive_final_rate()
+
+    def _derive_final_rate(self) -> None:
+        if isinstance(self.lr_scheduler_kwargs, str):
+            return
+        settings = dict(self.lr_scheduler_kwargs or {})
+        if self._has_default_floor and settings.get("min_lr_rate") == FINAL_RATE_SHARE:
+            del settings["min_lr_rate"]
+        has_floor = "min_lr" in settings or "min_lr_rate" in settings
+        self._has_default_floor = self.lr_scheduler_type == "cosine_with_min_lr" and not has_floor
+        if self._has_default_floor:
+            settings["min_lr_rate"] = FINAL_RATE_SHARE
+        if settings != (self.lr_scheduler_kwargs or {}):
+            self.__dict__["lr_scheduler_kwargs"] = settings or None
+
+    def _stock_learning_rate(self) -> float:
+        """The default of the class that this one extends: 5e-5 for `TrainingArguments`, less for TRL's configs."""
+        declared = (vars(cls).get("__dataclass_fields__", {}).get("learning_rate") for cls in type(self).__mro__)
+        return next(each.default for each in declared if each and each.default is not None)
+
+    def _check_change(self, name: str) -> None:
+        if name == "ddp_backend" or (name == "use_cpu" and torch.accelerator.is_available()):
+            refuse(f"changing {name} later", "the devices are set up with the arguments. Pass it to their constructor")
+        ours = name in MuLoCoTrainingArguments.__annotations__
+        if self._training and ours and name not in TrainingArguments.__dataclass_fields__:
+            refuse(f"changing {name} during training", self._how_to_change(name))
+        if self._training and name in READ_AT_START:
+            logger.warning("%s was read when training began. To change it now, %s.", name, READ_AT_START[name])
+
+    def _how_to_change(self, name: str) -> str:
+        is_the_runs = name in FIXED or (
+            self.run_store and name in (*ADJUSTABLE, "num_workers") and name != "muon_dtype"
+        )
+        if is_the_runs or name in ("run_store", "branch_from_checkpoint") or (name in OPEN_ONLY and not self.run_store):
+            new = "a new output_dir" + " and run_store" * bool(self.run_store)
+            return (
+                f"a run keeps it to its end. Save the model, and begin a new run from it with from_pretrained and {new}"
+            )
+        return (
+            "stop this worker, change it, and start it again"
+            if self.run_store
+            else "stop, change it, and resume from a checkpoint"
+        )

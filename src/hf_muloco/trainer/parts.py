@@ -1,0 +1,338 @@
+"""The parts that a `MuLoCoTrainer` holds, and their lives: from its construction through each call to `train`."""
+
+import operator
+import signal
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+from transformers import Trainer
+
+from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer, Wanted
+from hf_muloco.checkpoint.models import saved_bytes
+from hf_muloco.data.loader import TrainLoader
+from hf_muloco.diloco.compatibility import OUTER, require_same_model
+from hf_muloco.diloco.faults import FaultMonitor
+from hf_muloco.diloco.launch import Launch
+from hf_muloco.distributed.control_group import ControlGroup, all_ranks
+from hf_muloco.distributed.errors import explaining_lost_peers
+from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.requests import RequestVote
+from hf_muloco.distributed.tensors import reshard
+from hf_muloco.distributed.topology import Topology
+from hf_muloco.evaluation.evaluator import Evaluator, TokenMean
+from hf_muloco.hub.publisher import Publisher
+from hf_muloco.modeling import MuLoCoGemmaForCausalLM
+from hf_muloco.modeling.boundaries import keep_documents_apart
+from hf_muloco.modeling.fusing import FusedHead
+from hf_muloco.open_run.ranks import Interrupted
+from hf_muloco.trainer import preflight, resuming, starting
+from hf_muloco.trainer.coordination import Coordinator
+from hf_muloco.trainer.defaults import is_pretrained
+from hf_muloco.trainer.hooks import Hooks
+from hf_muloco.trainer.inheritance import overrides
+from hf_muloco.trainer.loop import Steps
+from hf_muloco.trainer.model_card import Progress, write_card
+from hf_muloco.trainer.model_changes import refusing_reallocation, weight_digests
+from hf_muloco.trainer.open_runs import OpenRunWorker
+from hf_muloco.trainer.placement import Placement, fit_layout, is_spread
+from hf_muloco.trainer.recording import Recorder, estimate_bytes
+from hf_muloco.trainer.refusals import OWN_BATCHES, refuse, refuse_named_checkpoint
+from hf_muloco.trainer.run import Run
+from hf_muloco.trainer.saving import Saver
+from hf_muloco.trainer.scope import WorkerAccelerator
+from hf_muloco.trainer.shared_settings import shared_settings
+from hf_muloco.trainer.summary import recording_note
+
+
+class Part:
+    """Shows one of the `Parts` on the trainer. A subclass may use the name for itself, and nothing breaks."""
+
+    def __init__(self, path: str) -> None:
+        self.read = operator.attrgetter(f"muloco.{path}")
+
+    def __get__(self, trainer: Trainer | None, owner: type) -> Any:
+        return self if trainer is None else self.read(trainer)
+
+
+class Parts:
+    """Under the one attribute `trainer.muloco`, because subclasses have their own `evaluator`, `steps` or `seed`."""
+
+    control_group: ControlGroup
+    seeds: resuming.Seeds
+    layout: Layout
+    topology: Topology
+    placement: Placement
+    checkpointer: Checkpointer
+    publisher: Publisher
+    evaluator: Evaluator
+    open_run: OpenRunWorker | None = None
+    #: These are of the current or the interrupted call to `train`.
+    run: Run | None = None
+    steps: Steps | None = None
+    coordinator: Coordinator | None = None
+    #: Of the evaluation under way, for a language model.
+    token_mean: TokenMean | None = None
+    #: The checkpoint that `load_best_model_at_end` has put into the model: its step, and that of its weights.
+    best_step_loaded: int | None = None
+    best_weights_step: int | None = None
+    _final_metrics: dict[str, float] = {}
+    _outer_optimizer: str | None = None
+    _loader: TrainLoader | None = None
+    _used_optimizer: object = None
+    _head: FusedHead | None = None
+
+    def __init__(self, trainer: Trainer) -> None:
+        """Before `Trainer`'s constructor, which may create the Hub repository."""
+        self.trainer = trainer
+        self.control_group = all_ranks(trainer.args)
+        self._settle_arguments(pretrained=False)
+        if trainer.args.run_store:
+            self.open_run = OpenRunWorker(trainer.args, self.control_group)
+        self.publisher = Publisher(trainer.args, trainer.args.layout(), self.control_group)
+
+    def complete(self) -> None:
+        """After `Trainer`'s constructor, when there is a model."""
+        args, model = self.trainer.args, self.trainer.model
+        require_same_model(model, self.control_group)
+        self._settle_arguments(is_pretrained(model))
+        self._at_construction = preflight.constructor_settings(args)
+        self.layout = fit_layout(args.layout(), model, args)
+        self.topology = Topology(self.layout, args.device, timedelta(seconds=args.ddp_timeout), args.sync_delay > 0)
+        self.placement = Placement(args, self.topology, self.control_group)
+        self.checkpointer = Checkpointer(args.output_dir, self.layout, self.control_group)
+        self.evaluator = Evaluator()
+        WorkerAccelerator.adopt(self.trainer.accelerator, args, self.topology)
+        if self.topology.mesh is None and not next(model.parameters()).is_meta and not is_spread(model):
+            model.to(args.device)
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        """The run's tokens, bytes sent and seconds, as of its latest checkpoint or its end."""
+        return self.coordinator.saver.metrics if self.coordinator else self._final_metrics
+
+    @property
+    def saved_step(self) -> int:
+        """The step that a model which is saved now is known by."""
+        return self.trainer.state.global_step if self.best_step_loaded is None else self.best_step_loaded
+
+    @property
+    def weights_step(self) -> int:
+        """The step whose weights are evaluated and saved now. Mid-round, it is that of the last outer step."""
+        if self.run:
+            return self.run.weights_step
+        if self.open_run and self.open_run.last_step is not None:
+            return self.open_run.last_step
+        return self.trainer.state.global_step if self.best_weights_step is None else self.best_weights_step
+
+    @property
+    def is_writer(self) -> bool:
+        """Whether this launch makes the scheduled evaluations and pushes. In an open run, one worker at a time does."""
+        return self.run.is_writer if self.run else self.open_run is None or self.open_run.was_writer
+
+    def progress(self) -> Progress:
+        is_hosted = len(self.layout.hosted_workers) > 1
+        return Progress(self.saved_step, self.weights_step, self.metrics, is_hosted, self._outer_optimizer)
+
+    def without_logits(self, inputs: Mapping[str, object], unless: bool) -> AbstractContextManager[Any]:
+        """Around a call of the model whose logits nobody reads. Gives the inputs for it."""
+        trainer = self.trainer
+        if unless or not trainer.args.fused_loss or trainer.label_smoother or trainer.compute_loss_func:
+            return nullcontext(inputs)
+        # The fused loss has one backward pass and no second derivative, and a subclass may want either.
+        own_step = overrides(trainer, "compute_loss", "training_step")
+        if not isinstance(trainer.model, MuLoCoGemmaForCausalLM) and (own_step or not trainer._loss_shifts_labels):
+            return nullcontext(inputs)
+        if self._head is None or self._head.model is not trainer.model:
+            self._head = FusedHead(trainer.model)
+        return self._head.without_logits(inputs)
+
+    def place_model(self) -> None:
+        trainer = self.trainer
+        if self.placement.model is not trainer.model:
+            self.run = self.steps = self.coordinator = None
+            trainer.model_wrapped = trainer.model
+            self.placement.place(trainer.model, self.seeds.training)
+            self.placement.prepare(trainer.accelerator)
+            if trainer._loss_shifts_labels and not isinstance(trainer.model, MuLoCoGemmaForCausalLM):
+                keep_documents_apart(trainer.model)
+        reshard(trainer.model)
+
+    @contextmanager
+    def global_weights(self) -> Iterator[None]:
+        self.place_model()
+        with self.run.global_weights() if self.run else nullcontext():
+            try:
+                yield
+            finally:
+                reshard(self.trainer.model)
+
+    @contextmanager
+    def global_model(self) -> Iterator[None]:
+        """`global_weights`, with the same buffers on all workers and all ranks in view. Enter it on every rank."""
+        with explaining_lost_peers(self.trainer.args.ddp_timeout), self.trainer.accelerator.all_ranks():
+            if self.run:
+                self.run.share_buffers()
+            with self.global_weights():
+                yield
+
+    @contextmanager
+    def training(self, wanted: Wanted) -> Iterator[Checkpoint | None]:
+        """Around `Trainer.train`. Gives the checkpoint to go on from, if any."""
+        trainer, args = self.trainer, self.trainer.args
+        self.end_run()
+        self.publisher.args = self.placement.args = trainer.accelerator.args = args
+        self._settle_arguments(is_pretrained(trainer.model))
+        with self.control_group.raise_on_all_ranks():
+            preflight.check_before_training(args, trainer.model, self._at_construction, self.layout)
+            if args.push_to_hub and self.publisher.repository is None:
+                trainer.init_hf_repo()
+        self.publisher.connect(saved_bytes(trainer.model))
+        trainer.hub_model_id = self.publisher.repository and self.publisher.repository.id
+        self.checkpointer = Checkpointer(args.output_dir, self.layout, self.control_group)
+        self.evaluator = Evaluator()
+        self.best_step_loaded = self.best_weights_step = None
+        launch = Launch(self.topology, self.control_group, FaultMonitor(self.layout))
+        Hooks.adopt(trainer.callback_handler, trainer.accelerator)
+        with ExitStack() as self._until_loop_ends:
+            self._start = self._find_start(wanted, launch)
+            self._until_loop_ends.callback(self._end_training)
+            trainer.callback_handler.before["on_train_begin"] = lambda: self._begin_run(launch, bool(wanted))
+            try:
+                yield self._start
+            except Interrupted:
+                raise launch.faults.stop() from None
+
+    def _find_start(self, wanted: Wanted, launch: Launch) -> Checkpoint | None:
+        """Also catches the signals that stop the run in order: SIGTERM, and in an open run Ctrl-C."""
+        args = self.trainer.args
+        if self.open_run:
+            with self.control_group.raise_on_all_ranks():
+                refuse_named_checkpoint(wanted)
+            self._until_loop_ends.callback(self.open_run.close)
+            launch.membership = self.open_run.look(args)
+            self._until_loop_ends.enter_context(launch.faults.catching(signal.SIGTERM, signal.SIGINT))
+            return None
+        if start := resuming.find_start(wanted, args, self.checkpointer, self.publisher):
+            # The run keeps the defaults that it began with, however its model was loaded this time.
+            args.refresh(start.manifest.run.get("pretrained", False))
+        self._until_loop_ends.enter_context(launch.faults.catching(signal.SIGTERM))
+        return start
+
+    def prepare_run(self, loader: object, max_steps: int) -> bool:
+        """Check and place the model, before `Trainer` makes the optimizer. Returns whether any step is left."""
+        trainer, args = self.trainer, self.trainer.args
+        if not isinstance(loader, TrainLoader):
+            refuse("overriding get_train_dataloader", f"{OWN_BATCHES}. Override _get_train_sampler or the collator")
+        self._loader = loader
+        with self.control_group.raise_on_all_ranks():
+            preflight.check_model_for_training(trainer.model, args, trainer.train_dataset, trainer.processing_class)
+        self.control_group.require_same(loader.dealer.fingerprint() | {"the number of steps": max_steps})
+        if self._start:
+            batch = trainer.get_total_train_batch_size(args)
+            resuming.check_checkpoint(self._start.manifest, args, trainer.model, batch, self.checkpointer.branching)
+        self.place_model()
+        if trainer.optimizer is self._used_optimizer:
+            # An earlier call's optimizer has a decayed rate and one worker's state.
+            trainer.optimizer = None
+        if self.open_run:
+            return self.open_run.prepare(trainer, loader, self.seeds)
+        return not self._start or self._start.manifest.step < max_steps
+
+    def finish_run(self) -> None:
+        """After the last evaluation and checkpoint."""
+        assert self.run is not None and self.coordinator is not None
+        metrics = self.coordinator.saver.metrics = self.run.meter.measure(self.trainer.state.global_step)
+        del metrics["tokens_per_second"]
+        self.run.share_buffers()
+        if self.open_run:
+            self.open_run.add_evaluations(self.trainer.state)
+        self._leave_loop()
+        self.end_run()
+
+    def end_run(self) -> None:
+        """Leave the model on the global weights, and let go of everything else."""
+        if self.run is not None:
+            reshard(self.trainer.model)
+            if self.run.diloco:
+                self.run.diloco.global_model.install()
+            self._final_metrics = self.metrics
+            self.run = self.steps = self.coordinator = self._loader = None
+
+    def _begin_run(self, launch: Launch, may_continue: bool) -> None:
+        trainer, args, loader, start = self.trainer, self.trainer.args, self._loader, self._start
+        assert loader is not None
+        self._used_optimizer = trainer.optimizer
+        run = starting.make_run(trainer, launch, self.placement.sharded)
+        if run.diloco:
+            self._until_loop_ends.callback(run.diloco.release_cores)
+            self._until_loop_ends.enter_context(refusing_reallocation(trainer.model))
+            self._outer_optimizer = str(run.diloco.extensions[OUTER]) if run.diloco.outer.optimizer else None
+        if self.open_run and run.diloco:
+            opening = self.open_run.open(trainer, run.diloco, self.checkpointer)
+        else:
+            opening = starting.open_fixed_run(
+                trainer, run, loader, self.seeds, self.evaluator, self.checkpointer, start
+            )
+        notes = {
+            "Sharding": [f"some blocks are gathered for the whole pass, because {self.placement.note}"]
+            * bool(self.placement.note)
+        }
+        recorder = None
+        with self.control_group.raise_on_all_ranks():
+            run.workers.check_optimizer()
+            if args.save_pseudogradients_every:
+                recorder = Recorder(run, args, run.step, trainer.state.max_steps, may_continue)
+                label, note = recording_note(estimate_bytes(trainer.model, args, run.step, trainer.state.max_steps))
+                notes[label] = [note]
+        starting.warn_of_joined_documents(trainer, run, loader)
+        run.meter.restart(start.manifest.run["counters"] if start else {})
+        self.run = run
+        self.steps = steps = Steps(trainer, run, loader, recorder, self.seeds.training, opening.warm_up)
+        saver = Saver(
+            trainer, run, loader, self.seeds, self.evaluator, self.checkpointer, self.publisher, self._write_card
+        )
+        vote = RequestVote(self.control_group, args.ddp_timeout)
+        self.coordinator = Coordinator(trainer, run, self.evaluator, saver, vote, self.open_run)
+        steps.attach()
+        digests = weight_digests(run.workers)
+
+        def after_callbacks() -> None:
+            steps.begin(digests)
+            starting.print_summary(trainer, run, loader, notes | opening.notes)
+
+        trainer.callback_handler.after["on_train_begin"] = after_callbacks
+        if trainer.state.global_step < trainer.state.max_steps:
+            if args.save_strategy != "no":
+                saver.rehearse()
+            if start and not self.checkpointer.branching:
+                self.checkpointer.store.follow(start.folder, start.manifest.step)
+        trainer.callback_handler.train_dataloader = loader.for_looking()
+        args.lock(True)
+
+    def _write_card(self, folder: Path) -> None:
+        write_card(self.trainer, self.progress(), folder)
+
+    def _end_training(self) -> None:
+        self.trainer.is_in_train = False
+        self._leave_loop()
+
+    def _leave_loop(self) -> None:
+        trainer = self.trainer
+        trainer.args.lock(False)
+        trainer.accelerator.in_worker = False
+        trainer.accelerator.clip_gradient = None
+        trainer.callback_handler.before = {}
+        trainer.callback_handler.after = {}
+        if self._loader is not None:
+            self._loader.close()
+
+    def _settle_arguments(self, pretrained: bool) -> None:
+        args = self.trainer.args
+        with self.control_group.raise_on_all_ranks():
+            args.refresh(pretrained)
+        self.control_group.require_same(shared_settings(args))
+        own = [args.seed, args.seed if args.data_seed is None else args.data_seed]
+        self.seeds = resuming.Seeds(*self.control_group.gather(own)[0])

@@ -1,0 +1,110 @@
+"""Put the model on its devices, sharded if it can be, with rank 0's weights on every rank."""
+
+import copy
+import itertools
+import logging
+from dataclasses import replace
+
+from accelerate import Accelerator
+from accelerate.utils import DynamoBackend, TorchDynamoPlugin
+from torch import nn
+from torch.distributed.tensor import DTensor
+
+from hf_muloco.distributed.broadcasting import copy_from_first_rank, copy_from_first_worker
+from hf_muloco.distributed.buffers import digest
+from hf_muloco.distributed.control_group import ControlGroup
+from hf_muloco.distributed.gradients import ShardedPass
+from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.topology import Topology
+from hf_muloco.modeling.model import MuLoCoGemmaPreTrainedModel
+from hf_muloco.trainer import sharding, starting_weights
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
+from hf_muloco.trainer.refusals import refuse
+from hf_muloco.trainer.scope import overridden
+
+logger = logging.getLogger(__name__)
+
+
+def check_placeable(model: nn.Module, num_processes: int) -> None:
+    """What evaluating and saving need of a model."""
+    if any(isinstance(parameter, DTensor) for parameter in model.parameters()):
+        refuse("a model that is already sharded", "pass it whole, or load it again from save_model's folder")
+    if num_processes > 1:
+        refuse_spread(model)
+    on_meta = [parameter.is_meta for parameter in model.parameters()]
+    has_source = isinstance(model, MuLoCoGemmaPreTrainedModel) or hasattr(model, starting_weights.STORED)
+    if any(on_meta) and not (all(on_meta) and has_source) and not is_spread(model):
+        refuse(
+            f"{type(model).__name__} on the meta device",
+            "only a whole MuLoCoGemma model can be initialised shard by shard",
+        )
+
+
+def is_spread(model: nn.Module) -> bool:
+    """Whether `device_map` has put it on several devices."""
+    return len(set((getattr(model, "hf_device_map", None) or {}).values())) > 1
+
+
+def refuse_spread(model: nn.Module) -> None:
+    if is_spread(model):
+        refuse("a model spread by device_map", "leave that out, and launch one process for each device instead")
+
+
+def fit_layout(layout: Layout, model: nn.Module, args: MuLoCoTrainingArguments) -> Layout:
+    """`layout`, or one in which each rank of a worker is a replica, if the model cannot be sharded."""
+    if layout.num_shards == 1 or not (reason := sharding.obstacle(model, args.mixed_precision == "bf16")):
+        return layout
+    if layout.rank == 0:
+        logger.warning("The model cannot be sharded, because %s. It is replicated: every rank holds all of it.", reason)
+    return replace(layout, num_replicas=layout.ranks_per_worker)
+
+
+class Placement:
+    """Places a model the first time that it is needed, whichever of train, evaluate and save comes first."""
+
+    def __init__(self, args: MuLoCoTrainingArguments, topology: Topology, control_group: ControlGroup) -> None:
+        self.args, self.topology, self.control_group = args, topology, control_group
+        self.model: nn.Module | None = None
+        self.sharded: ShardedPass | None = None
+        #: Why some blocks of a sharded model are gathered for a whole pass, if any are.
+        self.note: str | None = None
+
+    def place(self, model: nn.Module, seed: int) -> None:
+        """Shard `model` in place and give it its starting weights. Every rank calls this together."""
+        topology, device, bf16 = self.topology, self.topology.device, self.args.mixed_precision == "bf16"
+        if topology.mesh is not None and (reason := sharding.obstacle(model, bf16)):
+            refuse(f"a model that was changed so that {reason}", "change it before you make the trainer")
+        values = vars(model).pop(starting_weights.STORED, {})
+        # Ranks that have the same files each read their own rows of them.
+        samples = [starting_weights.sample(value()) for value in values.values()]
+        same_files = bool(values) and len(set(self.control_group.gather(digest(samples)))) == 1
+        draws = not values and next(model.parameters()).is_meta and not is_spread(model)
+        if topology.mesh is not None and not values and not draws:
+            values = starting_weights.set_aside(model, upcast=lambda parameter: bf16 and parameter.requires_grad)
+        for parameter in model.parameters():
+            if bf16 and parameter.requires_grad:
+                parameter.data = parameter.data.float()
+            if topology.mesh is not None:
+                parameter.data = parameter.data.contiguous()
+        template = copy.deepcopy(model) if draws else None
+        if not draws:
+            copy_from_first_rank(itertools.chain(model.parameters(), model.buffers()), topology)
+        self.note = sharding.shard(model, sharding.fsdp_plugin(self.args), topology.mesh, bf16)
+        if draws:
+            starting_weights.initialise(model, template, topology, seed)
+        elif values:
+            starting_weights.fill(model, values, topology, from_first_rank=not same_files)
+        if topology.mesh is None and not is_spread(model):
+            model.to(device)
+        copy_from_first_worker([*model.parameters(), *model.buffers()], topology, self.control_group)
+        self.model, self.sharded = model, None if topology.mesh is None else ShardedPass(model)
+
+    def prepare(self, accelerator: Accelerator) -> None:
+        """Compile the placed model, and have Accelerate add autocast. Later calls to `prepare` leave it alone."""
+        assert self.model is not None
+        plugin = TorchDynamoPlugin(backend=self.args.torch_compile_backend, mode=self.args.torch_compile_mode)
+        if plugin.backend != DynamoBackend.NO:
+            sharding.compile_blocks(self.model, plugin.to_kwargs())
+        # Accelerate would wrap the whole model to compile it, or for training in DistributedDataParallel.
+        with overridden(accelerator.state, dynamo_plugin=TorchDynamoPlugin(backend="no")):
+            accelerator.prepare_model(self.model, device_placement=False, evaluation_mode=True)

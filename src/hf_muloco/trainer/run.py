@@ -1,0 +1,196 @@
+"""One call to `train`: the workers' inner steps, and a `DiLoCo` unless the method is data-parallel."""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from hf_muloco.diloco.core import DiLoCo, OuterStepInfo
+from hf_muloco.diloco.exchange import Work
+from hf_muloco.diloco.faults import Signal
+from hf_muloco.diloco.launch import Launch
+from hf_muloco.diloco.outer import OuterStep
+from hf_muloco.diloco.workers import HostedWorkers
+from hf_muloco.distributed.gradients import ShardedPass, WorkerGradient
+from hf_muloco.distributed.state import StateDict, copy_to_host, merge_states, state_of
+from hf_muloco.distributed.tensors import reshard
+from hf_muloco.trainer.meter import Meter
+
+logger = logging.getLogger(__name__)
+CLIP_EPSILON = 1e-6
+
+
+class Run:
+    """Without a `diloco`, the one worker's weights are the global ones.
+
+    For each step: in every worker's turn, `begin_step`, the backward passes, `clip_gradient` and the optimizer's step;
+    then `end_step` once. After the last, `close`.
+    """
+
+    def __init__(
+        self,
+        workers: HostedWorkers,
+        diloco: DiLoCo | None,
+        launch: Launch,
+        sharded: ShardedPass | None,
+        max_skipped: int,
+    ) -> None:
+        self.workers = workers
+        self.model = workers.model
+        self.diloco = diloco
+        self.outer: OuterStep | None = diloco.outer if diloco else None
+        self.topology = launch.topology
+        self.layout = launch.topology.layout
+        self.control_group = launch.control_group
+        self.faults = launch.faults
+        self.gradient = WorkerGradient(workers.parameters, self.topology, sharded)
+        self.meter = Meter(diloco, self.faults, sum(each.numel() for each in workers.parameters.values()))
+        #: The run's step. In an open run it can jump.
+        self.step = diloco.global_step if diloco else 0
+        #: Whether the closing outer step has moved the global weights.
+        self.closed = False
+        #: Whether this turn's gradient has been averaged over the worker's ranks.
+        self.clipped = False
+        self._max_skipped = max_skipped
+        self._skipped_in_a_row: Counter[int] = Counter()
+        self._before_closing: StateDict | None = None
+
+    @property
+    def weights_step(self) -> int:
+        """The step after which the global weights last moved."""
+        return self.diloco.exchange.weights_step if self.diloco else self.step
+
+    @property
+    def is_writer(self) -> bool:
+        return self.diloco is None or self.diloco.exchange.is_writer
+
+    def reader(self) -> int:
+        """The number of the part of the data that this rank is training on."""
+        workers, worker = (self.diloco.num_workers, self.diloco.worker) if self.diloco else (1, 0)
+        return self.layout.rank % self.layout.ranks_per_worker * workers + worker
+
+    def start(self, changed: list[str]) -> bool:
+        """See `DiLoCo.start`."""
+        if self.diloco is None:
+            return True
+        is_adopted = self.diloco.start(changed)
+        self.step = self.diloco.global_step
+        return is_adopted
+
+    def begin_step(self) -> None:
+        self.workers.check_optimizer()
+        self.clipped = False
+        if self.gradient.sharded is not None:
+            self.gradient.sharded.reset()
+
+    def clip_gradient(self, max_norm: float) -> float:
+        """Clip the worker's gradient and return its norm. Drop a non-finite one, so that the step does nothing."""
+        norm, counts = self.gradient.reduce([bool(self.faults.raised & flag) for flag in Signal])
+        heard = dict(zip(Signal, counts, strict=True))
+        if self.layout.num_workers == 1 or self.layout.num_processes == 1:
+            self.faults.agreed |= sum(flag for flag, count in heard.items() if count)
+        self.clipped = True
+        if heard[Signal.OUT_OF_DATA] == self.layout.ranks_per_worker:
+            self.gradient.drop()
+        elif math.isfinite(norm):
+            self._skipped_in_a_row[self.workers.slot] = 0
+            if 0 < max_norm < norm + CLIP_EPSILON:
+                torch._foreach_mul_(self.gradient.shards(), max_norm / (norm + CLIP_EPSILON))
+        else:
+            self._skip_step()
+        return norm
+
+    def end_step(self, work: Work) -> list[OuterStepInfo]:
+        """After an inner step of every hosted worker. Returns the outer steps that were due."""
+        self.closed = False
+        if self.diloco is None:
+            self.workers.end_step()
+            self.step += 1
+            return []
+        applied = self.diloco.advance(work)
+        self.step = self.diloco.global_step
+        return applied
+
+    def close(self, will_save: bool) -> list[OuterStepInfo]:
+        """Hand in all remaining work. A second call does nothing."""
+        if self.diloco is None:
+            return []
+        if self.diloco.exchange.needs_closing():
+            if will_save:
+                # A longer run must go on as if this one had never been closed.
+                state = merge_states(self.diloco.outer_state(), self.diloco.global_model.state_dict())
+                before = state_of(counters=self.meter.counters(), before_closing={"weights_step": self.weights_step})
+                self._before_closing = copy_to_host(merge_states(state, before))
+            self.closed = True
+        return self.diloco.hand_in_remaining_work()
+
+    def share_buffers(self) -> None:
+        if self.diloco:
+            self.diloco.global_model.share_buffers(self.control_group)
+
+    @contextmanager
+    def global_weights(self) -> Iterator[None]:
+        with self.diloco.global_weights() if self.diloco else self.workers.lending_model():
+            try:
+                yield
+            finally:
+                reshard(self.model)
+
+    def global_shards(self) -> dict[Tensor, Tensor]:
+        """This rank's rows of the global weights, by trained parameter."""
+        shards = self.outer.weights if self.outer else self.workers.all[0].weights
+        return dict(zip(self.workers.parameters.values(), shards, strict=True))
+
+    def global_buffers(self) -> dict[str, Tensor]:
+        return self.workers.stored_buffers(0) | (self.diloco.global_model.buffers if self.diloco else {})
+
+    def state_dict(self) -> StateDict:
+        """All but the global model, which is in a checkpoint's model files, and the inner optimizer's state."""
+        self.workers.reattach()
+        if self.closed and self._before_closing:
+            state = self._before_closing
+        else:
+            own = self.diloco.outer_state() if self.diloco else self.workers.buffer_state()
+            state = merge_states(state_of(in_flight=None, counters=self.meter.counters()), own)
+        now = state_of(weights_step=self.weights_step, closed=self.closed, frozen=self.workers.frozen())
+        return merge_states(state, now)
+
+    def load_state_dict(self, state: StateDict, step: int, weights_step: int, branching: bool) -> None:
+        """After the global model has been read. When `branching`, the workers take only the inner optimizer's state."""
+        values = state["values"]
+        before_closing = values.get("before_closing", {})
+        self.step = step
+        self.closed = values.get("closed", False) and not before_closing
+        for name in values.get("frozen", ()):
+            self.workers.parameters[name].requires_grad_(False)
+        if self.diloco is None or branching:
+            self.workers.load_state_dict(state)
+        if self.diloco is None:
+            return
+        self.diloco.global_model.keep_buffers()
+        if before_closing:
+            self.diloco.global_model.load_state_dict(state)
+        own = {"step": step, "weights_step": before_closing.get("weights_step", weights_step), "closed": self.closed}
+        workers = {} if branching else state["workers"]
+        self.diloco.load_outer_state({"shared": state["shared"], "workers": workers, "values": {**values, **own}})
+
+    def _skip_step(self) -> None:
+        slot, step = self.workers.slot, self.step + 1
+        worker = self.workers.all[slot]
+        self.gradient.drop()
+        self.faults.totals["skipped_steps"] += 1
+        self.faults.reports[slot].skipped_steps += 1
+        if self.layout.rank % self.layout.ranks_per_worker == 0:
+            logger.warning("Step %d: worker %d has a non-finite gradient and skips its inner step.", step, worker.index)
+        # Broken weights give nothing but bad gradients until the outer step restarts the worker, and are counted there.
+        if self.diloco and not self.topology.sum_in_worker(self.workers.squared_norm(worker.weights)).isfinite():
+            return
+        self._skipped_in_a_row[slot] += 1
+        if self._skipped_in_a_row[slot] == self._max_skipped:
+            self.faults.raised |= Signal.NONFINITE
+            span = f"{self._max_skipped} steps in a row, up to step {step}"
+            self.faults.cause = f"worker {worker.index} had a non-finite gradient in {span}"

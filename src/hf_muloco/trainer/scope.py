@@ -1,0 +1,165 @@
+"""What `Trainer` and its subclasses see of the other processes: in an inner step, their own worker's only."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from accelerate import Accelerator, PartialState
+from accelerate.utils import patch_environment, recursively_apply
+from torch import Tensor
+from torch.distributed.fsdp import FSDPModule
+from transformers import TrainingArguments
+
+from hf_muloco.distributed.topology import Topology
+
+REDUCTIONS = {"sum": dist.ReduceOp.SUM, "mean": dist.ReduceOp.SUM, "none": dist.ReduceOp.SUM, "max": dist.ReduceOp.MAX}
+
+
+@contextmanager
+def overridden(target: object, **values: Any) -> Iterator[None]:
+    """Give attributes other values for a while."""
+    before = {name: getattr(target, name) for name in values}
+    try:
+        for name, value in values.items():
+            setattr(target, name, value)
+        yield
+    finally:
+        for name, value in before.items():
+            setattr(target, name, value)
+
+
+@contextmanager
+def without_parallelism(args: TrainingArguments) -> Iterator[None]:
+    """Hide the FSDP and parallelism settings, which an `Accelerator` made now would apply to all ranks."""
+    hidden = patch_environment(ACCELERATE_USE_FSDP="false", ACCELERATE_USE_PARALLELISM_CONFIG="false")
+    with hidden, overridden(args, fsdp_plugin_args=None, parallelism_config=None):
+        yield
+
+
+class WorkerAccelerator(Accelerator):
+    """An `Accelerator` that counts, gathers and reduces over one worker while `in_worker` is set, else over all ranks.
+
+    `args.world_size` follows it. `is_main_process` does not: it decides who writes files.
+    """
+
+    args: TrainingArguments
+    topology: Topology
+    #: Reduces and clips the gradient of the whole model, and gives its norm. Set while training.
+    clip_gradient: Any = None
+    _in_worker = False
+
+    @classmethod
+    def adopt(cls, accelerator: Accelerator, args: TrainingArguments, topology: Topology) -> None:
+        """In place, because `Trainer` and its callbacks already hold it."""
+        accelerator.__class__ = cls
+        accelerator.args, accelerator.topology = args, topology
+
+    @property
+    def in_worker(self) -> bool:
+        return self._in_worker
+
+    @in_worker.setter
+    def in_worker(self, value: bool) -> None:
+        self._in_worker = value
+        self.args._ranks_in_scope = self.topology.layout.ranks_per_worker if value else None
+
+    def all_ranks(self) -> Any:
+        """A context in which it spans the whole launch, as for evaluating, saving and callbacks."""
+        return overridden(self, in_worker=False)
+
+    @property
+    def num_processes(self) -> int:
+        return self.topology.layout.ranks_per_worker if self.in_worker else super().num_processes
+
+    @property
+    def process_index(self) -> int:
+        return super().process_index % self.num_processes
+
+    def gather(self, tensor: Any) -> Any:
+        if not self.in_worker:
+            return super().gather(tensor)
+        alone = self.topology.layout.num_processes == 1
+        return tensor if alone else recursively_apply(self._gather_one, tensor, error_on_other_type=True)
+
+    def gather_for_metrics(self, input_data: Any, use_gather_object: bool = False) -> Any:
+        if not self.in_worker:
+            return super().gather_for_metrics(input_data, use_gather_object)
+        if not use_gather_object and _only_tensors(input_data):
+            return self.gather(input_data)
+        if self.topology.layout.num_processes == 1:
+            return input_data
+        gathered = [input_data] * self.num_processes
+        if self.topology.worker_group is not None:
+            dist.all_gather_object(gathered, input_data, group=self.topology.worker_group)
+        return [item for of_rank in gathered for item in of_rank]
+
+    def reduce(self, tensor: Any, reduction: str = "sum", scale: float = 1.0) -> Any:
+        if not self.in_worker:
+            return super().reduce(tensor, reduction, scale)
+
+        def reduce_one(own: Tensor) -> Tensor:
+            total = own.clone()
+            if self.topology.worker_group is None:
+                return total
+            dist.all_reduce(total, REDUCTIONS[reduction], group=self.topology.worker_group)
+            return total / self.num_processes if reduction == "mean" else total
+
+        return recursively_apply(reduce_one, tensor, error_on_other_type=True)
+
+    def pad_across_processes(self, tensor: Any, dim: int = 0, pad_index: int = 0, pad_first: bool = False) -> Any:
+        if not self.in_worker:
+            return super().pad_across_processes(tensor, dim, pad_index, pad_first)
+
+        def pad_one(own: Tensor) -> Tensor:
+            if not -own.ndim <= dim < own.ndim or self.topology.worker_group is None:
+                return own
+            shape = list(own.shape)
+            shape[dim] = int(self.reduce(torch.tensor(shape[dim], device=own.device), "max")) - shape[dim]
+            padding = own.new_full(shape, pad_index)
+            return torch.cat([padding, own] if pad_first else [own, padding], dim)
+
+        return recursively_apply(pad_one, tensor, error_on_other_type=True)
+
+    def split_between_processes(self, inputs: Any, apply_padding: bool = False) -> Any:
+        return PartialState.split_between_processes(self, inputs, apply_padding)
+
+    def wait_for_everyone(self) -> None:
+        if not self.in_worker:
+            super().wait_for_everyone()
+        elif self.topology.worker_group is not None:
+            dist.barrier(self.topology.worker_group)
+
+    def clip_grad_norm_(self, parameters: Any, max_norm: float, norm_type: float = 2) -> Any:
+        parameters = [parameters] if isinstance(parameters, Tensor) else list(parameters)
+        norm = self.clip_gradient(parameters, max_norm, norm_type) if self.clip_gradient else None
+        return super().clip_grad_norm_(parameters, max_norm, norm_type) if norm is None else norm
+
+    @contextmanager
+    def no_sync(self, model: Any) -> Iterator[None]:
+        """Shards are reduced after every micro-batch, so no rank holds a whole gradient; replicas only at the end."""
+        defers = isinstance(model, FSDPModule) and self.topology.layout.num_replicas > 1
+        try:
+            if defers:
+                model.set_requires_all_reduce(False)
+            yield
+        finally:
+            if defers:
+                model.set_requires_all_reduce(True)
+
+    def _gather_one(self, own: Tensor) -> Tensor:
+        own = torch.atleast_1d(own.detach()).contiguous()
+        if self.topology.worker_group is None:
+            return own.clone()
+        parts = [torch.empty_like(own) for _ in range(self.num_processes)]
+        dist.all_gather(parts, own, group=self.topology.worker_group)
+        return torch.cat(parts)
+
+
+def _only_tensors(data: Any) -> bool:
+    try:
+        recursively_apply(lambda tensor: tensor, data, error_on_other_type=True)
+    except TypeError:
+        return False
+    return True

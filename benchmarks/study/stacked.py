@@ -22,7 +22,7 @@ from benchmarks.study.stacked_model import Batch, Constants, Weights, summed_los
 from hf_muloco.data import TokenStream
 from hf_muloco.data.packing import Example
 from hf_muloco.experiments.job import Job
-from hf_muloco.experiments.loading import Materials, load_materials
+from hf_muloco.experiments.loading import ModelAndData, load_model_and_data
 from hf_muloco.experiments.recipes import Recipe
 from hf_muloco.experiments.running import resolve_arguments
 from hf_muloco.modeling.loss import IGNORE_INDEX
@@ -73,8 +73,8 @@ def final_loss(recipe: Recipe, compiled: bool = False) -> float:
 
 
 @functools.cache
-def _materials(job: str) -> Materials:
-    return load_materials(*resolve_arguments(json.loads(job) | {"use_cpu": True, "max_steps": 1}), seed=0)
+def _materials(job: str) -> ModelAndData:
+    return load_model_and_data(*resolve_arguments(json.loads(job) | {"use_cpu": True, "max_steps": 1}), seed=0)
 
 
 def _as_batch(examples: Iterable[Example]) -> Batch:
@@ -120,7 +120,7 @@ def _clip(gradients: list[Tensor], most: float) -> bool:
 
 
 @torch.no_grad()
-def _validation_loss(weights: Weights, materials: Materials, constants: Constants) -> float:
+def _validation_loss(weights: Weights, materials: ModelAndData, constants: Constants) -> float:
     fields = _as_batch(materials.validation[index] for index in range(len(materials.validation)))
     batches = map(Batch, *(each[None].split(VALIDATION_BATCH, dim=1) for each in fields))
     loss = sum(summed_losses(weights, batch, constants).item() for batch in batches) / materials.validation.num_targets

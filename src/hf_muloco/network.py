@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 # Waits double from the first to the longest: about 13 minutes in all, which is within the default `ddp_timeout`.
 ATTEMPTS, FIRST_WAIT, LONGEST_WAIT = 20, 0.5, 60.0
-# Few, because a misspelt host should be reported in seconds.
+# The first request has few attempts, because a misspelt host should be reported in seconds.
 START_ATTEMPTS = 5
 # The Hub's quotas last five minutes. A `Retry-After` may ask for more, and beyond an hour is taken for a mistake.
 LONGEST_QUOTA_WAIT, LONGEST_ASKED_WAIT = 330.0, 3600.0

@@ -194,7 +194,7 @@ def test_a_listing_of_many_pages_is_read_to_its_end_and_a_gateways_page_is_not_q
 @given(st.lists(st.text("ab/.,*é :_-", max_size=120), min_size=2, max_size=2, unique=True))
 def test_a_card_is_valid_for_any_name_of_a_dataset(names):
     results = [cards.result(f"{name}.txt, validation", "loss", "Loss", 1) for name in names]
-    assert not fake_hub.card_errors(str(cards.model_card(cards.RunFacts("run", "", {}, results, []))))
+    assert not fake_hub.card_errors(str(cards.model_card(cards.CardContent("run", "", {}, results, []))))
 
 
 def test_a_card_with_a_path_for_an_id_is_refused_by_the_hub_and_mended_by_a_push(tmp_path, hub, monkeypatch):

@@ -89,15 +89,15 @@ def test_a_full_run_is_refused_but_a_silent_seat_is_taken_and_its_holder_is_fenc
         own.set_clock(own.store.probe())
         return own
 
-    def beat():
+    def send_heartbeat():
         while not stop.is_set():
-            holder.beat(away=False)
+            holder.send_heartbeat(away=False)
             time.sleep(0.01)
 
     holder, newcomer, stop = seat("a"), seat("b"), threading.Event()
     holder.take()
-    holder.beat(away=False)
-    (thread := threading.Thread(target=beat)).start()
+    holder.send_heartbeat(away=False)
+    (thread := threading.Thread(target=send_heartbeat)).start()
     try:
         with pytest.raises(StoreError, match=r"is full: its 1 seat\(s\) are held by a"):
             newcomer.take()

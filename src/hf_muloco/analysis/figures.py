@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from hf_muloco.analysis.rounds import Measures
 from hf_muloco.charts import COLOURS, METHOD_COLOURS, METHOD_NAMES, panels
@@ -48,9 +49,9 @@ def _worker_counts(pooled: Pooled) -> list[int]:
     return sorted({workers for by_workers in pooled.values() for workers in by_workers})
 
 
-def _legend(figure: Any) -> None:
-    lines = {line.get_label(): line for axes in figure.axes for line in axes.get_legend_handles_labels()[0]}
-    figure.legend(lines.values(), lines, loc="outside right center", frameon=False)
+def _legend(figure: Figure) -> None:
+    lines = {str(line.get_label()): line for axes in figure.axes for line in axes.get_legend_handles_labels()[0]}
+    figure.legend(list(lines.values()), list(lines), loc="outside right center", frameon=False)
 
 
 def _against_workers(pooled: Pooled, titles: dict[str, str], label: str) -> Any:

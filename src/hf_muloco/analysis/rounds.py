@@ -55,7 +55,9 @@ def analyze_runs(
     entries = []
     for run in runs:
         method, workers = run.run["method"], run.run["num_workers"]
-        names = [name for name, facts in run.tensors.items() if facts["hidden"] and fnmatch.fnmatch(name, tensors)]
+        names = [
+            name for name, metadata in run.tensors.items() if metadata["hidden"] and fnmatch.fnmatch(name, tensors)
+        ]
         if not names:
             raise ValueError(f"{run.name} has no saved hidden matrix that matches {tensors!r}.")
         references = [each for each in runs if (each.run["method"], each.run["num_workers"]) == (method, 1)]
@@ -67,8 +69,8 @@ def analyze_runs(
                 raise ValueError(f"{run.name} has no deltas of round {number}. Its rounds: {run.rounds or 'none'}.")
             values = {key: [each[key] for each in measured.values() if key in each] for key in SCALARS}
             summary = {key: (max if key == "identity_error" else fmean)(v) for key, v in values.items() if v}
-            facts = {"name": run.name, "method": method, "workers": workers, "round": number, "top": top}
-            entries.append(facts | {"summary": summary, "tensors": measured})
+            metadata = {"name": run.name, "method": method, "workers": workers, "round": number, "top": top}
+            entries.append(metadata | {"summary": summary, "tensors": measured})
     return entries
 
 

@@ -38,12 +38,12 @@ def weights_step(manifest: Manifest) -> int:
     """The step whose global weights a checkpoint's model files hold. Mid-round it is an earlier one."""
     if "weights_step" in manifest.run:
         return manifest.run["weights_step"]
-    # Release 0.1 did not record it.
+    # The first checkpoints did not record that step, so it is worked out from their schedule.
     saved = manifest.run["settings"]
     if saved["method"] not in ("muloco", "diloco"):
         return manifest.step
     schedule = FragmentSchedule(saved["sync_interval"], saved["num_fragments"], saved["sync_delay"])
-    return schedule.last_landing(manifest.step)
+    return schedule.last_outer_step(manifest.step)
 
 
 class Checkpointer:
@@ -121,7 +121,8 @@ class Checkpointer:
         }
 
     def release_originals(self) -> None:
-        originals, self._originals = self._originals, None
+        originals = self._originals
+        self._originals = None
         # Every rank's callbacks must have finished with the folder.
         self.control_group.gather(None)
         with self.control_group.raise_on_all_ranks():

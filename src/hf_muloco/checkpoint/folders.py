@@ -5,7 +5,8 @@ import re
 import shutil
 from pathlib import Path
 
-from hf_muloco.checkpoint.manifest import MANIFEST_NAME, flush
+from hf_muloco.checkpoint.manifest import MANIFEST_NAME
+from hf_muloco.disk import flush
 
 FOLDER = re.compile(r"checkpoint-(\d+)")
 # These prefixes hide a folder, so that no tool takes it for a checkpoint.

@@ -2,11 +2,12 @@
 
 import hashlib
 import json
-import os
 import re
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
+
+from hf_muloco.disk import flush
 
 MANIFEST_NAME = "muloco_checkpoint.json"
 # A checkpoint is written as the lowest version that can hold it. See `Manifest.version`.
@@ -146,21 +147,6 @@ def is_stock_checkpoint(folder: Path) -> bool:
 def describe_file(path: Path) -> dict[str, Any]:
     with path.open("rb") as file:
         return {"size": path.stat().st_size, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
-
-
-def flush(path: Path) -> None:
-    """Wait until a file, or a folder's list of files, would survive a power cut."""
-    if path.is_dir() and os.name == "nt":
-        return
-    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
-    try:
-        os.fsync(descriptor)
-    except OSError:
-        # Some network file systems cannot flush a folder.
-        if not path.is_dir():
-            raise
-    finally:
-        os.close(descriptor)
 
 
 def _digest(content: dict[str, object]) -> str:

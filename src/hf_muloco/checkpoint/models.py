@@ -38,7 +38,7 @@ def converts_weights(model: nn.Module) -> bool:
     return any(published.get(name) is not tensor for name, tensor in in_memory.items())
 
 
-def _in_adapter(model: Any, name: str) -> bool:
+def _in_adapter(model: PreTrainedModel, name: str) -> bool:
     """PEFT keeps an adapter's tensors, trained or frozen, in dicts under the adapter's name."""
     return not set(model.peft_config).isdisjoint(name.split("."))
 
@@ -88,7 +88,7 @@ def whole_parameters(model: nn.Module, keep: bool) -> Iterator[None]:
             module._parameters[key] = parameter
 
 
-def _embedding_parameters(model: Any) -> set[Tensor]:
+def _embedding_parameters(model: PreTrainedModel) -> set[Tensor]:
     """PEFT saves these too if they were resized or adapted."""
     found: set[Tensor] = set()
     for getter in ("get_input_embeddings", "get_output_embeddings"):
@@ -97,7 +97,7 @@ def _embedding_parameters(model: Any) -> set[Tensor]:
     return found
 
 
-def write_model(model: Any, folder: Path, state: dict[str, Tensor] | None = None) -> None:
+def write_model(model: PreTrainedModel, folder: Path, state: dict[str, Tensor] | None = None) -> None:
     """Save a model that is whole on this rank, in its own format if it has one."""
     folder.mkdir(parents=True, exist_ok=True)
     if hasattr(model, "save_pretrained"):
@@ -120,7 +120,8 @@ def _saving_generation_config(model: nn.Module, folder: Path) -> Iterator[None]:
     if not (isinstance(model, PreTrainedModel) and model.can_generate()):
         yield
         return
-    own, model.generation_config = model.generation_config, GenerationConfig()
+    own = model.generation_config
+    model.generation_config = GenerationConfig()
     try:
         yield
     finally:

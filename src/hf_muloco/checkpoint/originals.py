@@ -6,7 +6,8 @@ import os
 import shutil
 from pathlib import Path
 
-from hf_muloco.checkpoint.manifest import ORIGINALS_FOLDER, STATE_FOLDER, CheckpointError, flush
+from hf_muloco.checkpoint.manifest import ORIGINALS_FOLDER, STATE_FOLDER, CheckpointError
+from hf_muloco.disk import flush
 
 
 class Originals:

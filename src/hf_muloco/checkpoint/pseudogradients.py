@@ -17,7 +17,7 @@ logger = logging.getLogger(__name__)
 FOLDER_NAME, HEADER_NAME, INDEX_PATTERN = "pseudogradients", "muloco_pseudogradients.json", "round-*/*/*.jsonl"
 FORMAT, VERSION = "hf-muloco-pseudogradients", 1
 DELTA, MEAN, STEP = "delta", "mean", "step"
-# In the index, so that every row has the same types.
+# A mean's worker in the index. It is a number, so that every row has the same types.
 NO_WORKER = -1
 
 
@@ -94,7 +94,8 @@ class Pseudogradients:
     """
 
     def __init__(self, name: str, paths: Sequence[str], fetch: Callable[[str], Path]) -> None:
-        self.name, self.fetch = name, fetch
+        self.name = name
+        self.fetch = fetch
         if HEADER_NAME not in paths:
             raise ValueError(f"{name} has no {HEADER_NAME}. Train with save_pseudogradients_every to get one.")
         header = self._json(HEADER_NAME, lines=False)[0]
@@ -135,7 +136,8 @@ class Pseudogradients:
 
     def _by_step(self, number: int, kind: str, worker: int, name: str) -> dict[int, list[dict[str, Any]]]:
         if self._loaded != number:
-            self._loaded, self._pieces = number, defaultdict(lambda: defaultdict(list))
+            self._loaded = number
+            self._pieces = defaultdict(lambda: defaultdict(list))
             for row in (row for path in self._indexes[number] for row in self._json(path)):
                 self._pieces[row["kind"], row["worker"], row["name"]][row["step"]].append(row)
         return self._pieces.get((kind, worker, name), {})

@@ -20,9 +20,9 @@ from hf_muloco.checkpoint.manifest import (
     Manifest,
     NewerFormatError,
     describe_file,
-    flush,
     is_stock_checkpoint,
 )
+from hf_muloco.disk import flush
 from hf_muloco.distributed.control_group import ControlGroup
 from hf_muloco.distributed.layout import Layout
 
@@ -33,7 +33,9 @@ class Draft:
     """A checkpoint being written. A failed write is noted, not raised: this rank's peers still expect its shards."""
 
     def __init__(self, folder: Path, disks: list[int], rank: int) -> None:
-        self.folder, self.disks, self.rank = folder, disks, rank
+        self.folder = folder
+        self.disks = disks
+        self.rank = rank
         #: The ranks that see this rank's folder.
         self.neighbours = [other for other, disk in enumerate(disks) if disk == disks[rank]]
         self.files: dict[str, dict[str, Any]] = {}
@@ -118,7 +120,7 @@ class CheckpointStore:
         if draft.leads and draft.failure is None:
             # This disk's copies last, as they can differ from another disk's: each has its own worker's log.
             order = [*range(len(written)), *draft.neighbours]
-            files = {name: facts for rank in order for name, facts in written[rank].items()}
+            files = {name: described for rank in order for name, described in written[rank].items()}
             # A file of the model that one disk alone has must not make the checkpoint look torn on the others.
             held = Counter(name for _, name in {(draft.disks[rank], n) for rank in order for n in written[rank]})
             everywhere = len(set(draft.disks))
@@ -184,7 +186,9 @@ class CheckpointStore:
 
     def find_disks(self, identity: str) -> list[int]:
         """For each rank, a number that it shares with exactly the ranks that see the same folder."""
-        marker, won, disk = self.folder / f".disk-{identity}", False, self.layout.rank
+        marker = self.folder / f".disk-{identity}"
+        won = False
+        disk = self.layout.rank
         # A disk too full for the marker fails again in the save, which reports it.
         with contextlib.suppress(OSError):
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -215,7 +219,9 @@ class CheckpointStore:
 
     def open(self, path: Path, needs: Callable[[Manifest], list[str]]) -> Manifest:
         """Check `path` on every rank. `needs` names the state files that this rank will read."""
-        manifest, problem, newer = None, None, False
+        manifest = None
+        problem = None
+        newer = False
         try:
             manifest = Manifest.read(path)
         except CheckpointError as error:

@@ -6,6 +6,7 @@ Without --dataset or --tasks, the text is what the model's own recipe held out.
 import contextlib
 import json
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -53,7 +54,7 @@ def _parse(argv: Sequence[str]) -> Any:
     return options
 
 
-def _text(options: Any, folder: Path) -> tuple[str, list[Any], int | None]:
+def _text(options: Namespace, folder: Path) -> tuple[str, list[Any], int | None]:
     """The name of the text, its documents, and the sequence length that the run used."""
     if options.dataset:
         given = {name: getattr(options, name) for name in READING if getattr(options, name)}
@@ -65,7 +66,7 @@ def _text(options: Any, folder: Path) -> tuple[str, list[Any], int | None]:
     return loading.validation_name(job), loading.load_validation(job), job.sequence_length
 
 
-def _measure(options: Any, folder: Path, suite: Suite | None) -> list[tuple[str, str, float]]:
+def _measure(options: Namespace, folder: Path, suite: Suite | None) -> list[tuple[str, str, float]]:
     text = _text(options, folder) if options.dataset or not suite else None
     tokenizer = load_tokenizer(str(folder))
     model = transformers.AutoModelForCausalLM.from_pretrained(folder, dtype=getattr(torch, options.dtype))

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from argparse import Namespace
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeVar
 
@@ -19,7 +20,7 @@ class Parser(argparse.ArgumentParser):
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
 
-    def parse_known_args(self, args: Sequence[str], namespace: Any = None) -> Any:  # type: ignore[override]
+    def parse_known_args(self, args: Sequence[str], namespace: Namespace | None = None) -> Any:  # type: ignore[override]
         words = []
         for word in args:
             flag, *rest = word.partition("=")

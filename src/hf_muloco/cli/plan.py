@@ -10,6 +10,7 @@ import functools
 import json
 import math
 import textwrap
+from argparse import Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ from hf_muloco.experiments import loading
 from hf_muloco.experiments.recipes import PAPER_BASE, RECIPE_NAME, load_recipe
 from hf_muloco.experiments.running import recipe_text
 from hf_muloco.modeling.config import MODEL_SIZES, SIZE_FIELDS, MuLoCoGemmaConfig
-from hf_muloco.open_run.protocol.seats import LONGEST_BEAT
+from hf_muloco.open_run.protocol.seats import LONGEST_HEARTBEAT
 from hf_muloco.open_run.protocol.stragglers import LOOKS_PER_ROUND
 from hf_muloco.open_run.storage.client import check_address
 from hf_muloco.scaling.choosing import CANDIDATES, cheapest, extrapolation, loss_cost
@@ -85,7 +86,7 @@ def _parse(argv: Sequence[str]) -> Any:
     return options
 
 
-def _links(options: Any) -> tuple[float, float]:
+def _links(options: Namespace) -> tuple[float, float]:
     return options.upload, options.download
 
 
@@ -93,7 +94,7 @@ def _shape(size: ModelSize) -> dict[str, int]:
     return dict(zip(SIZE_FIELDS, (size.layers, size.heads, size.hidden_size, size.intermediate_size), strict=True))
 
 
-def _recipe(plan: Plan, size: ModelSize, options: Any) -> str:
+def _recipe(plan: Plan, size: ModelSize, options: Namespace) -> str:
     setting, base = dataclasses.asdict(plan.setting), load_recipe(PAPER_BASE)
     recipe = {"base": PAPER_BASE, "output_dir": f"runs/{plan.setting.name}"}
     recipe |= {"model_size": size.size} if size.size in MODEL_SIZES else {"model_config": _shape(size)}  # type: ignore[dict-item]
@@ -192,11 +193,11 @@ def _open_run_table(plans: Sequence[Plan], method: str) -> str:
     header = ("compression", "upload", "download", "requests", "snapshot", "stored at most")
     return (
         f"As an open run, for each worker and round:\n{table(header, rows)}\n"
-        f"Looking for news adds about {LOOKS_PER_ROUND} requests a round, and signs of life 3 every {LONGEST_BEAT:g} s."
+        f"Polling adds about {LOOKS_PER_ROUND} requests a round, and heartbeats 3 every {LONGEST_HEARTBEAT:g} s."
     )
 
 
-def _verdict(plan: Plan, size: ModelSize, options: Any) -> str:
+def _verdict(plan: Plan, size: ModelSize, options: Namespace) -> str:
     setting, interval = plan.setting, plan.schedule.sync_interval
     lines = [
         f"{plan.compression} with H = {interval}: {plan.utilisation(*_links(options)):.1%} utilisation,",
@@ -212,7 +213,7 @@ def _verdict(plan: Plan, size: ModelSize, options: Any) -> str:
     return textwrap.fill(" ".join(lines), 110)
 
 
-def _choose(options: Any, plan_for: Callable[[str, str, FragmentSchedule], Plan]) -> Plan:
+def _choose(options: Namespace, plan_for: Callable[[str, str, FragmentSchedule], Plan]) -> Plan:
     """What the user has given stays."""
     interval = options.sync_interval or INTERVAL
     if options.utilisation and not options.sync_interval:

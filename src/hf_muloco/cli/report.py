@@ -3,13 +3,14 @@
 import base64
 import io
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
+from matplotlib.figure import Figure
 from transformers.utils import CONFIG_NAME
 
 from hf_muloco.analysis.figures import CAPTIONS, make_figures
@@ -89,7 +90,7 @@ def _stored(address: str) -> Logged:
     return Logged(name, history.as_log_history(rounds, history.evaluations(store)), settings, settings, rounds)
 
 
-def _image(figure: Any) -> str:
+def _image(figure: Figure) -> str:
     figure.savefig(buffer := io.BytesIO(), format="png")
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
@@ -98,7 +99,7 @@ def _style(number: int) -> tuple[str, str]:
     return COLOURS[number % len(COLOURS)], list(DASHES)[number // len(COLOURS) % len(DASHES)]
 
 
-def _loss_figure(runs: Sequence[Logged], key: str, title: str, ticks: Any) -> str | None:
+def _loss_figure(runs: Sequence[Logged], key: str, title: str, ticks: Callable[[float], str]) -> str | None:
     figure, (axes,) = panels()
     figure.set_size_inches(4.8, 3.8)
     validated = all(len(curve(run.history, "eval_loss")) > 1 for run in runs)
@@ -130,7 +131,7 @@ def _taking_part(run: Logged) -> dict[str, Any]:
 
 
 def _row(number: int, run: Logged, differing: dict[str, str]) -> dict[str, Any]:
-    def last(key: str, show: Any) -> str:
+    def last(key: str, show: Callable[[float], str]) -> str:
         values = [entry[key] for entry in run.history if key in entry]
         return show(values[-1]) if values else "-"
 

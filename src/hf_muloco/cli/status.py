@@ -1,4 +1,4 @@
-"""Show how an open run stands: its step and loss, and each worker's speed, share and last sign of life."""
+"""Show how an open run stands: its step and loss, and each worker's speed, share and last heartbeat."""
 
 import json
 import sys

@@ -23,7 +23,7 @@ def pack(values: Tensor, bits: int) -> Tensor:
 def unpack(packed: Tensor, bits: int, count: int) -> Tensor:
     """The first `count` values that `pack` put into `packed`, as uint8."""
     if bits < 8 and not packed.is_cpu:
-        # Fewer launches, where a CPU is faster with whole words.
+        # This way takes fewer kernel launches. A CPU is faster with whole words.
         shifts = torch.arange(0, 8, bits, dtype=torch.uint8, device=packed.device)
         return (packed[:, None] >> shifts).bitwise_and_(2**bits - 1).view(-1)[:count]
     width = 8

@@ -75,7 +75,9 @@ class Quantizer(Compressor):
             raise ValueError(
                 "Rescaling needs a table for each row. Use compression_scope='row', or compression_rescale=False."
             )
-        self.scope, self.levels, self.rescale = scope, 2**self.bits, rescale
+        self.scope = scope
+        self.levels = 2**self.bits
+        self.rescale = rescale
 
     @property
     @abstractmethod
@@ -268,7 +270,9 @@ class Statistical(Quantizer):
 
     def _fit_and_quantize(self, rows: Tensor, codes: Tensor) -> Tensor:
         """A table for each row and its codes, in few passes, while the row is in the cache."""
-        columns, member, moments = rows.shape[1], 1 << self.MEMBER_BITS, []
+        columns = rows.shape[1]
+        member = 1 << self.MEMBER_BITS
+        moments = []
         scales, totals = rows.new_empty(len(rows), 1), rows.new_zeros(len(rows), self.levels, dtype=torch.int64)
         gain, bias = rows.new_full((columns,), self._reach / SPAN), rows.new_full((columns,), self._reach)
         tiled = tiles(rows, codes, scales, totals, scratch=(torch.float32, torch.int64, torch.int64))

@@ -50,7 +50,8 @@ class Sparse(Compressor):
     two_stage = False
 
     def __init__(self, fraction: float, bits: int, by_row: bool = False) -> None:
-        self.fraction, self.bits = require_fraction(fraction), require_bits(bits, (1, 2, 4, 8))
+        self.fraction = require_fraction(fraction)
+        self.bits = require_bits(bits, (1, 2, 4, 8))
         self._by_row = by_row
 
     def stacked_shape(self, shape: Sequence[int]) -> tuple[int, int] | None:

@@ -16,11 +16,12 @@ UNCODED = Cast(half=False)
 
 
 class Stack:
-    """Contiguous fp32 `tensors` as the rows of one matrix, which `coder` codes row by row."""
+    """Contiguous fp32 `tensors` as the rows of one matrix, which `row_compressor` codes row by row."""
 
     def __init__(self, compressor: Compressor, tensors: Sequence[Tensor]) -> None:
         self.compressor = compressor if tensors[0].ndim >= 2 else UNCODED
-        self.coder, self.tensors = self.compressor.by_row(), tensors
+        self.row_compressor = self.compressor.by_row()
+        self.tensors = tensors
         grids = [grid for tensor in tensors if (grid := self.compressor.stacked_shape(tensor.shape))]
         self.rows = [rows for rows, _ in grids]
         self.shape = (sum(self.rows), grids[0][1])
@@ -37,7 +38,7 @@ class Stack:
         return self.tensors[0].new_empty(self.shape)
 
     def new_payload(self) -> Tensor:
-        return self.tensors[0].new_empty(self.coder.payload_size(self.shape), dtype=torch.uint8)
+        return self.tensors[0].new_empty(self.row_compressor.payload_size(self.shape), dtype=torch.uint8)
 
     def store(self, matrix: Tensor) -> None:
         """Overwrite the tensors with their rows of `matrix`."""
@@ -51,13 +52,17 @@ class Stack:
     def joined(self, payloads: Sequence[Tensor]) -> Tensor:
         """The payload of the matrix, from those of the tensors."""
         payload = self.new_payload()
-        for section, pieces in zip(self.coder.sections(payload, self.shape), self._sections(payloads), strict=True):
+        for section, pieces in zip(
+            self.row_compressor.sections(payload, self.shape), self._sections(payloads), strict=True
+        ):
             self.for_each_row(pieces, out=section)
         return payload
 
     def split_into(self, payloads: Sequence[Tensor], payload: Tensor) -> None:
         """The reverse of `joined`."""
-        for section, pieces in zip(self.coder.sections(payload, self.shape), self._sections(payloads), strict=True):
+        for section, pieces in zip(
+            self.row_compressor.sections(payload, self.shape), self._sections(payloads), strict=True
+        ):
             scatter(pieces, [rows[: len(piece)] for rows, piece in zip(section.split(self.rows), pieces, strict=True)])
 
     def _sections(self, payloads: Sequence[Tensor]) -> list[tuple[Tensor, ...]]:
@@ -87,7 +92,7 @@ def encode_all(
         stack = Stack(compressor, [tensors[place] for place in group])
         tables = [table for place in group if (table := shared[place]) is not None]
         payload = stack.new_payload()
-        stack.coder.encode_into(payload, stack.matrix(), stack.for_each_row(tables) if tables else None)
+        stack.row_compressor.encode_into(payload, stack.matrix(), stack.for_each_row(tables) if tables else None)
         stack.split_into([payloads[place] for place in group], payload)
 
 
@@ -104,9 +109,9 @@ def decode_all(
         payload = stack.joined([payloads[place] for place in group])
         if add is not None and any(stack.padding):
             # As for a padded tensor alone, whose values are rounded before they are added.
-            store(matrix, stack.coder.decode(payload, stack.shape), add)
+            store(matrix, stack.row_compressor.decode(payload, stack.shape), add)
         else:
-            stack.coder.decode_into(matrix, payload, add)
+            stack.row_compressor.decode_into(matrix, payload, add)
         stack.store(matrix)
 
 
@@ -115,8 +120,8 @@ def decode_all_means(
 ) -> None:
     """`decode_mean_into` or `quick_mean_into` for each of `targets`. `sources` has each worker's payloads for them."""
 
-    def mean_into(coder: Compressor, target: Tensor, payloads: Sequence[Tensor]) -> None:
-        (coder.quick_mean_into if quick else coder.decode_mean_into)(target, payloads)
+    def mean_into(chosen: Compressor, target: Tensor, payloads: Sequence[Tensor]) -> None:
+        (chosen.quick_mean_into if quick else chosen.decode_mean_into)(target, payloads)
 
     for group in _groups(compressor, targets):
         if len(group) == 1:
@@ -124,7 +129,7 @@ def decode_all_means(
             continue
         stack = Stack(compressor, [targets[place] for place in group])
         matrix = stack.new_matrix()
-        mean_into(stack.coder, matrix, [stack.joined([each[place] for place in group]) for each in sources])
+        mean_into(stack.row_compressor, matrix, [stack.joined([each[place] for place in group]) for each in sources])
         stack.store(matrix)
 
 
@@ -142,5 +147,5 @@ def merge_all(
             continue
         stack = Stack(compressor, [scratch[place] for place in group])
         payload, joined = stack.new_payload(), [stack.joined([each[place] for place in group]) for each in sources]
-        stack.coder.merge_into(payload, joined, stack.new_matrix())
+        stack.row_compressor.merge_into(payload, joined, stack.new_matrix())
         stack.split_into([payloads[place] for place in group], payload)

@@ -155,7 +155,8 @@ class _Positions:
         # Slot 0 takes the writes of the false entries.
         self.slots = torch.empty(rows * count + 1, dtype=torch.int64, device=device)
         self.found = torch.zeros((), dtype=torch.int64, device=device)
-        self.rows, self.start = rows, 0
+        self.rows = rows
+        self.start = 0
 
     def extend(self, mask: Tensor) -> None:
         numbers = mask.cumsum(0).add_(self.found)

@@ -90,7 +90,9 @@ class Corpus:
         return corpus
 
     def _set_source(self, source: Source, limits: tuple[float, int]) -> None:
-        self.source, self.limits, self._repeats = source, limits, False
+        self.source = source
+        self.limits = limits
+        self._repeats = False
         self.is_small = not source.parts and source.size is not None and source.size <= SMALL_SOURCE_BYTES
         #: The order in which a new run reads. All orders read a small source alike.
         self.order = (
@@ -142,12 +144,12 @@ class Corpus:
         """Changes when the files, the way they are read, a mixture's weights or the held-out documents do."""
         options = self.source.shards[0].options
         files = [(shard.name, shard.size) for shard in self.source.shards]
-        facts: list[Any] = [files, options.text_column, options.text_unit or "line", self.validation]
+        described: list[Any] = [files, options.text_column, options.text_unit or "line", self.validation]
         if self.parts:
-            facts = [(part.fingerprint(), f"{part.source.weight:.12g}") for part in self.parts.values()]
+            described = [(part.fingerprint(), f"{part.source.weight:.12g}") for part in self.parts.values()]
         elif options.text_unit and any(getattr(shard, "usual_unit", "") == "file" for shard in self.source.shards):
-            facts.append("a unit given for Markdown")
-        return f"{len(files)} file(s), {digest(json.dumps(facts, default=bytes.hex)):016x}"
+            described.append("a unit given for Markdown")
+        return f"{len(files)} file(s), {digest(json.dumps(described, default=bytes.hex)):016x}"
 
     def as_released(self) -> "Corpus | None":
         """The corpus that release 0.1.0 made of the same arguments, if it took other files."""
@@ -164,7 +166,9 @@ class Corpus:
 
     def pieces(self, lane: int, num_lanes: int, seed: int, order: int | None = None) -> list[Piece]:
         """What a lane reads. In a large source the lanes' pieces are disjoint and about equally large in all."""
-        shards, total, order = self.source.shards, self.source.size, order or self.order
+        shards = self.source.shards
+        total = self.source.size
+        order = order or self.order
         if self.is_small:
             return [Piece(shard) for shard in shards]
         if order == orders.BLOCKS:

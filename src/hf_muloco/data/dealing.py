@@ -90,7 +90,9 @@ class Dealer:
         return wanted and stream.num_shards >= readers and streams.splits_by_files(stream)
 
     def make_sources(self, workers: Sequence[int], by_files: bool, draws: Draws) -> list[Source]:
-        dataset, batching, count = self.dataset, self.batching, self.layout.num_readers
+        dataset = self.dataset
+        batching = self.batching
+        count = self.layout.num_readers
         readers = [self.layout.reader(worker) for worker in workers]
         if isinstance(dataset, TokenStream):
             return [TokenSource(dataset, batching, [reader], count) for reader in readers]

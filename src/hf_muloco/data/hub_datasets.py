@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import datasets
 import huggingface_hub
+from datasets import DatasetBuilder
 from huggingface_hub import HfApi, snapshot_download
 
 from hf_muloco.data import folders
@@ -62,7 +63,12 @@ def _stream(dataset: str, split: str) -> Any:
 
 
 def streamed(
-    repo: str, config: str | None, split: str, revision: str | None, options: ReadOptions, builder: Any = None
+    repo: str,
+    config: str | None,
+    split: str,
+    revision: str | None,
+    options: ReadOptions,
+    builder: DatasetBuilder = None,
 ) -> list[Shard]:
     count = (builder or open_builder(repo, config, revision)).as_streaming_dataset(split).num_shards
     dataset = [repo, config, revision]
@@ -76,7 +82,8 @@ def is_offline() -> bool:
 @contextmanager
 def _without_export() -> Iterator[None]:
     """The Parquet export only describes columns, and is asked of a server that HF_ENDPOINT does not redirect."""
-    asked, datasets.config.USE_PARQUET_EXPORT = datasets.config.USE_PARQUET_EXPORT, False
+    asked = datasets.config.USE_PARQUET_EXPORT
+    datasets.config.USE_PARQUET_EXPORT = False
     try:
         yield
     finally:
@@ -142,7 +149,7 @@ def _not_read(reason: str, files: list[str]) -> list[str]:
     return [f"not read, {reason}: {folders.some_of([file.rsplit('/', 1)[-1] for file in files])}"] * bool(files)
 
 
-def _can_read_directly(builder: Any, files: list[str]) -> bool:
+def _can_read_directly(builder: DatasetBuilder, files: list[str]) -> bool:
     """Whether our readers, which can seek and take up a failed read, give the rows that `datasets` would."""
     config, plain = builder.config, type(builder.config)()
     names = (each.name for each in dataclasses.fields(config) if each.name not in NEUTRAL)

@@ -126,7 +126,8 @@ class TrainLoader:
 
     def take_queued(self, count: int) -> list[list[Batch]]:
         """For each hosted worker but the first, its batches beside the first `count` that were given out."""
-        steps, self._queued = list(self._queued)[:count], deque()
+        steps = list(self._queued)[:count]
+        self._queued = deque()
         return [list(own) for own in zip(*steps, strict=True)]
 
     def next_epoch(self, early: bool) -> None:
@@ -151,13 +152,15 @@ class TrainLoader:
         self._sources = self.dealer.make_sources(workers, self.reading["by_files"], self.reading["draws"])
         #: The batches that have been read and not yet served.
         self._held: list[list[Batch]] | None = [self._first_batches(source) for source in self._sources]
-        self._last, self._queued = list(self._held), deque()
+        self._last = list(self._held)
+        self._queued = deque()
         self._exhausted: set[Source] = set()
 
     def look(self) -> Generator[Batch, None, None]:
         """One epoch, which leaves the run's position alone."""
         (source,) = self.dealer.make_sources([self.layout.worker], self.dealer.reads_by_files(), None)
-        source.epoch, source.sets_epoch = self._epoch or 0, self._epoch is not None
+        source.epoch = self._epoch or 0
+        source.sets_epoch = self._epoch is not None
         try:
             while (batches := source.fetch()) is not None:
                 yield send_to_device(batches[0], self.device)
@@ -168,7 +171,8 @@ class TrainLoader:
         served = 0
         while True:
             may_stop = TRAINER_TAKES_SHORT_STEPS or served % self.accumulation == 0
-            batches, self._held = self._held or self._next_batches(may_stop, served > 0), None
+            batches = self._held or self._next_batches(may_stop, served > 0)
+            self._held = None
             if batches is None:
                 return
             own, *others = (batch for of_source in batches for batch in of_source)

@@ -1,13 +1,13 @@
 """Cut tokenized documents into sequences of one length."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import Dataset
+from transformers import PreTrainedTokenizerBase
 
 from hf_muloco.data.corpus import BySource
 from hf_muloco.data.errors import DataError
@@ -48,13 +48,14 @@ class PackedDataset(Dataset[Example]):
         ```
     """
 
-    def __init__(self, documents: Sequence[Document], tokenizer: Any, sequence_length: int) -> None:
+    def __init__(self, documents: Sequence[Document], tokenizer: PreTrainedTokenizerBase, sequence_length: int) -> None:
         check_length(sequence_length)
         if not documents:
             raise DataError("There is no document to evaluate on. Give more text, or a separate eval_dataset.")
         encoder = DocumentEncoder(tokenizer)
         tokens, starts = encoder(documents)
-        self.documents, self.sequence_length = documents, sequence_length
+        self.documents = documents
+        self.sequence_length = sequence_length
         sources = documents.sources if isinstance(documents, BySource) else {}
         self.parts = {name: PackedDataset(own, tokenizer, sequence_length) for name, own in sources.items() if own}
         #: What a model card calls these documents.

@@ -95,7 +95,9 @@ class Source(ABC):
         return batches
 
     def next_epoch(self) -> None:
-        self.epoch, self.taken, self._batches = self.epoch + 1, 0, None
+        self.epoch = self.epoch + 1
+        self.taken = 0
+        self._batches = None
 
     def state_dict(self) -> State:
         return {"epoch": self.epoch, "taken": self.taken}
@@ -103,7 +105,8 @@ class Source(ABC):
     def restore(self, states: list[State]) -> None:
         """Go to the position that all readers saved, however many there were."""
         if len(states) == self.count:
-            self.epoch, self.taken = states[self.readers[0]]["epoch"], states[self.readers[0]]["taken"]
+            self.epoch = states[self.readers[0]]["epoch"]
+            self.taken = states[self.readers[0]]["taken"]
         else:
             self.epoch = max(state["epoch"] for state in states)
             self.taken = sum(state["taken"] for state in states if state["epoch"] == self.epoch) // self.count
@@ -116,8 +119,10 @@ class SamplerOrder:
     """A sampler's order in each epoch, drawn once for all hosted readers."""
 
     def __init__(self, sampler: Iterable[object], seed: int) -> None:
-        self.sampler, self.seed = sampler, seed
-        self._epoch, self._order = -1, np.empty(0)
+        self.sampler = sampler
+        self.seed = seed
+        self._epoch = -1
+        self._order = np.empty(0)
 
     def draw(self, epoch: int) -> Iterator[Any]:
         # A sampler may carry state, such as a generator, from one epoch to the next.
@@ -155,7 +160,8 @@ class IndexedSource(Source):
         dealt_as: int,
     ) -> None:
         super().__init__(dataset, batching, readers, count)
-        self.order, self.dealt_as = order, dealt_as
+        self.order = order
+        self.dealt_as = dealt_as
         self._loader: DataLoader[Any] | None = None
 
     def __iter__(self) -> Iterator[list[Batch]]:
@@ -176,7 +182,9 @@ class SampledStream(IterableDataset[Any]):
     """A map-style dataset in the order of a sampler that has no length, and may have no end."""
 
     def __init__(self, dataset: Dataset, order: SamplerOrder) -> None:
-        self.dataset, self.order, self.epoch = dataset, order, 0
+        self.dataset = dataset
+        self.order = order
+        self.epoch = 0
 
     def set_epoch(self, epoch: int) -> None:
         self.epoch = epoch
@@ -221,11 +229,16 @@ class _DealtBatches(IterableDataset[Any]):
     """Takes a batch's worth for every reader from the stream, and collates those of the readers in `dealt_as`."""
 
     def __init__(self, dataset: Iterable[object], batching: Batching, dealt_as: dict[int, int], skip: int) -> None:
-        self.dataset, self.batching, self.dealt_as, self.skip = dataset, batching, dealt_as, skip
+        self.dataset = dataset
+        self.batching = batching
+        self.dealt_as = dealt_as
+        self.skip = skip
 
     def __iter__(self) -> Iterator[tuple[str | None, list[Batch]]]:
         # Through a generator, because `islice` would start a dataset that is its own iterator again.
-        batching, examples, first = self.batching, (example for example in self.dataset), True
+        batching = self.batching
+        examples = (example for example in self.dataset)
+        first = True
         size = batching.layout.num_readers * batching.batch_size
         collections.deque(itertools.islice(examples, self.skip), maxlen=0)
         while batching.num_batches(len(rows := list(itertools.islice(examples, size)))):
@@ -266,7 +279,7 @@ def _unchanged(item: object) -> object:
 
 
 def digest(value: object) -> str | None:
-    # It serves a warning only, and not everything can be hashed.
+    # The digest only serves a warning, so a value that cannot be hashed is no error.
     with contextlib.suppress(Exception):
         return Hasher.hash(value)
     return None

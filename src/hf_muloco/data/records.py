@@ -1,6 +1,6 @@
 """Find the document in a row: text in a column or a nested field, or token ids."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -72,7 +72,7 @@ def value_in(record: Mapping[str, Any], column: str) -> Any:
     return value
 
 
-def _tokens(values: Any, record: Mapping[str, Any], column: str) -> Tokens:
+def _tokens(values: Sequence[object] | np.ndarray, record: Mapping[str, Any], column: str) -> Tokens:
     if len(values) and isinstance(values[0], dict) and {"role", "from"} & set(values[0]):
         raise BadDocument(f"column {column!r} holds a list of turns: {CHAT_ADVICE}")
     try:

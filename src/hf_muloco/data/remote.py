@@ -72,7 +72,8 @@ class Downloads:
 
     def __init__(self) -> None:
         self._blocks: OrderedDict[str, dict[int, bytes]] = OrderedDict()
-        self._size, self._lock = 0, threading.Lock()
+        self._size = 0
+        self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Downloads, ()
@@ -105,11 +106,15 @@ class RemoteFile(io.RawIOBase):
     def __init__(
         self, location: str, size: int | None = None, hub_url: str | None = None, downloads: Downloads | None = None
     ) -> None:
-        self.location, self.hub_url, self.downloads = location, hub_url, downloads or Downloads()
-        self.position, self.size = 0, remote_size(location) if size is None else size
+        self.location = location
+        self.hub_url = hub_url
+        self.downloads = downloads or Downloads()
+        self.position = 0
+        self.size = remote_size(location) if size is None else size
         #: It reads ahead as far as this byte.
         self.wanted = self.size
-        self._start, self._block = 0, b""
+        self._start = 0
+        self._block = b""
 
     def readable(self) -> bool:
         return True
@@ -128,7 +133,8 @@ class RemoteFile(io.RawIOBase):
                 self._start, self._block = self.downloads.find(self.location, self.position) or self._next(count - done)
             data = memoryview(self._block)[self.position - self._start :][: count - done]
             buffer[done : done + len(data)] = data
-            self.position, done = self.position + len(data), done + len(data)
+            self.position = self.position + len(data)
+            done = done + len(data)
         return count
 
     def _next(self, needed: int) -> tuple[int, bytes]:
@@ -157,7 +163,7 @@ class RemoteFile(io.RawIOBase):
         return start, data
 
 
-def read_ahead_to(file: Any, stop: int) -> None:
+def read_ahead_to(file: object, stop: int) -> None:
     """Say how far `file` will be read. Only a remote one cares."""
     if isinstance(raw := getattr(file, "raw", file), RemoteFile):
         raw.wanted = stop

@@ -9,6 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
+from transformers import PreTrainedTokenizerBase
+
 from hf_muloco.data import released
 from hf_muloco.data.corpus import BySource, Corpus
 from hf_muloco.data.formats.json_arrays import JsonArrayShard
@@ -51,7 +53,7 @@ def load_once(args: LaunchArguments, load: Callable[[], T]) -> T:
         return from_json(message) if loaded is None else loaded
 
 
-def to_json(loaded: Any) -> dict[str, Any]:
+def to_json(loaded: Corpus | BySource | list | PreTrainedTokenizerBase) -> dict[str, Any]:
     if isinstance(loaded, Corpus):
         return {"corpus": _corpus_to_json(loaded)}
     if isinstance(loaded, BySource):

@@ -129,7 +129,9 @@ def open_source(
     if any(isinstance(entry, Mapping) for entry in given):
         return _mixture(given, {"config": config, "split": split, "revision": revision, **vars(options)})
     entries = [os.fspath(entry) for entry in given]
-    name, repo, earlier = without_secrets(", ".join(entries)), None, None
+    name = without_secrets(", ".join(entries))
+    repo = None
+    earlier = None
     if entries == ["sotu"]:
         found = Found(_state_of_the_union(options), [], [])
     elif entries == ["nemotron-cc-v1"]:
@@ -190,7 +192,7 @@ def _mixture(entries: list[Any], defaults: dict[str, Any]) -> Source:
     for path, weight, name, settings in checked:
         source = open_source(path, **defaults | settings)
         source.weight = weight / sum(entry[1] for entry in checked)
-        # It becomes part of a metric's name.
+        # The label becomes part of a metric's name, so it may only have word characters.
         label = re.sub(r"\W+", "_", name or _short_name(source.name, settings.get("config"))).strip("_") or "source"
         parts[label if label not in parts else f"{label}_{len(parts) + 1}"] = source
     if len(parts) == 1:
@@ -207,16 +209,14 @@ def _short_name(name: str, config: str | None) -> str:
     return (last.split(".")[0] if suffix(last) else last) + f"_{config}" * bool(config)
 
 
-def _entry(entry: Any, number: int, count: int) -> tuple[Any, float, str | None, dict[str, Any]]:
+def _entry(entry: object, number: int, count: int) -> tuple[Any, float, str | None, dict[str, Any]]:
     where = f"Entry {number} of the mixture"
     if not isinstance(entry, Mapping) or not entry.get("path"):
         raise DataError(f"{where} needs a path and a weight, as in {{path: texts, weight: 1}}.")
     settings = {str(key).removeprefix("dataset_"): value for key, value in entry.items()}
-    path, weight, name = (
-        settings.pop("path"),
-        settings.pop("weight", 1 if count == 1 else None),
-        settings.pop("name", None),
-    )
+    path = settings.pop("path")
+    weight = settings.pop("weight", 1 if count == 1 else None)
+    name = settings.pop("name", None)
     if isinstance(weight, bool) or not isinstance(weight, int | float) or not 0 < weight < math.inf:
         raise DataError(f"{where} has the weight {weight!r}. Give each entry a number above 0: its share of the text.")
     if unknown := [key for key in settings if key not in SETTINGS]:

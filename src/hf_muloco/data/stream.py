@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from torch.utils.data import IterableDataset, get_worker_info
+from transformers import PreTrainedTokenizerBase
 
 from hf_muloco.data.corpus import Corpus, too_few_documents
 from hf_muloco.data.order import BLOCKS, Cursor, shuffled
@@ -57,11 +58,19 @@ class TokenStream(IterableDataset[Example]):
     """
 
     def __init__(
-        self, corpus: Corpus, tokenizer: Any, sequence_length: int = 2048, seed: int = 0, shuffle_window: int = 2**24
+        self,
+        corpus: Corpus,
+        tokenizer: PreTrainedTokenizerBase,
+        sequence_length: int = 2048,
+        seed: int = 0,
+        shuffle_window: int = 2**24,
     ) -> None:
         check_length(sequence_length)
-        self.corpus, self.encoder = corpus, DocumentEncoder(tokenizer)
-        self.sequence_length, self.seed, self.shuffle_window = sequence_length, seed, shuffle_window
+        self.corpus = corpus
+        self.encoder = DocumentEncoder(tokenizer)
+        self.sequence_length = sequence_length
+        self.seed = seed
+        self.shuffle_window = shuffle_window
         self.order = corpus.order
 
     def __iter__(self) -> Iterator[Example]:
@@ -89,7 +98,9 @@ class TokenStream(IterableDataset[Example]):
         """
         documents = self.corpus.documents(lane, num_lanes, self.seed, window, order)
         while True:
-            texts, size, end = [], 0, window
+            texts = []
+            size = 0
+            end = window
             for text, end in documents:  # noqa: B007
                 texts.append(text)
                 size += len(text) + DOCUMENT_OVERHEAD
@@ -127,7 +138,8 @@ class _Lane:
 
     def __init__(self, stream: TokenStream, lane: int, num_lanes: int, position: list[Any] | None, order: int) -> None:
         *window, number, self.offset = position or [*Cursor().to_json(), 0, 0]
-        self.stream, self.lane = stream, lane
+        self.stream = stream
+        self.lane = lane
         self.chunks = Prefetcher(stream.chunks(lane, num_lanes, Cursor.from_json(window), number, order), CHUNKS_AHEAD)
         self.chunk = self._next_chunk()
 
@@ -140,10 +152,14 @@ class _Lane:
         return [*self.chunk.window.to_json(), self.chunk.number, self.offset]
 
     def take(self) -> Example:
-        tokens, starts, missing = [], [], self.stream.sequence_length
+        tokens = []
+        starts = []
+        missing = self.stream.sequence_length
         while missing:
             if self.offset == len(self.chunk.tokens):
-                previous, self.chunk, self.offset = self.chunk, self._next_chunk(), 0
+                previous = self.chunk
+                self.chunk = self._next_chunk()
+                self.offset = 0
                 if (previous.window.epoch, self.chunk.window.epoch, self.lane) == (0, 1, 0):
                     logger.warning("All of %s has been read once. Training repeats it.", self.stream.corpus.source.name)
             tokens.append(self.chunk.tokens[self.offset : self.offset + missing])
@@ -161,7 +177,8 @@ class StreamReader(Iterator[Example]):
     """
 
     def __init__(self, stream: TokenStream, index: int, count: int, states: list[dict[str, Any]] | None) -> None:
-        self.index, self.count = index, count
+        self.index = index
+        self.count = count
         self.num_lanes: int = states[0]["lanes"] if states else count
         self.drawn: int = states[0]["drawn"] if states else 0
         self.order: int = states[0].get(ORDER, BLOCKS) if states else stream.order

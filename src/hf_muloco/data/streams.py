@@ -7,7 +7,7 @@ from typing import Any
 import datasets
 import numpy as np
 from datasets.fingerprint import Hasher
-from datasets.iterable_dataset import SkipExamplesIterable, TakeExamplesIterable
+from datasets.iterable_dataset import SkipExamplesIterable, TakeExamplesIterable, _BaseExamplesIterable
 
 # NumPy draws 128 bits when it is given no seed. People choose smaller numbers.
 LARGEST_SEED = 2**64
@@ -22,7 +22,7 @@ def private_copy(stream: datasets.IterableDataset) -> datasets.IterableDataset:
     return copy
 
 
-def is_split_by_user(stream: Any) -> bool:
+def is_split_by_user(stream: object) -> bool:
     """Whether `split_dataset_by_node` has made it one rank's part."""
     return isinstance(stream, datasets.IterableDataset) and stream._distributed is not None
 
@@ -53,7 +53,7 @@ def shuffle_seeds(stream: datasets.IterableDataset) -> list[Any]:
     return [np.asarray(generator.bit_generator.seed_seq.entropy, object).tolist() for generator in generators]
 
 
-def was_drawn(seed: Any) -> bool:
+def was_drawn(seed: object) -> bool:
     return isinstance(seed, int) and seed > LARGEST_SEED
 
 
@@ -79,52 +79,52 @@ def _shallow_copy(original: Any) -> Any:
     return copy
 
 
-def _sources(step: Any) -> list[Any]:
+def _sources(step: _BaseExamplesIterable) -> list[Any]:
     return [step.ex_iterable] if hasattr(step, "ex_iterable") else list(getattr(step, "ex_iterables", ()))
 
 
-def _set_sources(step: Any, sources: list[Any]) -> None:
+def _set_sources(step: _BaseExamplesIterable, sources: list[Any]) -> None:
     if hasattr(step, "ex_iterable"):
         (step.ex_iterable,) = sources
     elif sources:
         step.ex_iterables = sources
 
 
-def _steps(step: Any) -> Iterator[Any]:
+def _steps(step: _BaseExamplesIterable) -> Iterator[Any]:
     yield step
     for source in _sources(step):
         yield from _steps(source)
 
 
-def _copy_steps(step: Any) -> Any:
+def _copy_steps(step: _BaseExamplesIterable) -> Any:
     copy = _shallow_copy(step)
     _set_sources(copy, [_copy_steps(source) for source in _sources(step)])
     return copy
 
 
-def _lists(step: Any) -> dict[str, list[Any]]:
+def _lists(step: _BaseExamplesIterable) -> dict[str, list[Any]]:
     """Each has an item for every shard, such as its file."""
     return {name: items for name, items in getattr(step, "kwargs", {}).items() if isinstance(items, list)}
 
 
-def _has_generator(step: Any) -> bool:
+def _has_generator(step: _BaseExamplesIterable) -> bool:
     return isinstance(getattr(step, "generator", None), np.random.Generator)
 
 
-def _shard_keys(step: Any) -> list[str]:
+def _shard_keys(step: _BaseExamplesIterable) -> list[str]:
     lists = [items for items in _lists(step).values() if len(items) == step.num_shards]
     # File names, where there are any. The objects beside them remember what was read.
     lists = [items for items in lists if isinstance(items[0], str)][:1] or lists
     return [Hasher.hash([_content(item) for item in shard]) for shard in zip(*lists, strict=True)]
 
 
-def _content(item: Any) -> Any:
+def _content(item: object) -> Any:
     if isinstance(item, datasets.Dataset):
         return first_rows(item)
     return str(item) if isinstance(item, str) else item
 
 
-def _describe(step: Any) -> dict[str, Any]:
+def _describe(step: _BaseExamplesIterable) -> dict[str, Any]:
     generator = step.generator.bit_generator.state if _has_generator(step) else None
     return {"generator": generator, "shards": _shard_keys(step), "sources": [_describe(s) for s in _sources(step)]}
 
@@ -143,7 +143,7 @@ def _places(own: list[str], wanted: list[str]) -> list[int] | None:
     return [places[key].pop(0) for key in wanted]
 
 
-def _adopt(step: Any, own: dict[str, Any], wanted: dict[str, Any]) -> None:
+def _adopt(step: _BaseExamplesIterable, own: dict[str, Any], wanted: dict[str, Any]) -> None:
     if wanted["generator"] and _has_generator(step):
         step.generator = np.random.default_rng(0)
         step.generator.bit_generator.state = wanted["generator"]

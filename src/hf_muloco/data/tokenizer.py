@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
+from transformers import PreTrainedTokenizerBase
 
 from hf_muloco.data.corpus import digest
 from hf_muloco.data.errors import DataError, hub_error
@@ -95,7 +96,7 @@ def _stretches(text: str) -> Iterator[tuple[int, int]]:
     yield start, len(text)
 
 
-def vocabulary_digest(tokenizer: Any, *special_ids: int) -> str:
+def vocabulary_digest(tokenizer: PreTrainedTokenizerBase, *special_ids: int) -> str:
     vocabulary = sorted(tokenizer.get_vocab().items())
     return f"{len(vocabulary)} tokens, {digest(json.dumps([vocabulary, *special_ids])):016x}"
 
@@ -103,12 +104,13 @@ def vocabulary_digest(tokenizer: Any, *special_ids: int) -> str:
 class DocumentEncoder:
     """Encodes a document as a start token, its text and an end token. Text that spells a special token stays text."""
 
-    def __init__(self, tokenizer: Any) -> None:
+    def __init__(self, tokenizer: PreTrainedTokenizerBase) -> None:
         self.last = tokenizer.sep_token_id if tokenizer.eos_token_id is None else tokenizer.eos_token_id
         if self.last is None:
             raise DataError("The tokenizer has no end-of-text token to put between documents. Set its eos_token.")
         self.first = self.last if tokenizer.bos_token_id is None else tokenizer.bos_token_id
-        self.tokenizer, self.backend = tokenizer, None
+        self.tokenizer = tokenizer
+        self.backend = None
         if hasattr(tokenizer, "backend_tokenizer"):
             # A copy: it is used from another thread, and any call by the user changes the original's settings.
             self.backend = Tokenizer.from_str(tokenizer.backend_tokenizer.to_str())

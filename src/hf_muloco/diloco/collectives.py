@@ -106,7 +106,7 @@ class CollectiveExchange:
         found = [outer.deltas_of(tensors, outer.fragments[fragment], not background) for tensors in outer.local]
         norms = torch.stack([norm for _, norm in found])
         flags = norms.new_tensor([signals >> bit & 1 for bit in range(SIGNAL_BITS)])
-        # All shards of a worker must reach one verdict on it.
+        # All shards of a worker must agree on whether its delta is finite.
         totals = self.topology.sum_in_worker(torch.cat([norms, flags]))
         broken = (~totals[: len(norms)].isfinite()).tolist()
         signals = sum(1 << bit for bit, count in enumerate(totals[len(norms) :].tolist()) if count)
@@ -196,7 +196,7 @@ class CollectiveExchange:
 
     def load_state_dict(self, state: StateDict, names: TensorNames) -> None:
         if self.in_flight is not None:
-            # It would otherwise go on writing to the residuals.
+            # An exchange that is still running would go on writing to the residuals.
             self.in_flight.result()
         values = state["values"]
         self.outer.load_state_dict(state, names)

@@ -220,6 +220,9 @@ class DiLoCo:
         wording = "{name} was {saved!r} and is now {current!r}"
         if changed := compatibility.differences(state["values"]["run"], self._describe(), wording):
             raise ValueError(f"Cannot resume: {changed}. Restore that, or begin a new run from the global weights.")
+        self.launch.faults.forget_nonfinite()
+        for worker in self.workers.all[1:]:
+            worker.state.clear()
         if not self.config.run_store:
             # An open run's global weights come from its store.
             self.global_model.load_state_dict(state)
@@ -307,7 +310,8 @@ class DiLoCo:
 
     def _take_applied(self) -> list[OuterStepInfo]:
         """The outer steps since the last call. After any, the workers' buffers become the global ones."""
-        applied, self._applied = self._applied, []
+        applied = self._applied
+        self._applied = []
         if applied and self.config.average_buffers:
             self.global_model.average_buffers()
         elif applied:

@@ -79,6 +79,11 @@ class FaultMonitor:
         self.totals: Counter[str] = Counter()
         self._excluded: Counter[tuple[int, int]] = Counter()
 
+    def forget_nonfinite(self) -> None:
+        """For a run that has gone back to an earlier state."""
+        self.agreed &= ~Signal.NONFINITE
+        self._excluded.clear()
+
     def take_reports(self) -> list[NonFiniteReport]:
         reports = self.reports
         self.reports = [NonFiniteReport() for _ in reports]
@@ -117,7 +122,8 @@ class FaultMonitor:
             # A launcher may pass on the Ctrl-C that the terminal has sent too.
             if number == signal.SIGINT and time.monotonic() - first > 1:
                 raise KeyboardInterrupt
-            first, self.stopped_by = min(first, time.monotonic()), number
+            first = min(first, time.monotonic())
+            self.stopped_by = number
             self.raised |= Signal.TERMINATED
 
         previous = {number: signal.signal(number, note) for number in numbers}

@@ -135,7 +135,9 @@ class OuterStep:
 
         A blocking step replaces the local weights anyway, so it works in their memory.
         """
-        local, squares, device = [tensors[index] for index in indices], [], self.topology.device
+        local = [tensors[index] for index in indices]
+        squares = []
+        device = self.topology.device
         deltas = [
             each
             if in_place and each.dtype == torch.float32 and each.is_contiguous()
@@ -279,7 +281,9 @@ def _in_chunks(kinds: Sequence[Kind], *lists: Sequence[Tensor]) -> Iterator[tupl
 
     So they pass a CPU's cache once, an accelerator launches few kernels, and offloaded state fits the device.
     """
-    limit, chunks, chunk_kinds = chunk_size(lists[0][0].device), [], []
+    limit = chunk_size(lists[0][0].device)
+    chunks = []
+    chunk_kinds = []
     for kind, *tensors in zip(kinds, *lists, strict=True):
         rows = max(1, limit // max(1, tensors[0].shape[1:].numel()))
         for chunk in zip(*(torch.atleast_1d(tensor).split(rows) for tensor in tensors), strict=True):

@@ -95,7 +95,7 @@ class FragmentSchedule:
         number = self.count(step)
         return (number - 1) % self.num_fragments if number and self.step_of(number) == step else None
 
-    def last_landing(self, step: int) -> int:
+    def last_outer_step(self, step: int) -> int:
         """The latest step, up to `step`, after which an outer step moves the global weights. 0 if there is none."""
         number = self.count(step - self.delay)
         return self.step_of(number) + self.delay if number else 0

@@ -107,7 +107,7 @@ def from_first_worker(buffers: Named, topology: Topology, control_group: Control
     differing = [name for name in first if any(other.get(name) != first[name] for other in others)]
     if not differing:
         return buffers
-    # With their shapes, which need not be this worker's.
+    # They are sent as a safetensors file, because their shapes need not be this worker's.
     content = safetensors.torch.save({name: host[name] for name in differing if name in host})
     size = control_group.gather(len(content))[0]
     staged = torch.frombuffer(bytearray(content[:size].ljust(size)), dtype=torch.uint8).to(topology.device)

@@ -67,7 +67,9 @@ class WorkerGradient:
     """The gradient of `parameters`, as all ranks of the worker see it together."""
 
     def __init__(self, parameters: Mapping[str, Tensor], topology: Topology, sharded: ShardedPass | None) -> None:
-        self.parameters, self.topology, self.sharded = parameters, topology, sharded
+        self.parameters = parameters
+        self.topology = topology
+        self.sharded = sharded
 
     def reduce(self, flags: Sequence[bool]) -> tuple[float, list[float]]:
         """Leave the mean over the ranks in `grad`. Returns its norm, and how many ranks raised each of `flags`."""

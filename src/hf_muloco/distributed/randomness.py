@@ -28,7 +28,9 @@ def reseed(*key: object, device: torch.device = CPU) -> None:
 @contextmanager
 def seeded(*key: object) -> Iterator[None]:
     """Seed the host's generators from `key`, and put them back afterwards."""
-    python, numpy, tensors = random.getstate(), np.random.get_state(), torch.get_rng_state()
+    python = random.getstate()
+    numpy = np.random.get_state()
+    tensors = torch.get_rng_state()
     reseed(*key)
     try:
         yield

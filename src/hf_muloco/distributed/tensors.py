@@ -44,7 +44,7 @@ def reshard(model: nn.Module) -> None:
 def tensor_norms(tensors: list[Tensor], device: torch.device) -> Tensor:
     if not tensors:
         return torch.zeros(0, device=device)
-    # The norm may widen its input, but not narrow it.
+    # PyTorch's norm can compute in a wider type than its input's, but not in a narrower one.
     return torch.stack(torch._foreach_norm([t.float() if t.itemsize > 4 else t for t in tensors], 2, torch.float32))
 
 

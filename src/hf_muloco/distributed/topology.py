@@ -30,7 +30,9 @@ class Topology:
     """
 
     def __init__(self, layout: Layout, device: torch.device, timeout: timedelta, background: bool = False) -> None:
-        self.layout, self.device, self._timeout = layout, device, timeout
+        self.layout = layout
+        self.device = device
+        self._timeout = timeout
         #: None unless the model is sharded.
         self.mesh: DeviceMesh | None = None
         self.worker_group: dist.ProcessGroup | None = None

@@ -68,7 +68,8 @@ class InProcessTransport(Transport):
     """All workers live in this process. Bytes are counted as if they did not."""
 
     def __init__(self, num_workers: int) -> None:
-        self.num_workers, self.hosted = num_workers, list(range(num_workers))
+        self.num_workers = num_workers
+        self.hosted = list(range(num_workers))
 
     def _all_to_all(self, payloads: Sequence[Tensor], sizes: list[int]) -> Pending[list[list[Tensor]]]:
         return lambda: [list(parts) for parts in zip(*(payload.split(sizes) for payload in payloads), strict=True)]
@@ -86,10 +87,14 @@ class DistributedTransport(Transport):
     """One worker per rank of the `torch.distributed` group `peers`, whose tensors must be on the `wire` device."""
 
     def __init__(self, peers: dist.ProcessGroup, replicas: dist.ProcessGroup | None, wire: torch.device) -> None:
-        self.peers, self.replicas, self.wire = peers, replicas, wire
-        self.num_workers, self.hosted = peers.size(), [peers.rank()]
+        self.peers = peers
+        self.replicas = replicas
+        self.wire = wire
+        self.num_workers = peers.size()
+        self.hosted = [peers.rank()]
         if replicas is not None:
-            self.num_replicas, self.replica = replicas.size(), replicas.rank()
+            self.num_replicas = replicas.size()
+            self.replica = replicas.rank()
 
     def _swap(self, outgoing: Tensor, send_sizes: list[int], receive_sizes: list[int]) -> Pending[list[Tensor]]:
         incoming = torch.empty(sum(receive_sizes), dtype=outgoing.dtype, device=self.wire)

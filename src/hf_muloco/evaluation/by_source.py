@@ -10,7 +10,7 @@ from hf_muloco.data import PackedDataset
 
 
 def evaluate_by_source(
-    dataset: Any, loss_of: Callable[[PackedDataset], float], whole: Callable[[], Any], prefix: str, only_loss: bool
+    dataset: object, loss_of: Callable[[PackedDataset], float], whole: Callable[[], Any], prefix: str, only_loss: bool
 ) -> Any:
     """What the evaluation loop `whole` gives, with a loss for each source if `dataset` has several."""
     parts = dataset.parts if isinstance(dataset, PackedDataset) else {}

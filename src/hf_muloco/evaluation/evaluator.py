@@ -31,7 +31,8 @@ class Evaluator:
         return self.waiting and weights != self.evaluated
 
     def note_evaluation(self, weights: Weights) -> None:
-        self.waiting, self.evaluated = False, weights
+        self.waiting = False
+        self.evaluated = weights
 
     def note_new_weights(self, best_metric: float | None) -> None:
         """The closing outer step gives one step two sets of weights, and only one of them can be its best."""
@@ -45,14 +46,16 @@ class Evaluator:
         return {"waiting": self.waiting, "evaluated": list(self.evaluated)}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self.waiting, self.evaluated = state["waiting"], (state["evaluated"][0], state["evaluated"][1])
+        self.waiting = state["waiting"]
+        self.evaluated = (state["evaluated"][0], state["evaluated"][1])
 
 
 class TokenMean:
     """Weighs each batch's loss by its targets, so that the result depends on no batch size and no layout."""
 
     def __init__(self, device: torch.device, batch_size: int) -> None:
-        self.totals, self.batch_size = torch.zeros(2, device=device), batch_size
+        self.totals = torch.zeros(2, device=device)
+        self.batch_size = batch_size
 
     def without_repeats(self, inputs: Mapping[str, Any], real_rows: int | None, rank: int) -> dict[str, Any]:
         """Accelerate fills the last batches with repeats. Only the first `real_rows` of all ranks keep targets."""

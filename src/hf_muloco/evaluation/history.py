@@ -1,4 +1,4 @@
-"""Curves and final figures from a `Trainer`'s log history."""
+"""Curves and final metrics from a `Trainer`'s log history."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence

@@ -3,13 +3,14 @@
 import logging
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import datasets
 import evaluate
 import torch
 from torch.utils.data import DataLoader
+from transformers import PreTrainedModel
 
+from hf_muloco.data.packing import PackedDataset
 from hf_muloco.evaluation.history import bits_per_byte
 from hf_muloco.modeling import MuLoCoGemmaForCausalLM
 from hf_muloco.modeling.boundaries import joining_warning, joins_documents, keep_documents_apart
@@ -39,13 +40,15 @@ class LanguageModelMetric(evaluate.Metric):
 
 
 @torch.no_grad()
-def score(model: Any, dataset: Any, batch_size: int = 4) -> dict[str, float]:
+def score(model: PreTrainedModel, dataset: PackedDataset, batch_size: int = 4) -> dict[str, float]:
     """The metric of a causal language model on a `PackedDataset`."""
     if not isinstance(model, MuLoCoGemmaForCausalLM):
         keep_documents_apart(model)
         if joins_documents(model, model.device):
             logger.warning(joining_warning(model))
-    head, losses, counts = FusedHead(model), [], []
+    head = FusedHead(model)
+    losses = []
+    counts = []
     for batch in DataLoader(dataset, batch_size):
         if count := int((batch["labels"][:, 1:] != IGNORE_INDEX).sum()):
             with head.without_logits({name: tensor.to(model.device) for name, tensor in batch.items()}) as inputs:

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
 from hf_muloco.data.tokenizer import DocumentEncoder
 
 ACCURACY, NORMALISED = "acc", "acc_norm"
@@ -41,7 +43,9 @@ class Suite:
         if unknown := [task for task in self.tasks if task not in self.manager.all_tasks]:
             raise ValueError(f"lm-eval has no task {unknown[0]!r}. `lm-eval ls tasks` lists those that it has.")
 
-    def run(self, model: Any, tokenizer: Any, batch_size: int = 4, limit: int | None = None) -> list[TaskScore]:
+    def run(
+        self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, batch_size: int = 4, limit: int | None = None
+    ) -> list[TaskScore]:
         """The paper's metric for its tasks. For another: normalised accuracy, accuracy, or else its first metric."""
         import lm_eval
 
@@ -59,7 +63,7 @@ class Suite:
         return scores
 
 
-def _with_start_token(model: Any, tokenizer: Any, batch_size: int) -> Any:
+def _with_start_token(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, batch_size: int) -> Any:
     """The model for lm-eval. Every prompt starts as a training document did, whatever the tokenizer adds by itself."""
     from lm_eval.models.huggingface import HFLM
 
@@ -69,15 +73,17 @@ def _with_start_token(model: Any, tokenizer: Any, batch_size: int) -> Any:
         # For a whole text, lm-eval puts the prefix token first itself.
         adds_start = True
 
-        def tok_encode(self, string: str, add_special_tokens: bool | None = None, *more: Any, **named: Any) -> Any:
+        def tok_encode(
+            self, string: str, add_special_tokens: bool | None = None, *more: object, **named: object
+        ) -> Any:
             ids = super().tok_encode(string, False, *more, **named)
             return [first, *ids] if self.adds_start and add_special_tokens is not False else ids
 
-        def tok_batch_encode(self, strings: list[str], *more: Any, **named: Any) -> Any:
+        def tok_batch_encode(self, strings: list[str], *more: object, **named: object) -> Any:
             start = tokenizer.convert_ids_to_tokens(first)
             return super().tok_batch_encode([start + string for string in strings], *more, **named)
 
-        def loglikelihood_rolling(self, *given: Any, **named: Any) -> Any:
+        def loglikelihood_rolling(self, *given: object, **named: object) -> Any:
             self.adds_start = False
             try:
                 return super().loglikelihood_rolling(*given, **named)

@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from transformers import TrainerCallback
+from transformers import TrainerCallback, TrainerControl, TrainerState
 
 from hf_muloco.checkpoint import CheckpointError, Manifest
 from hf_muloco.experiments.recipes import Recipe, load_recipe, merge, saved_recipe
@@ -35,7 +34,9 @@ class _StopAt(TrainerCallback):
     def __init__(self, step: int) -> None:
         self.step = step
 
-    def on_step_end(self, args: MuLoCoTrainingArguments, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_step_end(
+        self, args: MuLoCoTrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
+    ) -> None:
         control.should_training_stop |= state.global_step >= self.step
 
 

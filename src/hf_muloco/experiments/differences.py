@@ -41,10 +41,10 @@ def of_folder(folder: Path, args: Mapping[str, Any], config: Mapping[str, Any]) 
 
 def of_store(run: Definition) -> Settings:
     """From an open run's `run.json`."""
-    materials = {name: each for name, each in run["materials"].items() if name.startswith(MODEL) or "seed" in name}
+    fingerprint = {name: each for name, each in run["materials"].items() if name.startswith(MODEL) or "seed" in name}
     # A plain loop has no `method`.
     method = "muloco" if "Muon" in str(run.get("extensions", {}).get(INNER)) else "diloco"
-    return {"method": method} | run["settings"] | materials
+    return {"method": method} | run["settings"] | fingerprint
 
 
 def differences(runs: Sequence[Settings]) -> list[dict[str, str]]:
@@ -64,7 +64,7 @@ def _in_effect(run: Settings) -> Settings:
     return {name: value for name, value in run.items() if name not in unused and not INCIDENTAL.fullmatch(name)}
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     return one_line(

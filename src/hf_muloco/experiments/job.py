@@ -6,7 +6,7 @@ from typing import Any
 TRAINED_TOKENIZER = "train"
 
 
-def _option(default: Any, text: str) -> Any:
+def _option(default: object, text: str) -> Any:
     return field(default=default, metadata={"help": text})
 
 

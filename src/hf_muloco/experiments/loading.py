@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 from huggingface_hub.errors import StrictDataclassError
-from transformers import AutoConfig, AutoModelForCausalLM
+from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedConfig
 
 from hf_muloco.data import Corpus, PackedDataset, TokenStream, load_once, load_tokenizer, open_source, train_tokenizer
 from hf_muloco.data.corpus import BySource
@@ -33,7 +33,7 @@ T = TypeVar("T")
 DEFAULT_SIZE = "150m"
 
 
-class Materials(NamedTuple):
+class ModelAndData(NamedTuple):
     model: Any
     tokenizer: Any
     stream: TokenStream
@@ -81,7 +81,7 @@ def model_config(job: Job, local_only: bool = False) -> Any:
         raise ValueError(f"model_config: {' '.join(str(error).split())}") from None
 
 
-def sequence_length(wanted: int | None, config: Any) -> int:
+def sequence_length(wanted: int | None, config: PreTrainedConfig) -> int:
     context = getattr(config.get_text_config(), "max_position_embeddings", None)
     if wanted and context and wanted > context:
         raise ValueError(
@@ -91,7 +91,7 @@ def sequence_length(wanted: int | None, config: Any) -> int:
     return wanted or min(context or SEQUENCE_LENGTH, SEQUENCE_LENGTH)
 
 
-def empty_model(config: Any) -> Any:
+def empty_model(config: PreTrainedConfig) -> Any:
     """The model on the meta device, which takes no memory."""
     with torch.device("meta"):
         return AutoModelForCausalLM.from_config(config)
@@ -137,7 +137,7 @@ def separate_validation(job: Job) -> list[Document]:
     """The documents of `eval_dataset` or `eval_split`."""
     dataset = job.eval_dataset or job.dataset
     if isinstance(dataset, list) and not job.eval_dataset:
-        # Their own splits are those to train on.
+        # The splits that a mixture's entries name are those to train on, so they do not apply here.
         own = ("split", "dataset_split")
         dataset = [
             {k: v for k, v in each.items() if k not in own} if isinstance(each, dict) else each for each in dataset
@@ -161,7 +161,7 @@ def load_validation(job: Job) -> list[Document]:
     return separate_validation(job) if job.eval_dataset or job.eval_split else training_corpus(job).validation
 
 
-def load_materials(job: Job, args: MuLoCoTrainingArguments, seed: int) -> Materials:
+def load_model_and_data(job: Job, args: MuLoCoTrainingArguments, seed: int) -> ModelAndData:
     """Cheapest first, so that a mistake is reported before the long work. All ranks call this together."""
     control_group = all_ranks(args)
 
@@ -194,10 +194,10 @@ def load_materials(job: Job, args: MuLoCoTrainingArguments, seed: int) -> Materi
                 setattr(target, token, getattr(tokenizer, token))
     else:
         model = _once_a_machine(job, args, functools.partial(_pretrained, job, config))
-    return Materials(model, tokenizer, stream, validation)
+    return ModelAndData(model, tokenizer, stream, validation)
 
 
-def _pretrained(job: Job, config: Any, local_only: bool) -> Any:
+def _pretrained(job: Job, config: PreTrainedConfig, local_only: bool) -> Any:
     name = str(job.model_name_or_path)
     load = functools.partial(open_pretrained, name, config, job.attn_implementation, local_only)
     try:

@@ -9,13 +9,15 @@ import torch
 from accelerate import init_empty_weights
 from safetensors import safe_open
 from torch import Tensor
-from transformers import AutoModelForCausalLM
+from transformers import AutoModelForCausalLM, PreTrainedConfig, PreTrainedModel
 from transformers.utils import CONFIG_NAME, SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME, cached_file
 
 from hf_muloco.trainer.starting_weights import STORED, Values, sample, set_aside
 
 
-def open_pretrained(name: str, config: Any, attn_implementation: str | None = None, local_only: bool = False) -> Any:
+def open_pretrained(
+    name: str, config: PreTrainedConfig, attn_implementation: str | None = None, local_only: bool = False
+) -> Any:
     """A model that trains as `from_pretrained(dtype=torch.float32)` would, and may be on the meta device until then."""
     load = functools.partial(
         AutoModelForCausalLM.from_pretrained,
@@ -68,7 +70,7 @@ def _is_as_stored(tensor: Tensor) -> bool:
     return not tensor.is_floating_point() or tensor.dtype == torch.float32 or not tensor.untyped_storage().resizable()
 
 
-def _upcast_buffers(model: Any) -> None:
+def _upcast_buffers(model: PreTrainedModel) -> None:
     """Buffers that are in no file, such as Gemma's embedding scale, were worked out in the narrow type."""
     for module in model.modules():
         if getattr(vars(module).get("config"), "dtype", None) is not None:

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from transformers import ProgressCallback
+from transformers import ProgressCallback, TrainerControl, TrainerState
 
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.units import format_bytes, format_count
@@ -36,7 +36,9 @@ class Progress(ProgressCallback):
         super().__init__()
         self.show_bar = show_bar
 
-    def on_train_begin(self, args: MuLoCoTrainingArguments, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_train_begin(
+        self, args: MuLoCoTrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
+    ) -> None:
         from tqdm.auto import tqdm
 
         self.current_step = state.global_step
@@ -49,13 +51,22 @@ class Progress(ProgressCallback):
                 mininterval=1,
             )
 
-    def on_prediction_step(self, args: MuLoCoTrainingArguments, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_prediction_step(
+        self, args: MuLoCoTrainingArguments, state: TrainerState, control: TrainerControl, **kwargs: object
+    ) -> None:
         return
 
-    def on_log(self, args: MuLoCoTrainingArguments, state: Any, control: Any, logs: Any = None, **kwargs: Any) -> None:
+    def on_log(
+        self,
+        args: MuLoCoTrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        logs: dict[str, float] | None = None,
+        **kwargs: object,
+    ) -> None:
         if (
             state.is_world_process_zero
             and self.training_bar is not None
-            and (line := log_line(state.global_step, logs))
+            and (line := log_line(state.global_step, logs or {}))
         ):
             self.training_bar.write(line)

@@ -133,7 +133,7 @@ def _read(path: Path, depth: int) -> Recipe:
     return own if base is None else merge(_load(str(base), path.parent, depth + 1), own)
 
 
-def _typed(name: str, value: Any, where: str) -> Any:
+def _typed(name: str, value: object, where: str) -> Any:
     if name not in recipe_fields():
         raise ValueError(f"{where}: unknown setting {name!r}. Did you mean {nearest(name, recipe_fields())!r}?")
     try:

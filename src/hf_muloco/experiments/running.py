@@ -57,7 +57,7 @@ def recipe_text(recipe: Recipe) -> str:
     return yaml.safe_dump(public, sort_keys=False, allow_unicode=True)
 
 
-def _without_secrets(value: Any) -> Any:
+def _without_secrets(value: object) -> Any:
     if isinstance(value, dict):
         return {key: _without_secrets(each) if key == "path" else each for key, each in value.items()}
     return list(map(_without_secrets, value)) if isinstance(value, list) else without_secrets(value)
@@ -105,7 +105,7 @@ def build_trainer(recipe: Recipe) -> tuple[Job, MuLoCoTrainer]:
                     f"{args.output_dir} already holds checkpoints. Add `--resume_from_checkpoint true` to go on from "
                     "them, or choose another output_dir."
                 )
-        model, tokenizer, stream, validation = loading.load_materials(job, args, seed)
+        model, tokenizer, stream, validation = loading.load_model_and_data(job, args, seed)
         trainer = MuLoCoTrainer(model, args, train_dataset=stream, eval_dataset=validation, processing_class=tokenizer)
     trainer.pushes_after_training = False
     trainer.reproduction = _reproduction(recipe, 1 if args.run_store else args.world_size)
@@ -139,7 +139,7 @@ def run_recipe(recipe: Recipe) -> dict[str, Any]:
     results |= {"method": args.method, "workers": args.num_workers, "parameters": trainer.model.num_parameters()}
     # Saved for generating. But with a cache, most models stop keeping packed documents apart.
     for_use = functools.partial(overridden, trainer.model.config, use_cache=True)
-    # First, so that nothing that follows can cost the weights.
+    # The model is saved first, so that no failure in what follows can lose the weights.
     with for_use(), overridden(args, push_to_hub=False):
         trainer.save_model()
     smoothed = smoothed_from_history(

@@ -74,7 +74,7 @@ def parse_yaml(text: str, name: str) -> tuple[Any, dict[str, int]]:
     return document, {key.value: key.start_mark.line + 1 for key, _ in pairs}
 
 
-def guess(value: Any) -> Any:
+def guess(value: object) -> Any:
     """The type of a value that no setting declares, such as one inside a mapping."""
     if isinstance(value, dict):
         return {key: guess(item) for key, item in value.items()}
@@ -99,7 +99,7 @@ def kinds_of(annotation: Any) -> set[type]:
     return {str} if kind is typing.Literal or (isinstance(kind, type) and issubclass(kind, enum.Enum)) else {dict}
 
 
-def convert(value: Any, kinds: set[type]) -> Any:
+def convert(value: object, kinds: set[type]) -> Any:
     """`value` as one of `kinds`, or a ValueError that says what was expected."""
     if isinstance(value, str):
         text = value.strip()

@@ -45,7 +45,7 @@ def fenced(code: str, language: str) -> str:
 
 
 @dataclass
-class RunFacts:
+class CardContent:
     """What a model card says. Rows and results that were not measured are left out."""
 
     name: str
@@ -74,24 +74,24 @@ def result(dataset: str, metric: str, label: str, value: float, task: str = TASK
     return EvalResult(task, dataset_id(dataset), one_line(dataset), metric, round(float(value), 4), metric_name=label)
 
 
-def model_card(facts: RunFacts) -> ModelCard:
+def model_card(content: CardContent) -> ModelCard:
     data = ModelCardData(
-        model_name=one_line(facts.name),
-        eval_results=list(facts.results) or None,
-        **{"library_name": "transformers", "pipeline_tag": TASK if facts.is_causal_lm else None, **facts.metadata},
+        model_name=one_line(content.name),
+        eval_results=list(content.results) or None,
+        **{"library_name": "transformers", "pipeline_tag": TASK if content.is_causal_lm else None, **content.metadata},
     )
     return ModelCard.from_template(
         data,
         template_path=str(packaged_folder("model_cards") / "model.md"),
-        title=plain(facts.name),
-        summary=plain(facts.summary),
-        rows={name: plain(value) for name, value in facts.rows.items()},
-        results=_results_table(facts.results),
-        blocks=[fenced(code, language) for language, code in facts.reproduction],
-        is_causal_lm=facts.is_causal_lm,
-        imports=IMPORT_LINE * facts.needs_package + USAGE_START,
+        title=plain(content.name),
+        summary=plain(content.summary),
+        rows={name: plain(value) for name, value in content.rows.items()},
+        results=_results_table(content.results),
+        blocks=[fenced(code, language) for language, code in content.reproduction],
+        is_causal_lm=content.is_causal_lm,
+        imports=IMPORT_LINE * content.needs_package + USAGE_START,
         location=LOCAL_PATH,
-        has_plot=facts.has_plot,
+        has_plot=content.has_plot,
     )
 
 

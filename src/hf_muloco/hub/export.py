@@ -21,7 +21,7 @@ from hf_muloco.modeling.conversion import STOCK_TYPE, convert_tensor, from_stock
 CONFIG_NAME = "config.json"
 MAX_SHARD_BYTES = 5 * 10**9
 # What goes with the weights. A list, because a run's folder may also hold anything else of the user's.
-COMPANIONS = (
+SIDE_FILES = (
     "tokenizer*",
     "special_tokens_map.json",
     "added_tokens.json",
@@ -41,8 +41,8 @@ COMPANIONS = (
 )
 
 
-def companions(folder: Path) -> list[Path]:
-    return sorted({path for pattern in COMPANIONS for path in folder.glob(pattern) if path.is_file()})
+def side_files(folder: Path) -> list[Path]:
+    return sorted({path for pattern in SIDE_FILES for path in folder.glob(pattern) if path.is_file()})
 
 
 def model_type(folder: Path) -> str | None:
@@ -104,7 +104,7 @@ def export_model(
             write_tensors(draft / file, dict(zip(names, tensors, strict=True)))
         if len(files) > 1:
             (draft / INDEX_NAME).write_text(index_json(files, sizes))
-        for path in companions(source):
+        for path in side_files(source):
             (draft / path.relative_to(source)).parent.mkdir(exist_ok=True)
             shutil.copyfile(path, draft / path.relative_to(source))
         if convert and (card := draft / CARD_NAME).is_file():

@@ -20,7 +20,7 @@ from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME
 from hf_muloco.checkpoint.models import ADAPTER_NAME
 from hf_muloco.checkpoint.weights import INDEX_NAME, weight_files
 from hf_muloco.hub.cards import CARD_NAME, with_usage, with_valid_ids
-from hf_muloco.hub.export import COMPANIONS, CONFIG_NAME, companions, export_model, model_type
+from hf_muloco.hub.export import CONFIG_NAME, SIDE_FILES, export_model, model_type, side_files
 from hf_muloco.hub.repository import Repository
 from hf_muloco.modeling import MuLoCoGemmaConfig
 from hf_muloco.open_run.models import is_store, write_model
@@ -68,11 +68,11 @@ def model_files(folder: Path) -> list[Path]:
     named = [home for home in named if not (home / ARGUMENTS_NAME).exists() and not (folder / CONFIG_NAME).exists()]
     adapters = [home / name for home in named for name in (ADAPTER_NAME, "adapter_config.json")]
     if adapters := [folder / ADAPTER_NAME] * (folder / ADAPTER_NAME).is_file() + adapters:
-        return [*adapters, *companions(folder)]
+        return [*adapters, *side_files(folder)]
     weights = weight_files(folder)
     described = [CONFIG_NAME] + [INDEX_NAME] * (weights != [folder / "model.safetensors"])
     described += _code_files(folder)
-    return [*weights, *(folder / name for name in described if (folder / name).is_file()), *companions(folder)]
+    return [*weights, *(folder / name for name in described if (folder / name).is_file()), *side_files(folder)]
 
 
 def _code_files(folder: Path) -> list[str]:
@@ -134,7 +134,7 @@ def model_folder(source: str) -> Path:
         return Path(source)
     repository, _ = Repository.parse(source)
     pinned = repository.pinned()
-    patterns = (*WEIGHT_PATTERNS, *COMPANIONS, CONFIG_NAME, ADAPTER_NAME)
+    patterns = (*WEIGHT_PATTERNS, *SIDE_FILES, CONFIG_NAME, ADAPTER_NAME)
     paths = [path for path in pinned.paths() if any(fnmatch.fnmatch(path, p) for p in patterns)] if pinned else []
     if pinned is None or not paths:
         raise ValueError(f"{source} is not a folder, and the Hub has no model at that revision.")

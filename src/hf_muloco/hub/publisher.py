@@ -20,7 +20,7 @@ from hf_muloco.checkpoint.store import Draft
 from hf_muloco.distributed.control_group import ControlGroup
 from hf_muloco.distributed.layout import Layout
 from hf_muloco.hub import checkpoints, models
-from hf_muloco.hub.export import companions
+from hf_muloco.hub.export import side_files
 from hf_muloco.hub.pseudogradients import push_pseudogradients
 from hf_muloco.hub.quota import StorageBudget
 from hf_muloco.hub.repository import MAIN, MAX_FILES_PER_COMMIT, HubDownError, PushError, Repository
@@ -35,7 +35,9 @@ class Publisher:
     """Pushes what is in `args.output_dir`. Every rank calls every method together, unless it says otherwise."""
 
     def __init__(self, args: TrainingArguments, layout: Layout, control_group: ControlGroup) -> None:
-        self.args, self.layout, self.control_group = args, layout, control_group
+        self.args = args
+        self.layout = layout
+        self.control_group = control_group
         self._repository: Repository | None = None
         self._made_for: tuple[str | None, str | None] | None = None
         self._dataset: Repository | None = None
@@ -50,7 +52,8 @@ class Publisher:
 
     @repository.setter
     def repository(self, repository: Repository) -> None:
-        self._repository, self._made_for = repository, (self.args.hub_model_id, self.args.hub_revision)
+        self._repository = repository
+        self._made_for = (self.args.hub_model_id, self.args.hub_revision)
 
     @property
     def _pushes_checkpoints(self) -> bool:
@@ -69,7 +72,8 @@ class Publisher:
 
         Room is kept on the Hub for a final model of `model_bytes`.
         """
-        args, self._budget = self.args, None
+        args = self.args
+        self._budget = None
         if not (args.push_to_hub or args.pseudogradient_repo_id):
             return
         leads_disk = self._disk_ranks()[0] == self.layout.rank
@@ -240,10 +244,12 @@ class Publisher:
             self._budget.take(size, what, outstanding)
 
     def _push_weights(self, checkpoint: Path, write_card: Callable[[Path], None]) -> None:
-        repository, run_folder, manifest = self.repository, Path(self.args.output_dir), Manifest.read(checkpoint)
+        repository = self.repository
+        run_folder = Path(self.args.output_dir)
+        manifest = Manifest.read(checkpoint)
         assert repository is not None
         held = self._hold(models.model_files(checkpoint), checkpoint)
-        models.hold([path for path in companions(run_folder) if path.name == "recipe.yaml"], run_folder, held)
+        models.hold([path for path in side_files(run_folder) if path.name == "recipe.yaml"], run_folder, held)
         write_card(held)
         message = models.step_message(manifest.step, weights_step(manifest))
 
@@ -274,7 +280,9 @@ class Publisher:
         commit, steps = self.control_group.gather([pinned and pinned.branch, steps])[0]
         if not (names := [name for step in steps if (name := f"checkpoint-{step}") == (only or name)]):
             return None
-        source, name, root = replace(repository, branch=commit), names[-1], Path(self.args.output_dir, DOWNLOADS)
+        source = replace(repository, branch=commit)
+        name = names[-1]
+        root = Path(self.args.output_dir, DOWNLOADS)
         neighbours = self._disk_ranks()
         with self.control_group.raise_on_all_ranks():
             if neighbours[0] == self.layout.rank:

@@ -72,7 +72,7 @@ class Repository:
             raise ValueError(f"{text!r} is neither a folder nor a Hub repository such as hf://owner/name.")
         return cls(match[1], kind, match[2] or MAIN, token), match[3] or ""
 
-    def _call(self, method: str, *positional: Any, **keywords: Any) -> Any:
+    def _call(self, method: str, *positional: object, **keywords: object) -> Any:
         return getattr(HfApi(token=self.token), method)(self.id, *positional, repo_type=self.kind, **keywords)
 
     def _retried(self, action: Callable[[], T], attempts: int | None = None) -> T:

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 from transformers.masking_utils import find_packed_sequence_indices
 
 # Offsets for each row of a batch, at least. Unused ones mark empty documents, so that the shape seldom changes.
@@ -34,7 +35,7 @@ def keep_documents_apart(model: nn.Module) -> None:
 
 
 @torch.compiler.disable
-def _mark_documents(model: Any, positional: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+def _mark_documents(model: PreTrainedModel, positional: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
     positions, padding = keywords.get("position_ids"), keywords.get("attention_mask")
     given = (*positional[:1], keywords.get("input_ids"), keywords.get("inputs_embeds"))
     rows = [len(each) for each in given if each is not None]
@@ -52,7 +53,7 @@ def _mark_documents(model: Any, positional: tuple[Any, ...], keywords: dict[str,
 
 
 @torch.no_grad()
-def joins_documents(model: Any, device: torch.device, autocast: bool = False) -> bool:
+def joins_documents(model: PreTrainedModel, device: torch.device, autocast: bool = False) -> bool:
     """Whether a packed document changes the next one's logits, on a small batch. Collective for a sharded model."""
     inner = model.get_base_model() if hasattr(model, "get_base_model") else model
     if "position_ids" not in inspect.signature(inner.forward).parameters:

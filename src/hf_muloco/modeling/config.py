@@ -2,7 +2,7 @@
 
 import dataclasses
 import difflib
-from typing import Any, Self
+from typing import Self
 
 from huggingface_hub.dataclasses import strict
 from transformers import PreTrainedConfig
@@ -69,7 +69,7 @@ class MuLoCoGemmaConfig(PreTrainedConfig):
     bos_token_id: int | None = None
     eos_token_id: int | list[int] | None = None
 
-    def __post_init__(self, **kwargs: Any) -> None:
+    def __post_init__(self, **kwargs: object) -> None:
         if self.num_key_value_heads is None:
             self.num_key_value_heads = self.num_attention_heads
         for name in (*SIZE_FIELDS, "vocab_size", "head_dim", "num_key_value_heads"):
@@ -89,7 +89,7 @@ class MuLoCoGemmaConfig(PreTrainedConfig):
         return self.head_dim
 
     @classmethod
-    def from_size(cls, size: str, **overrides: Any) -> Self:
+    def from_size(cls, size: str, **overrides: object) -> Self:
         """The configuration of one of the paper's sizes, such as `"416m"`, with any field overridden."""
         if str(size).lower() not in MODEL_SIZES:
             raise ValueError(f"Unknown model size {size!r}. Use one of {', '.join(MODEL_SIZES)}.")

@@ -7,7 +7,7 @@ import dataclasses
 from typing import Any
 
 from torch import Tensor
-from transformers import Gemma3TextConfig
+from transformers import Gemma3TextConfig, PreTrainedConfig
 
 from hf_muloco.modeling.config import MuLoCoGemmaConfig
 
@@ -16,7 +16,7 @@ EMBEDDING, FINAL_NORM = "model.embed_tokens.weight", "model.norm.weight"
 NOT_COPIED = ("rope_parameters", "architectures", "transformers_version", "pad_token_id")
 
 
-def _shared_fields(config: Any) -> dict[str, Any]:
+def _shared_fields(config: PreTrainedConfig) -> dict[str, Any]:
     names = (field.name for field in dataclasses.fields(MuLoCoGemmaConfig))
     return {name: getattr(config, name) for name in names if name not in NOT_COPIED}
 
@@ -62,7 +62,7 @@ def from_stock_config(config: Gemma3TextConfig) -> MuLoCoGemmaConfig:
     )
 
 
-def convert_tensor(name: str, tensor: Tensor, config: Any, to_stock: bool) -> Tensor:
+def convert_tensor(name: str, tensor: Tensor, config: PreTrainedConfig, to_stock: bool) -> Tensor:
     """The fp32 tensor that the other form stores under the same name. An fp32 `tensor` is changed in place."""
     tensor, scale = tensor.float(), config.hidden_size**0.5
     if name == EMBEDDING:

@@ -37,7 +37,9 @@ class Spans:
     @functools.cached_property
     def _spans(self) -> tuple[list[int], list[Tensor | None]]:
         """The length of each span, and the documents of those that have several. No lengths: the batch is not cut."""
-        documents, all_lengths, groups = self.documents, [], list[Tensor | None]()
+        documents = self.documents
+        all_lengths = []
+        groups = list[Tensor | None]()
         if documents.shape[1] <= SPAN_TOKENS:
             return [], [documents]
         # Waits for the device, once for all layers.
@@ -89,7 +91,9 @@ def document_mask(
     config: PreTrainedConfig, embeds: Tensor, padding: Tensor | None, cache: Cache | None, position_ids: Tensor
 ) -> tuple[Any, dict[str, Any]]:
     """The one mask that all layers share, and more arguments for them, in the form that the back end wants."""
-    overlay, arguments, backend = None, {}, config._attn_implementation
+    overlay = None
+    arguments = {}
+    backend = config._attn_implementation
     if cache is None and (padding is None or padding.ndim == 2):
         documents = find_packed_sequence_indices(position_ids.expand(len(embeds), -1))
         if documents is not None and backend == "sdpa" and (padding is None or padding.all()):

@@ -5,7 +5,7 @@ the real logits, so a model that scales, caps or penalises them trains as it alw
 """
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -32,7 +32,9 @@ class _HeadCall:
 
     def __init__(self, hidden: Tensor, weight: Tensor) -> None:
         device = hidden.device.type
-        self.hidden, self.weight, self.with_gradient = hidden, weight, torch.is_grad_enabled()
+        self.hidden = hidden
+        self.weight = weight
+        self.with_gradient = torch.is_grad_enabled()
         self.dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else weight.dtype
         self.logits: Tensor | None = None
         self.over = False
@@ -66,9 +68,15 @@ class _Placeholder(Tensor):
         return self.call.logits
 
     @classmethod
-    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        cls,
+        function: Callable[..., object],
+        types: object,
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, object] | None = None,
+    ) -> Any:
         if function == _REQUIRES_GRAD:
-            # FSDP would hook on to it otherwise.
+            # If the placeholder said that it needs a gradient, FSDP would register a hook on it.
             return False
         if function in _DESCRIBING:
             with torch._C.DisableTorchFunctionSubclass():
@@ -86,13 +94,14 @@ def _refuse_gradient(gradient: Tensor) -> None:
 class FusedHead:
     """Keeps `model` from holding all its logits in calls made through `without_logits`, if it loses nothing by it."""
 
-    def __init__(self, model: Any) -> None:
-        self.model, self.inner = model, model.get_base_model() if hasattr(model, "get_base_model") else model
+    def __init__(self, model: PreTrainedModel) -> None:
+        self.model = model
+        self.inner = model.get_base_model() if hasattr(model, "get_base_model") else model
         #: Whether the fused loss agreed with the model's own. None until there has been a target to check it on.
         self.agrees: bool | None = None
 
     @contextmanager
-    def without_logits(self, inputs: Any) -> Iterator[Any]:
+    def without_logits(self, inputs: Mapping[str, object]) -> Iterator[Any]:
         """Gives the inputs to call the model with. Of that call's output, only the loss may be kept."""
         if isinstance(self.model, MuLoCoGemmaForCausalLM):
             yield {**inputs, "skip_logits": True}
@@ -137,7 +146,7 @@ class FusedHead:
     def _has_usual_loss(self) -> bool:
         return not hasattr(self.inner, "_loss_function") and self.inner.loss_function is ForCausalLMLoss
 
-    def _loss(self, logits: Tensor, labels: Tensor, vocab_size: int, *more: Any, **given: Any) -> Tensor:
+    def _loss(self, logits: Tensor, labels: Tensor, vocab_size: int, *more: object, **given: Any) -> Tensor:
         call = logits.call if isinstance(logits, _Placeholder) else None
         usual = not more and given.get("ignore_index", IGNORE_INDEX) == IGNORE_INDEX and vocab_size == logits.shape[-1]
         if call is not None and call.logits is None and usual:
@@ -176,7 +185,7 @@ def _is_from_torch(hook: Callable[..., Any]) -> bool:
 
 
 @contextmanager
-def _having(module: nn.Module, name: str, value: Any) -> Iterator[None]:
+def _having(module: nn.Module, name: str, value: object) -> Iterator[None]:
     vars(module)[name] = value
     try:
         yield

@@ -95,7 +95,8 @@ class _HeadLoss(torch.autograd.Function):
         if ctx.gradients is None:
             raise RuntimeError("The fused loss supports one backward pass. Set fused_loss or skip_logits to False.")
         # Scaled in place and let go, so that autograd keeps this memory as the gradient instead of copying it.
-        (hidden_grad, weight_grad), ctx.gradients = ctx.gradients, None
+        (hidden_grad, weight_grad) = ctx.gradients
+        ctx.gradients = None
         if hidden_grad is not None:
             hidden_grad.mul_(scale)
         if weight_grad is not None:

@@ -39,7 +39,7 @@ def _recomputed(function: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
     if inputs[0].numel() < RECOMPUTED_FROM or not inputs[0].requires_grad or torch.compiler.is_compiling():
         return function(*inputs)
     if not torch._C._autograd._saved_tensors_hooks_is_enabled():  # type: ignore[attr-defined]
-        # Under `torch.func`.
+        # `torch.func` does not allow recomputation, so the function runs plainly there.
         return function(*inputs)
     return checkpoint(function, *inputs, use_reentrant=False, preserve_rng_state=False)
 
@@ -53,7 +53,7 @@ class MuLoCoGemmaRMSNorm(nn.Module):
         self.eps = eps
 
     def forward(self, hidden: Tensor) -> Tensor:
-        # An accelerator's kernel keeps little as it is.
+        # An accelerator's norm keeps few activations, so only a CPU gains from recomputing it.
         return _recomputed(self._norm, hidden, self.weight) if hidden.is_cpu else self._norm(hidden, self.weight)
 
     def _norm(self, hidden: Tensor, weight: Tensor) -> Tensor:
@@ -78,7 +78,13 @@ class MuLoCoGemmaMLP(Gemma3MLP):
 class MuLoCoGemmaAttention(Gemma3Attention):
     """Gemma 3's attention, which also takes `Spans` in place of a mask."""
 
-    def forward(self, hidden_states: Tensor, position_embeddings: Any, attention_mask: Any, **kwargs: Any) -> Any:
+    def forward(
+        self,
+        hidden_states: Tensor,
+        position_embeddings: tuple[Tensor, Tensor],
+        attention_mask: object,
+        **kwargs: Any,
+    ) -> Any:
         if not isinstance(attention_mask, Spans):
             return super().forward(hidden_states, position_embeddings, attention_mask, **kwargs)
         shape = (*hidden_states.shape[:-1], -1, self.head_dim)
@@ -104,7 +110,8 @@ class MuLoCoGemmaDecoderLayer(Gemma3DecoderLayer):
 
     def __init__(self, config: MuLoCoGemmaConfig, layer_idx: int) -> None:
         super().__init__(config, layer_idx)
-        self.self_attn.__class__, self.mlp.__class__ = MuLoCoGemmaAttention, MuLoCoGemmaMLP
+        self.self_attn.__class__ = MuLoCoGemmaAttention
+        self.mlp.__class__ = MuLoCoGemmaMLP
         for name, module in list(self.named_modules()):
             if isinstance(module, Gemma3RMSNorm):
                 self.set_submodule(name, MuLoCoGemmaRMSNorm(len(module.weight), module.eps))
@@ -177,7 +184,7 @@ class MuLoCoGemmaModel(MuLoCoGemmaPreTrainedModel):
         cache: Cache | None = None,
         inputs_embeds: Tensor | None = None,
         use_cache: bool | None = None,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> BaseModelOutputWithPast:
         if (input_ids is None) == (inputs_embeds is None):
             raise ValueError("Pass exactly one of input_ids and inputs_embeds.")

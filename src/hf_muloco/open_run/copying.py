@@ -41,8 +41,13 @@ class Copier:
         device: torch.device,
         spool: Path | None,
     ) -> None:
-        self.store, self.first, self.shards, self.state, self.device = store, first, shards, state, device
-        self.wire, self.spool = snapshots.snapshot_wire(shards.shapes), spool
+        self.store = store
+        self.first = first
+        self.shards = shards
+        self.state = state
+        self.device = device
+        self.wire = snapshots.snapshot_wire(shards.shapes)
+        self.spool = spool
         #: Called before each file is uploaded, and may wait: a delta's upload is more urgent.
         self.give_way: Callable[[], object] = lambda: None
         #: Why the latest snapshot could not wait on disk, if it could not.
@@ -53,7 +58,8 @@ class Copier:
         """Copy the state as it is now. The first rank gets the task that uploads it and then prunes."""
         files: dict[str, Tensor | Path] = {}
         spools = self.spool is not None and self.wire.size * len(snapshots.KINDS) > IN_MEMORY_BYTES
-        self.disk_failure, self._folder = None, None
+        self.disk_failure = None
+        self._folder = None
         for kind in snapshots.kinds_in(snapshot.round):
             for part, values, shared in self.shards.parts(self.wire, range(len(self.wire.parts)), self.state[kind]):
                 key = snapshots.file_key(snapshot, kind, part)

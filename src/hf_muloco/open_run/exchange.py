@@ -204,7 +204,9 @@ class StoreExchange:
 
     def load_state_dict(self, state: StateDict, names: TensorNames) -> None:
         """The weights, the momentum and the step come from the store. This takes the residuals, if they still fit."""
-        own, saved, last = state["values"]["open_run"], state["workers"][0], self.follower.last
+        own = state["values"]["open_run"]
+        saved = state["workers"][0]
+        last = self.follower.last
         if own["id"] != self._run_id:
             raise StoreError("This state is from another open run. Go on without it, or join that run's store.")
         self.outer.reset_worker(0)
@@ -324,7 +326,10 @@ class StoreExchange:
         if self.stragglers:
             self.stragglers.pause()
         found = self.follower.first.wait(self._settling)
-        decision, self.sent, self._round, self._settling = self.follower.receive(found), None, None, None
+        decision = self.follower.receive(found)
+        self.sent = None
+        self._round = None
+        self._settling = None
         if not isinstance(decision, Decision):
             self.sender.drop_residuals(sent)
             self._start_over()
@@ -379,12 +384,14 @@ class StoreExchange:
         """If reloading does not help, this device computes otherwise. Once for each snapshot then bounds the drift."""
         if self.has_left or not decision.digest or (decision.digest == digest and not decision.tied):
             return False
-        again, self._disputed = self._disputed == decision.round - 1, decision.round
+        again = self._disputed == decision.round - 1
+        self._disputed = decision.round
         if again and decision.round - self._reloaded < self.writer.interval:
             return False
         whose = "The workers' global weights differ" if decision.tied else "Its global weights differ from the run's"
         self._say("Step %d: this worker reloads from the store. %s.", decision.step, whose)
-        self._reloaded, self.follower.is_whole = decision.round, False
+        self._reloaded = decision.round
+        self.follower.is_whole = False
         return True
 
     def _hold_seat(self) -> None:
@@ -451,6 +458,6 @@ class StoreExchange:
                     f"The run in {member.store.address} cannot be taken up: {problem}. Restore that object, or start "
                     "a new run from the last good weights, which `hf-muloco export` gives."
                 )
-            member.store.sleep(member.seat.beat_seconds)
+            member.store.sleep(member.seat.heartbeat_seconds)
 
         self.follower.first.run(wait)

@@ -171,5 +171,7 @@ class Follower:
         if reason := self.copier.read(snapshot, snapshots.KINDS[is_at_hand:]):
             return reason
         self.on_buffers(self.copier.read_buffers(snapshot))
-        self.last, self.snapshot, self.is_whole = decision, snapshot, True
+        self.last = decision
+        self.snapshot = snapshot
+        self.is_whole = True
         return None

@@ -75,7 +75,7 @@ class Status:
 
     def read(self) -> dict[str, Any]:
         recent, holders = decisions(self.store, RECENT_ROUNDS), self.seats.view()
-        # Where signs of life lie in the future, only watching for a few beats tells whether they still come.
+        # Where heartbeats lie in the future, only watching for a few heartbeats tells whether they still come.
         while any(h.clock_offset > 0 and h.is_there and not self.seats.has_shown_life(h) for h in holders.values()):
             self.store.sleep(WATCH_SECONDS)
             holders = self.seats.view()
@@ -113,7 +113,9 @@ def _worker(holder: Holder, recent: Sequence[Decision]) -> dict[str, Any]:
         "state": holder.state,
         "writer": is_writer and holder.is_there,
         "ranks": holder.claim.ranks,
-        "tokens_per_second": sum(delta.tokens for delta in own) / seconds if seconds else None,
+        "tokens_per_second": sum(delta.tokens for delta in own) / seconds
+        if seconds and any(delta.tokens for delta in own)
+        else None,
         "share": sum(delta.sequences for delta in own) / total if total else 0.0,
         "seconds_since_seen": round(holder.silence, 1),
         "problems": list(holder.problems.values()),

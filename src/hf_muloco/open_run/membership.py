@@ -119,7 +119,9 @@ class Membership:
     def _begin_or_compare(self, core: Definition) -> float:
         """Returns the store's time. Nothing is written to a run that this worker does not fit."""
         describe = functools.partial(self.options.describe, core)
-        store, run, store_time = self.store, self.run, 0.0
+        store = self.store
+        run = self.run
+        store_time = 0.0
         ours = describe(run)
         with self.control_group.raise_on_all_ranks():
             if store:

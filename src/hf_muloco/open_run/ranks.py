@@ -24,7 +24,9 @@ class FirstRank:
     """Every rank calls every method together."""
 
     def __init__(self, control_group: ControlGroup, is_first: bool, threads: Threads) -> None:
-        self.control_group, self.is_first, self.threads = control_group, is_first, threads
+        self.control_group = control_group
+        self.is_first = is_first
+        self.threads = threads
         #: Whether this rank has been told to stop. It ends a wait, unless there is a `deadline`.
         self.is_stopped: Callable[[], bool] = lambda: False
         self.deadline: float | None = None

@@ -23,7 +23,9 @@ class Shards:
     """`parameters` say how each tensor is sharded. Lists or dicts of `local` tensors hold this rank's rows of them."""
 
     def __init__(self, parameters: Sequence[Tensor], layout: Layout, control_group: ControlGroup) -> None:
-        self.parameters, self.layout, self.control_group = parameters, layout, control_group
+        self.parameters = parameters
+        self.layout = layout
+        self.control_group = control_group
         self.shapes = [tuple(parameter.shape) for parameter in parameters]
         self._rows = [first_row(parameter, layout) for parameter in parameters]
 

@@ -15,7 +15,7 @@ from hf_muloco.open_run.storage.errors import ClosedError
 from hf_muloco.open_run.storage.threads import Task
 
 logger = logging.getLogger(__name__)
-# A worker that gives signs of life but no snapshot is waited for this many timeouts.
+# A worker that sends heartbeats but no snapshot is waited for this many timeouts.
 TIMEOUTS = 10
 # An upload that outlasts this many intervals between snapshots has failed, as far as the choice of a writer goes.
 INTERVALS = 3
@@ -27,7 +27,9 @@ class Writer:
     """Every rank calls every method together. Only the first has a `member`. `holder` is the seat and the term."""
 
     def __init__(self, follower: Follower, member: Member | None, buffers: Callable[[], dict[str, Tensor]]) -> None:
-        self.follower, self.member, self.buffers = follower, member, buffers
+        self.follower = follower
+        self.member = member
+        self.buffers = buffers
         self.interval = snapshots.snapshot_interval(follower.shards.shapes, follower.wires)
         #: The rounds of the newest snapshot that was seen in the store, and of the last that this worker began.
         self._newest = self._started = 0
@@ -116,7 +118,8 @@ class Writer:
         snapshot = Snapshot(follower.last.round, follower.last.step, digest, *holder, name, len(content))
         if self.member and self._upload and not self._upload.error and not follower.copier.disk_failure:
             self.member.snapshot_failed = False
-        self._upload, self._started = follower.copier.write(snapshot, content), snapshot.round
+        self._upload = follower.copier.write(snapshot, content)
+        self._started = snapshot.round
         if self.member and follower.copier.disk_failure:
             self.member.snapshot_failed = True
 

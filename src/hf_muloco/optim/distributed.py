@@ -66,7 +66,10 @@ class _Spread:
         coefficients: Coefficients,
         dtype: torch.dtype | None,
     ) -> None:
-        self.shards, self.shapes, self.sharding, self.coefficients = shards, shapes, sharding, coefficients
+        self.shards = shards
+        self.shapes = shapes
+        self.sharding = sharding
+        self.coefficients = coefficients
         self.num_shards, self.shard = _size_and_rank(sharding.shard_group)
         self.num_replicas, self.replica = _size_and_rank(sharding.replica_group)
         self.device = shards[0].device

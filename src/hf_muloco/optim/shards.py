@@ -40,7 +40,9 @@ class Sharding:
     def of(cls, tensor: Tensor, plain_replicas: dist.ProcessGroup | None = None) -> "Sharding":
         if not isinstance(tensor, DTensor):
             return cls(replica_group=plain_replicas)
-        dim, shards, replicas = 0, None, None
+        dim = 0
+        shards = None
+        replicas = None
         for axis, placement in enumerate(tensor.placements):
             if tensor.device_mesh.size(axis) == 1:
                 continue

@@ -59,7 +59,9 @@ def loss_cost(compression: str, interval: int) -> float | None:
 
 def extrapolation(plan: Plan, parameters: int) -> str:
     """How far the run is from those that its cost was measured on."""
-    study, interval, own = measured_costs()[0], plan.schedule.sync_interval, list(_costs(plan.compression))
+    study = measured_costs()[0]
+    interval = plan.schedule.sync_interval
+    own = list(_costs(plan.compression))
     longest = max(_costs("none"))
     notes = [
         f"It was measured on {study.parameters:,} parameters, {study.steps:,} steps and {study.workers} workers.",

@@ -81,7 +81,9 @@ def _fit(curves: Sequence[Sequence[Run]], with_floor: bool) -> list[Law]:
     owner = np.array([number for number, curve in enumerate(curves) for _ in curve])
     x, y = np.log([(run.compute, run.loss) for curve in curves for run in curve]).T
     # Measured from the middle, the intercept and the slope barely depend on each other.
-    centre, lowest, rows = x.mean(), math.exp(y.min()), np.arange(len(x))
+    centre = x.mean()
+    lowest = math.exp(y.min())
+    rows = np.arange(len(x))
     x -= centre
 
     def parts(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ from hf_muloco.scaling.short_runs import outer_settings_for
 from hf_muloco.scaling.traffic import OpenRunCosts, bytes_per_round, open_run_costs
 
 BOTH_STAGES = {"error_feedback": True, "error_feedback_stages": 2, "error_feedback_decay": 0.8}
-# Its feedback does much of the work of the outer momentum.
+# With `sparse`, error feedback does much of the work of the outer momentum.
 SPARSE = {"compression": "sparse", "compression_bits": 2, "error_feedback": True, "outer_momentum": 0.35}
 #: The arguments behind each name. Error feedback is on where much is dropped.
 COMPRESSIONS: dict[str, dict[str, Any]] = {
@@ -71,7 +71,7 @@ class Plan:
         """With `download_gbps`, the first is the upload's. A fixed run's worker receives as much as it sends."""
         slowdown = bandwidth_gbps / (download_gbps or bandwidth_gbps)
         stages = self.open_run.stages if self.open_run else [(self.bytes_per_round,) * 2]
-        # As bytes that would take as long to upload.
+        # A download counts as the bytes that would take as long to upload.
         waited = sum(max(sent, received * slowdown) for sent, received in stages)
         # A delayed exchange is free for as long as it runs beside training.
         hidden = self.schedule.num_fragments * self.schedule.delay * self.step_seconds * bandwidth_gbps * 1e9 / 8
@@ -109,7 +109,9 @@ def make_plan(
         batch = layout.num_readers * max(1, round(setting.global_batch_size / layout.num_readers))
         setting, origin = with_batch(setting, batch, setting.workers), EXTRAPOLATED
     shapes, options = [parameter.shape for parameter in model.parameters()], COMPRESSIONS[compression]
-    costs, coded, is_papers = None, coding(options), steps is None
+    costs = None
+    coded = coding(options)
+    is_papers = steps is None
     steps = steps or size.steps_at_batch_512 * 512 // setting.global_batch_size
     if method in OUTER_METHODS:
         compressor, long_run = coded["compressor"], setting

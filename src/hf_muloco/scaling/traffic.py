@@ -41,7 +41,7 @@ class OpenRunCosts(NamedTuple):
     received: int
     #: The bytes whose time is waited for, on a link that sends and receives at once.
     in_turn: int
-    #: Those for payloads and records. Looking for news and giving signs of life come on top.
+    #: Those for payloads and records. Looking for news and sending heartbeats come on top.
     requests: int
     #: What the writer also uploads every `snapshot_rounds`, and a joiner downloads.
     snapshot: int

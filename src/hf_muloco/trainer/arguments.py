@@ -251,7 +251,9 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
         """Work out every default that depends on another field. Values that make no sense are left to `_settle`."""
         given, fields = self._given, self.__dict__
         fields.update({name: given[name] for name in DERIVED})
-        workers, accumulation, rate = self.num_workers, self.gradient_accumulation_steps, self.learning_rate
+        workers = self.num_workers
+        accumulation = self.gradient_accumulation_steps
+        rate = self.learning_rate
         if self.method not in METHODS or not isinstance(workers, int) or workers < 1 or isinstance(rate, str):
             return
         fine_tunes = self.for_pretrained and rate is None

@@ -79,7 +79,9 @@ class Coordinator:
 
     def _evaluate(self, trial: object, ignore_keys: list[str] | None, is_scheduled: bool) -> bool:
         """Returns whether these weights are the best so far."""
-        trainer, run, args = self.trainer, self.run, self.trainer.args
+        trainer = self.trainer
+        run = self.run
+        args = self.trainer.args
         weights = (run.weights_step, run.closed)
         # In an open run only the writer evaluates, except at the end, where that keeps no worker from training.
         if not run.is_writer and run.weights_step < trainer.state.max_steps:
@@ -119,18 +121,16 @@ class Coordinator:
         Workers run at their own pace, so a callback that goes by the clock asks each at another step. Its request then
         travels with the next exchange. Returns whether all ranks are known to meet now.
         """
-        control, faults, scheduled = (
-            self.trainer.control,
-            self.run.faults,
-            self.trainer.callback_handler.take_scheduled(),
-        )
+        control = self.trainer.control
+        faults = self.run.faults
+        scheduled = self.trainer.callback_handler.take_scheduled()
         own = _requests(control) & ~_requests(scheduled)
         if scheduled.should_training_stop:
             own &= ~Signal.STOP
         meets = bool(faults.agreed & REQUESTS) or scheduled.should_save or scheduled.should_training_stop
         if own and not meets and not faults.raised & REQUESTS:
             meets = self.vote.is_unanimous(self.trainer.state.global_step, own)
-        # The meeting sets these again, on all ranks alike.
+        # These flags are set again, on all ranks alike, when the ranks meet.
         faults.raised |= own
         control.should_save &= Signal.SAVE not in own
         control.should_evaluate &= Signal.EVALUATE not in own

@@ -21,12 +21,15 @@ class Hooks(CallbackHandler):
     @classmethod
     def adopt(cls, handler: CallbackHandler, accelerator: WorkerAccelerator) -> None:
         handler.__class__ = cls
-        handler.accelerator, handler.before, handler.after = accelerator, {}, {}
+        handler.accelerator = accelerator
+        handler.before = {}
+        handler.after = {}
         handler._scheduled = TrainerControl()
 
     def take_scheduled(self) -> TrainerControl:
         """What the arguments alone ask for at the step or the epoch that has just ended. All ranks have the same."""
-        scheduled, self._scheduled = self._scheduled, TrainerControl()
+        scheduled = self._scheduled
+        self._scheduled = TrainerControl()
         return scheduled
 
     def call_event(self, event: str, *args: object, **kwargs: object) -> TrainerControl:

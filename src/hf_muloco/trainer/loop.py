@@ -87,7 +87,7 @@ class Steps:
         hooks.before["on_step_end"] = self._end_step
         hooks.before["on_epoch_end"] = self._end_epoch
         self.loader.on_exhausted = self._repeat
-        # Not before, so that `eval_on_start` sees all ranks.
+        # The scope narrows to the worker only here, so that `eval_on_start` still sees all ranks.
         hooks.after["on_epoch_begin"] = lambda: setattr(accelerator, "in_worker", True)
         accelerator.clip_gradient = self._clip
 
@@ -150,7 +150,9 @@ class Steps:
         reseed(self.seed, self.trainer.state.global_step, self.run.reader(), device=self.run.topology.device)
 
     def _take_inner_step(self, batches: list[Batch]) -> None:
-        trainer, model, args = self.trainer, self.run.model, self.trainer.args
+        trainer = self.trainer
+        model = self.run.model
+        args = self.trainer.args
         batches, targets = trainer.get_batch_samples(iter(batches), len(batches), args.device)
         self._begin_turn()
         for place, inputs in enumerate(batches, start=1):

@@ -16,7 +16,7 @@ from hf_muloco.charts import METHOD_NAMES
 from hf_muloco.data import PackedDataset, TokenStream
 from hf_muloco.data.sources import Source
 from hf_muloco.evaluation.history import PLOT_NAME, curve, plot_loss, smoothed_from_history
-from hf_muloco.hub.cards import CARD_NAME, LABELS, RESULTS, TASK, RunFacts, add_results, model_card, one_line, result
+from hf_muloco.hub.cards import CARD_NAME, LABELS, RESULTS, TASK, CardContent, add_results, model_card, one_line, result
 from hf_muloco.modeling import MuLoCoGemmaConfig
 from hf_muloco.optim import Muon
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
@@ -83,11 +83,11 @@ def write_card(trainer: Trainer, progress: Progress, folder: Path, **details: st
     folder.mkdir(parents=True, exist_ok=True)
     if has_plot:
         plot_loss(history, folder / PLOT_NAME)
-    facts = _run_facts(trainer, progress, has_plot, **details)
-    model_card(facts).save(folder / CARD_NAME)
+    content = _card_content(trainer, progress, has_plot, **details)
+    model_card(content).save(folder / CARD_NAME)
 
 
-def _run_facts(trainer: Trainer, progress: Progress, has_plot: bool, **overrides: Any) -> RunFacts:
+def _card_content(trainer: Trainer, progress: Progress, has_plot: bool, **overrides: Any) -> CardContent:
     step = progress.step
     args, model = trainer.args, trainer.model
     source = trainer.train_dataset.corpus.source if isinstance(trainer.train_dataset, TokenStream) else None
@@ -110,13 +110,13 @@ def _run_facts(trainer: Trainer, progress: Progress, has_plot: bool, **overrides
     if progress.weights_step != step:
         rows["Weights"] = f"those of the outer step after step {progress.weights_step:,}"
         rows["Weights"] = rows["Weights"] if progress.weights_step else "those that training began with"
-    figures = progress.metrics if step == trainer.state.global_step else {}
-    rows["Tokens"] = figures.get("tokens") and f"{int(figures['tokens']):,}"
+    metrics = progress.metrics if step == trainer.state.global_step else {}
+    rows["Tokens"] = metrics.get("tokens") and f"{int(metrics['tokens']):,}"
     if args.run_store:
         rows["Workers (K)"] = f"up to {args.num_workers} at a time, in an open run"
-    elif args.has_outer_step and "bytes_sent" in figures:
+    elif args.has_outer_step and "bytes_sent" in metrics:
         hosted = " (counted: all workers ran in one process)" if progress.is_hosted else ""
-        rows["Sent by each worker"] = format_bytes(figures["bytes_sent"]) + hosted
+        rows["Sent by each worker"] = format_bytes(metrics["bytes_sent"]) + hosted
     metadata = {
         "tags": sorted({"hf-muloco", args.method, *given.get("tags", ()), *(getattr(model, "model_tags", None) or ())}),
         "datasets": given.get("dataset_tags") or (source and _hub_ids(source)),
@@ -127,7 +127,7 @@ def _run_facts(trainer: Trainer, progress: Progress, has_plot: bool, **overrides
         "library_name": "peft" if hasattr(model, "peft_config") else None,
     }
     count = format_count(sum(parameter.numel() for parameter in model.parameters()))
-    return RunFacts(
+    return CardContent(
         name=overrides.get("model_name") or run_name(args),
         summary=f"A model of {count} parameters, trained with {method} by hf-muloco.",
         rows={label: str(value) for label, value in rows.items() if value},

@@ -149,7 +149,9 @@ class OpenRunWorker:
     def open(self, trainer: Trainer, diloco: DiLoCo, checkpointer: Checkpointer) -> Opening:
         """Once the worker has its seat: load the inner state from its own checkpoint, and open the seat's data."""
         assert self.membership is not None
-        args, store, loader = trainer.args, self.membership.store, self._seat.loader
+        args = trainer.args
+        store = self.membership.store
+        loader = self._seat.loader
         with self.control_group.raise_on_all_ranks():
             if store and not any(key == FILES_KEY for key, *_ in store.list(FILES_KEY.partition("/")[0])):
                 store.put_json(FILES_KEY, {"files": _model_files(trainer), "recipe": self.recipe})
@@ -202,7 +204,9 @@ class OpenRunWorker:
 
     def add_evaluations(self, state: TrainerState) -> None:
         """Those that other writers made, so that this worker's curves and card show the whole run."""
-        first, store, log_history = self.exchange.follower.first, self.exchange.follower.store, state.log_history
+        first = self.exchange.follower.first
+        store = self.exchange.follower.store
+        log_history = state.log_history
         first.deadline = first.threads.now() + 4 * LEAVING_SECONDS
         with contextlib.suppress(Interrupted):
             found = first.ask(lambda: store and records.as_json(history.evaluations(store)))
@@ -242,7 +246,7 @@ def _model_files(trainer: Trainer) -> dict[str, str]:
     """The config, the tokenizer and the arguments, as text by file name."""
     with tempfile.TemporaryDirectory() as scratch:
         trainer_state.write_config(Path(scratch), trainer.model)
-        trainer_state.write_companions(Path(scratch), trainer)
+        trainer_state.write_tokenizer_and_arguments(Path(scratch), trainer)
         return {
             path.name: path.read_text("utf-8") for path in Path(scratch).iterdir() if FILE_NAME.fullmatch(path.name)
         }

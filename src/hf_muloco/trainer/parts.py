@@ -262,7 +262,10 @@ class Parts:
             self.run = self.steps = self.coordinator = self._loader = None
 
     def _begin_run(self, launch: Launch, may_continue: bool) -> None:
-        trainer, args, loader, start = self.trainer, self.trainer.args, self._loader, self._start
+        trainer = self.trainer
+        args = self.trainer.args
+        loader = self._loader
+        start = self._start
         assert loader is not None
         self._used_optimizer = trainer.optimizer
         run = starting.make_run(trainer, launch, self.placement.sharded)

@@ -63,7 +63,9 @@ class Placement:
     """Places a model the first time that it is needed, whichever of train, evaluate and save comes first."""
 
     def __init__(self, args: MuLoCoTrainingArguments, topology: Topology, control_group: ControlGroup) -> None:
-        self.args, self.topology, self.control_group = args, topology, control_group
+        self.args = args
+        self.topology = topology
+        self.control_group = control_group
         self.model: nn.Module | None = None
         self.sharded: ShardedPass | None = None
         #: Why some blocks of a sharded model are gathered for a whole pass, if any are.
@@ -71,7 +73,9 @@ class Placement:
 
     def place(self, model: nn.Module, seed: int) -> None:
         """Shard `model` in place and give it its starting weights. Every rank calls this together."""
-        topology, device, bf16 = self.topology, self.topology.device, self.args.mixed_precision == "bf16"
+        topology = self.topology
+        device = self.topology.device
+        bf16 = self.args.mixed_precision == "bf16"
         if topology.mesh is not None and (reason := sharding.obstacle(model, bf16)):
             refuse(f"a model that was changed so that {reason}", "change it before you make the trainer")
         values = vars(model).pop(starting_weights.STORED, {})
@@ -97,7 +101,8 @@ class Placement:
         if topology.mesh is None and not is_spread(model):
             model.to(device)
         copy_from_first_worker([*model.parameters(), *model.buffers()], topology, self.control_group)
-        self.model, self.sharded = model, None if topology.mesh is None else ShardedPass(model)
+        self.model = model
+        self.sharded = None if topology.mesh is None else ShardedPass(model)
 
     def prepare(self, accelerator: Accelerator) -> None:
         """Compile the placed model, and have Accelerate add autocast. Later calls to `prepare` leave it alone."""

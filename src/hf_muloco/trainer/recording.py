@@ -71,11 +71,15 @@ class Recorder:
         self, run: Run, args: MuLoCoTrainingArguments, first_step: int, max_steps: int, may_continue: bool
     ) -> None:
         assert run.outer is not None
-        self.run, self.args, self.layout, self.outer = run, args, run.layout, run.outer
+        self.run = run
+        self.args = args
+        self.layout = run.layout
+        self.outer = run.outer
         self.folder = Path(self.args.output_dir, stored.FOLDER_NAME)
         self.names = list(run.workers.parameters)
         saved, stepped = chosen_tensors(run.model, self.args)
-        self.saved, self.stepped = set(saved), set(stepped)
+        self.saved = set(saved)
+        self.stepped = set(stepped)
         self.first_rows = {name: first_row(tensor, self.layout) for name, tensor in run.workers.parameters.items()}
         self._before: dict[int, list[dict[int, Tensor]]] = {}
         if not may_continue and stored.record_files(self.folder):
@@ -100,11 +104,11 @@ class Recorder:
         args, parameters = self.args, self.run.workers.parameters
         hidden = _hidden_names(self.run.model)
         tensors = {name: {"shape": list(parameters[name].shape), "hidden": name in hidden} for name in saved}
-        facts = {name: getattr(args, name) for name in SETTINGS} | {"compression": describe_compression(args)}
-        facts |= {"outer_schedule": args.outer_schedule} if args.outer_schedule else {}
-        rows = {name.replace("_", " ").capitalize(): str(value) for name, value in facts.items()}
+        settings = {name: getattr(args, name) for name in SETTINGS} | {"compression": describe_compression(args)}
+        settings |= {"outer_schedule": args.outer_schedule} if args.outer_schedule else {}
+        rows = {name.replace("_", " ").capitalize(): str(value) for name, value in settings.items()}
         card = pseudogradient_card(args.run_name or Path(args.output_dir).absolute().name, rows, stored.INDEX_PATTERN)
-        for name, text in {stored.HEADER_NAME: stored.header_text(facts, tensors), CARD_NAME: card.content}.items():
+        for name, text in {stored.HEADER_NAME: stored.header_text(settings, tensors), CARD_NAME: card.content}.items():
             stored.write_whole(self.folder / name, text, self.layout.rank)
 
     def _round(self, step: int, fragment: int) -> int | None:

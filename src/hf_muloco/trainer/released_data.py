@@ -21,7 +21,9 @@ def follow_checkpoint(trainer: Trainer, saved: Mapping[str, Any], folder: Path) 
     stream, notes = trainer.train_dataset, []
     if not isinstance(stream, TokenStream) or "stream seed" not in saved:
         return []
-    stream.order, corpus, encoder = saved.get(ORDER, BLOCKS), stream.corpus, stream.encoder
+    stream.order = saved.get(ORDER, BLOCKS)
+    corpus = stream.corpus
+    encoder = stream.encoder
     if stream.order != BLOCKS:
         return []
     with suppress(ValueError, OSError, KeyError, TypeError):

@@ -126,7 +126,9 @@ class Saver:
 
     def _metadata(self) -> dict[str, object]:
         """What the manifest holds beside the run's own values."""
-        trainer, args, run = self.trainer, self.trainer.args, self.run
+        trainer = self.trainer
+        args = self.trainer.args
+        run = self.run
         extensions = describe_extensions(run.workers.optimizer, run.outer)
         return {
             "resumable": not args.save_only_model,
@@ -154,7 +156,9 @@ class Saver:
         trainer_state.export_callbacks(trainer.state, [*trainer.callback_handler.callbacks, trainer.control])
 
     def _add_files(self, draft: Draft) -> None:
-        run, args, model = self.run, self.trainer.args, self.run.model
+        run = self.run
+        args = self.trainer.args
+        model = self.run.model
         if overrides(self.trainer, "save_model", "_save"):
             self._add_subclass_files(draft)
         apart = converts_weights(model)
@@ -169,7 +173,7 @@ class Saver:
     def _add_small_files(self, draft: Draft) -> None:
         if draft.leads:
             draft.write_many(lambda folder: trainer_state.write_config(folder, self.run.model))
-            draft.write_many(lambda folder: trainer_state.write_companions(folder, self.trainer))
+            draft.write_many(lambda folder: trainer_state.write_tokenizer_and_arguments(folder, self.trainer))
             draft.write_many(lambda folder: self.trainer.state.save_to_json(str(folder / STATE_NAME)))
 
     def _add_subclass_files(self, draft: Draft) -> None:

@@ -1,6 +1,6 @@
 """What `Trainer` and its subclasses see of the other processes: in an inner step, their own worker's only."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -18,7 +18,7 @@ REDUCTIONS = {"sum": dist.ReduceOp.SUM, "mean": dist.ReduceOp.SUM, "none": dist.
 
 
 @contextmanager
-def overridden(target: object, **values: Any) -> Iterator[None]:
+def overridden(target: object, **values: object) -> Iterator[None]:
     """Give attributes other values for a while."""
     before = {name: getattr(target, name) for name in values}
     try:
@@ -54,7 +54,8 @@ class WorkerAccelerator(Accelerator):
     def adopt(cls, accelerator: Accelerator, args: TrainingArguments, topology: Topology) -> None:
         """In place, because `Trainer` and its callbacks already hold it."""
         accelerator.__class__ = cls
-        accelerator.args, accelerator.topology = args, topology
+        accelerator.args = args
+        accelerator.topology = topology
 
     @property
     def in_worker(self) -> bool:
@@ -77,7 +78,7 @@ class WorkerAccelerator(Accelerator):
     def process_index(self) -> int:
         return super().process_index % self.num_processes
 
-    def gather(self, tensor: Any) -> Any:
+    def gather(self, tensor: object) -> Any:
         if not self.in_worker:
             return super().gather(tensor)
         alone = self.topology.layout.num_processes == 1
@@ -95,7 +96,7 @@ class WorkerAccelerator(Accelerator):
             dist.all_gather_object(gathered, input_data, group=self.topology.worker_group)
         return [item for of_rank in gathered for item in of_rank]
 
-    def reduce(self, tensor: Any, reduction: str = "sum", scale: float = 1.0) -> Any:
+    def reduce(self, tensor: object, reduction: str = "sum", scale: float = 1.0) -> Any:
         if not self.in_worker:
             return super().reduce(tensor, reduction, scale)
 
@@ -108,7 +109,7 @@ class WorkerAccelerator(Accelerator):
 
         return recursively_apply(reduce_one, tensor, error_on_other_type=True)
 
-    def pad_across_processes(self, tensor: Any, dim: int = 0, pad_index: int = 0, pad_first: bool = False) -> Any:
+    def pad_across_processes(self, tensor: object, dim: int = 0, pad_index: int = 0, pad_first: bool = False) -> Any:
         if not self.in_worker:
             return super().pad_across_processes(tensor, dim, pad_index, pad_first)
 
@@ -122,7 +123,7 @@ class WorkerAccelerator(Accelerator):
 
         return recursively_apply(pad_one, tensor, error_on_other_type=True)
 
-    def split_between_processes(self, inputs: Any, apply_padding: bool = False) -> Any:
+    def split_between_processes(self, inputs: object, apply_padding: bool = False) -> Any:
         return PartialState.split_between_processes(self, inputs, apply_padding)
 
     def wait_for_everyone(self) -> None:
@@ -131,22 +132,22 @@ class WorkerAccelerator(Accelerator):
         elif self.topology.worker_group is not None:
             dist.barrier(self.topology.worker_group)
 
-    def clip_grad_norm_(self, parameters: Any, max_norm: float, norm_type: float = 2) -> Any:
+    def clip_grad_norm_(self, parameters: Tensor | Iterable[Tensor], max_norm: float, norm_type: float = 2) -> Any:
         parameters = [parameters] if isinstance(parameters, Tensor) else list(parameters)
         norm = self.clip_gradient(parameters, max_norm, norm_type) if self.clip_gradient else None
         return super().clip_grad_norm_(parameters, max_norm, norm_type) if norm is None else norm
 
     @contextmanager
-    def no_sync(self, model: Any) -> Iterator[None]:
+    def no_sync(self, model: object) -> Iterator[None]:
         """Shards are reduced after every micro-batch, so no rank holds a whole gradient; replicas only at the end."""
-        defers = isinstance(model, FSDPModule) and self.topology.layout.num_replicas > 1
+        if not isinstance(model, FSDPModule) or self.topology.layout.num_replicas == 1:
+            yield
+            return
+        model.set_requires_all_reduce(False)
         try:
-            if defers:
-                model.set_requires_all_reduce(False)
             yield
         finally:
-            if defers:
-                model.set_requires_all_reduce(True)
+            model.set_requires_all_reduce(True)
 
     def _gather_one(self, own: Tensor) -> Tensor:
         own = torch.atleast_1d(own.detach()).contiguous()
@@ -157,7 +158,7 @@ class WorkerAccelerator(Accelerator):
         return torch.cat(parts)
 
 
-def _only_tensors(data: Any) -> bool:
+def _only_tensors(data: object) -> bool:
     try:
         recursively_apply(lambda tensor: tensor, data, error_on_other_type=True)
     except TypeError:

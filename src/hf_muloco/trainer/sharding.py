@@ -8,6 +8,7 @@ import copy
 import inspect
 import os
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
@@ -26,6 +27,7 @@ from torch.distributed.fsdp import (
     register_fsdp_forward_method,
 )
 from torch.distributed.tensor import DTensor
+from transformers import PreTrainedModel
 
 from hf_muloco.modeling import MuLoCoGemmaForCausalLM
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
@@ -131,7 +133,7 @@ def compile_blocks(model: nn.Module, settings: dict[str, Any]) -> None:
         block.compile(**settings)
 
 
-def _blocks(model: Any, policy: Any) -> dict[str, str | None]:
+def _blocks(model: PreTrainedModel, policy: Callable[[nn.Module], bool]) -> dict[str, str | None]:
     """The modules that `policy` picks, each with the reason that it cannot be a unit of its own, if any."""
     uses = defaultdict(list)
     for name, parameter in model.named_parameters(remove_duplicate=False):
@@ -163,17 +165,17 @@ def _skips_at_random(module: nn.Module) -> bool:
     return code is not None and not RANDOM_DRAWS.isdisjoint(code.co_names)
 
 
-def _is_optional(model: Any, block: nn.Module, parents: list[nn.Module]) -> bool:
+def _is_optional(model: PreTrainedModel, block: nn.Module, parents: list[nn.Module]) -> bool:
     """In a model of text and more, a batch without images or sound skips all but the text layers."""
     text = getattr(getattr(model, "config", None), "text_config", None)
     in_text = any(vars(parent).get("config") is text for parent in parents)
     return text is not None and (not in_text or "CrossAttention" in type(block).__name__)
 
 
-def _guard_saving(module: Any) -> None:
+def _guard_saving(module: PreTrainedModel) -> None:
     save = module.save_pretrained
 
-    def save_pretrained(*positional: Any, **keywords: Any) -> Any:
+    def save_pretrained(*positional: object, **keywords: Any) -> Any:
         state = keywords.get("state_dict") or module.state_dict()
         if any(isinstance(tensor, DTensor) for tensor in state.values()):
             raise RuntimeError(

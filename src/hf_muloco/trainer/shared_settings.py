@@ -31,8 +31,8 @@ ADJUSTABLE = (
     "bf16",
     *config.ADJUSTABLE,
 )
-# Ranks that differed in these would miss each other.
-MEETINGS = (
+# Ranks that differed in these would enter different collectives, and hang.
+SAME_ON_ALL_RANKS = (
     "num_workers",
     "num_replicas",
     "per_device_train_batch_size",
@@ -58,7 +58,7 @@ MEETINGS = (
 
 def shared_settings(args: TrainingArguments) -> dict[str, object]:
     values = args.to_dict() | {"compression_rescale": args.rescales}
-    shared = {name: values[name] for name in (*FIXED, *ADJUSTABLE, *MEETINGS)}
+    shared = {name: values[name] for name in (*FIXED, *ADJUSTABLE, *SAME_ON_ALL_RANKS)}
     return shared | ({"an open run": True} if values["run_store"] else {})
 
 

@@ -43,7 +43,9 @@ class Opening:
 
 def make_run(trainer: Trainer, launch: Launch, sharded: ShardedPass | None) -> Run:
     """Call it once `Trainer` has made the optimizer. In an open run, it takes a seat."""
-    args, model, optimizer = trainer.args, trainer.model, trainer.optimizer.optimizer
+    args = trainer.args
+    model = trainer.model
+    optimizer = trainer.optimizer.optimizer
     if not args.has_outer_step:
         return Run(HostedWorkers(model, optimizer, launch.topology), None, launch, sharded, args.max_nonfinite_steps)
     config = args.diloco_config()
@@ -105,7 +107,7 @@ def warn_of_joined_documents(trainer: Trainer, run: Run, loader: TrainLoader) ->
             joins = joins_documents(model, run.topology.device, trainer.args.mixed_precision == "bf16")
             message = joins and joining_warning(model)
         except (TypeError, ValueError, AttributeError) as error:
-            # It needs more inputs than tokens, or gives no logits.
+            # The model needs more inputs than tokens, or gives no logits.
             message = f"Whether the model keeps packed documents apart could not be checked: {error}"
     if message and trainer.is_world_process_zero():
         logger.warning(message)

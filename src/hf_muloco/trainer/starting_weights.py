@@ -2,11 +2,11 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 
 from hf_muloco.compression.packing import as_bytes
 from hf_muloco.distributed.randomness import reseed
@@ -80,7 +80,7 @@ def fill(model: nn.Module, values: Values, topology: Topology, from_first_rank: 
 
 
 @torch.no_grad()
-def initialise(model: Any, template: Any, topology: Topology, seed: int) -> None:
+def initialise(model: PreTrainedModel, template: PreTrainedModel, topology: Topology, seed: int) -> None:
     """Draw one module at a time, whole, and keep this rank's rows. The weights are the same for any layout."""
     model.to_empty(device=topology.device)
     if model.config.tie_word_embeddings and topology.mesh is None:

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 from transformers import PreTrainedModel, Trainer, TrainerState
 from transformers.dynamic_module_utils import custom_object_save
 from transformers.trainer_callback import ExportableState
@@ -32,7 +34,7 @@ def export_callbacks(state: TrainerState, callbacks: Iterable[Any]) -> None:
     state.stateful_callbacks.update({name: own if len(own) > 1 else own[0] for name, own in by_name.items()})
 
 
-def write_companions(folder: Path, trainer: Trainer) -> None:
+def write_tokenizer_and_arguments(folder: Path, trainer: Trainer) -> None:
     args, tokenizer = trainer.args, trainer.processing_class
     tokenizer = getattr(trainer.data_collator, "tokenizer", None) if tokenizer is None else tokenizer
     if tokenizer is not None:
@@ -41,7 +43,7 @@ def write_companions(folder: Path, trainer: Trainer) -> None:
     (folder / ARGUMENTS_NAME).write_text(json.dumps(args.to_dict(), indent=2, default=str), "utf-8")
 
 
-def write_config(folder: Path, model: Any) -> None:
+def write_config(folder: Path, model: PreTrainedModel) -> None:
     # With a config beside it, `from_pretrained` would not look for an adapter's base model.
     if isinstance(model, PreTrainedModel) and not has_adapter(model):
         model.config.architectures = [type(model).__name__.removeprefix("FSDP")]
@@ -63,18 +65,19 @@ def relocate(state: TrainerState, args: MuLoCoTrainingArguments, folder: Path, c
     state.num_train_epochs = state.num_train_epochs or saved.num_train_epochs
 
 
-def restore_schedule(scheduler: Any, optimizer: Any, saved: Mapping[str, Any], step: int) -> None:
+def restore_schedule(scheduler: LRScheduler, optimizer: Optimizer, saved: Mapping[str, Any], step: int) -> None:
     if isinstance(scheduler, torch.optim.lr_scheduler.LambdaLR):
         # A function of the step: computed anew, it follows a changed peak rate or length.
         rates = [base * factor(step) for base, factor in zip(scheduler.base_lrs, scheduler.lr_lambdas, strict=True)]
-        scheduler.last_epoch, scheduler._last_lr = step, rates
+        scheduler.last_epoch = step
+        scheduler._last_lr = rates
     else:
-        scheduler.load_state_dict(saved)
+        scheduler.load_state_dict(dict(saved))
     for group, rate in zip(optimizer.param_groups, scheduler.get_last_lr(), strict=True):
         group["lr"] = rate
 
 
-def move_schedule(scheduler: Any, optimizer: Any, before: int, after: int) -> None:
+def move_schedule(scheduler: LRScheduler, optimizer: Optimizer, before: int, after: int) -> None:
     """From one step to another, as if the steps between had been taken."""
     if isinstance(scheduler, torch.optim.lr_scheduler.LambdaLR):
         restore_schedule(scheduler, optimizer, {}, after)

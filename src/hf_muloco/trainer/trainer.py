@@ -49,7 +49,7 @@ from hf_muloco.trainer.placement import check_placeable
 from hf_muloco.trainer.refusals import refuse
 from hf_muloco.trainer.scope import overridden, without_parallelism
 from hf_muloco.trainer.starting_weights import zero_missing_weights
-from hf_muloco.trainer.state import best_step, write_companions
+from hf_muloco.trainer.state import best_step, write_tokenizer_and_arguments
 
 logger = logging.getLogger(__name__)
 
@@ -212,7 +212,9 @@ class MuLoCoTrainer(Trainer, metaclass=NextToStock):
         `resume_from_checkpoint` is a folder; `True` for the newest whole checkpoint in `output_dir`; `"auto"`, which
         also starts afresh if there is none yet; or `"hf://owner/name"`. It defaults to the argument of the same name.
         """
-        args, self.final_results, self._ignore_keys_for_eval = self.args, {}, ignore_keys_for_eval
+        args = self.args
+        self.final_results = {}
+        self._ignore_keys_for_eval = ignore_keys_for_eval
         wanted = args.resume_from_checkpoint if resume_from_checkpoint is None else resume_from_checkpoint
         with explaining_lost_peers(args.ddp_timeout):
             with self.muloco.training(wanted) as start:
@@ -293,7 +295,8 @@ class MuLoCoTrainer(Trainer, metaclass=NextToStock):
 
     def _finalize_training(self, trial: object, num_train_samples: int, start_time: float) -> Any:
         assert self.muloco.coordinator is not None
-        self.control.should_training_stop, self.control.should_save = True, False
+        self.control.should_training_stop = True
+        self.control.should_save = False
         self.muloco.evaluator.waiting |= self.muloco.coordinator.wants_last_evaluation()
         self._maybe_log_save_evaluate(self._tr_loss, None, self.model, trial, 0, self._ignore_keys_for_eval, start_time)
         self.muloco.finish_run()
@@ -398,7 +401,7 @@ class MuLoCoTrainer(Trainer, metaclass=NextToStock):
 
     def _save(self, output_dir: str | None = None, state_dict: dict[str, torch.Tensor] | None = None) -> None:
         write_model(self.model, folder := Path(output_dir or self.args.output_dir), state_dict)
-        write_companions(folder, self)
+        write_tokenizer_and_arguments(folder, self)
 
     def _save_checkpoint(self, model: nn.Module, trial: object) -> None:
         if self.muloco.coordinator is None:

@@ -42,7 +42,8 @@ class _Zstandard(io.RawIOBase):
     MAX_WINDOW = 2**31
 
     def __init__(self, file: BinaryIO) -> None:
-        self.file, self.ready = file, memoryview(b"")
+        self.file = file
+        self.ready = memoryview(b"")
         self.decompressor = zstandard.ZstdDecompressor(max_window_size=self.MAX_WINDOW)
         self.frame = self.decompressor.decompressobj()
 
@@ -60,5 +61,6 @@ class _Zstandard(io.RawIOBase):
                 self.frame = self.decompressor.decompressobj()
             self.ready = memoryview(self.frame.decompress(data))
         count = min(len(buffer), len(self.ready))
-        buffer[:count], self.ready = self.ready[:count], self.ready[count:]
+        buffer[:count] = self.ready[:count]
+        self.ready = self.ready[count:]
         return count

@@ -16,7 +16,7 @@ from hf_muloco.data.records import BadDocument
 
 BETWEEN = re.compile(r"[\s,\ufeff]*")
 NOT_LINES = re.compile(r"[\s\ufeff]*(\[|\{\s*\n)")
-# With every character as an escape.
+# The longest document takes this many bytes if every character is written as an escape.
 MAX_VALUE = 6 * MAX_DOCUMENT_SIZE
 
 
@@ -41,7 +41,11 @@ class JsonArrayShard(TextShard):
 
     def _values(self, file: io.TextIOWrapper) -> Iterator[tuple[Any, str]]:
         """Each value, and how it is written."""
-        decode, text, at, lines, in_array = json.JSONDecoder().raw_decode, "", 0, 1, False
+        decode = json.JSONDecoder().raw_decode
+        text = ""
+        at = 0
+        lines = 1
+        in_array = False
         while True:
             at = BETWEEN.match(text, at).end()  # type: ignore[union-attr]
             if text[at : at + 1] == ("]" if in_array else "["):
@@ -51,7 +55,9 @@ class JsonArrayShard(TextShard):
                 value, end = decode(text, at)
             except json.JSONDecodeError as error:
                 if len(text) - at <= MAX_VALUE and (more := file.read(max(HEAD_BYTES, len(text) - at))):
-                    lines, text, at = lines + text.count("\n", 0, at), text[at:] + more, 0
+                    lines = lines + text.count("\n", 0, at)
+                    text = text[at:] + more
+                    at = 0
                     continue
                 if at == len(text) and not in_array:
                     return

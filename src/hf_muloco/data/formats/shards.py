@@ -52,7 +52,7 @@ def in_share(row: int, start: float, stop: float) -> bool:
     return start <= row * GOLDEN_RATIO % 1 < stop
 
 
-def text_of(value: Any, column: str) -> Any:
+def text_of(value: object, column: str) -> Any:
     """`value`, if it is a document within the limit."""
     if value is not None and not isinstance(value, str | Tokens):
         raise BadDocument(f"column {column!r} holds {type(value).__name__}, not text.")
@@ -61,7 +61,7 @@ def text_of(value: Any, column: str) -> Any:
     return value or ""
 
 
-def document_in(record: Any, column: str) -> Document:
+def document_in(record: object, column: str) -> Document:
     """The document in a value that JSON gave."""
     if record is not None and not isinstance(record, dict):
         raise BadDocument(f"expected a JSON object with a {column!r} field, found {type(record).__name__}.")
@@ -144,7 +144,7 @@ class Shard(ABC):
         except BadDocument as problem:
             raise DataError(f"{without_secrets(self.location)}: {problem}") from None
 
-    def document(self, row: Any, number: int) -> Document:
+    def document(self, row: object, number: int) -> Document:
         """The document of a table's row: its record, or the text itself."""
         column = self.options.text_column
         try:

@@ -26,7 +26,7 @@ DELIMITERS = ",;\t|"
 # The names of the columns are looked for in so many lines, below any title.
 HEADER_LINES = 10
 DELIMITER_LINE = re.compile(r'"?sep=(.)"?\s*')
-# In UTF-8 with every quote doubled, and a few other fields.
+# This fits the longest document in UTF-8 with every quote doubled, and a few other fields.
 MAX_LINE = 3 * MAX_DOCUMENT_SIZE
 
 
@@ -88,7 +88,9 @@ class SpreadsheetShard(TextShard):
         """Each row, or why it cannot be read, with the number of its first line."""
         spaced = len(header.names) > 1 and all(name.startswith(" ") for name in header.names[1:])
         quoting: Literal[0, 3] = csv.QUOTE_NONE if self.options.quoted_fields is False else csv.QUOTE_MINIMAL
-        taken, again, number = list[str](), deque[str](), header.lines + 1
+        taken = list[str]()
+        again = deque[str]()
+        number = header.lines + 1
 
         def next_line() -> str:
             taken.append(again.popleft() if again else next(lines, ""))

@@ -36,7 +36,7 @@ def _rows_of(batch: pa.RecordBatch) -> list[Any]:
     of_numbers = all(_is_list_of_numbers(each.type) and not each.null_count for each in batch.columns)
     if not of_numbers:
         return batch.to_pylist()
-    # Without a Python object for each token.
+    # Token ids go straight to NumPy, since a Python object for each would be slow.
     columns = [[row.values.to_numpy(zero_copy_only=False) for row in each] for each in batch.columns]
     return [dict(zip(batch.schema.names, row, strict=True)) for row in zip(*columns, strict=True)]
 

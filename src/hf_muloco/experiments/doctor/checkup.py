@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from transformers import PreTrainedConfig
+
 from hf_muloco.distributed.control_group import ControlGroup, all_ranks
 from hf_muloco.experiments import loading
 from hf_muloco.experiments.doctor import links, numerics, resuming
@@ -17,7 +19,9 @@ from hf_muloco.trainer.summary import short_run_settings
 
 def examine(job: Job, args: MuLoCoTrainingArguments) -> list[str]:
     """Print a line for each check and link, and the suggested settings. Returns the checks that failed on any rank."""
-    control_group, layout, failed = all_ranks(args), args.layout(), []
+    control_group = all_ranks(args)
+    layout = args.layout()
+    failed = []
     with control_group.raise_on_all_ranks():
         config = loading.model_config(job)
 
@@ -91,7 +95,11 @@ def _attempt(check: Callable[[], None]) -> str | None:
 
 
 def _advice(
-    job: Job, args: MuLoCoTrainingArguments, config: Any, control_group: ControlGroup, bytes_per_second: float
+    job: Job,
+    args: MuLoCoTrainingArguments,
+    config: PreTrainedConfig,
+    control_group: ControlGroup,
+    bytes_per_second: float,
 ) -> str:
     shapes = [parameter.shape for parameter in loading.empty_model(config).parameters()]
     rows = args.per_device_train_batch_size * args.gradient_accumulation_steps

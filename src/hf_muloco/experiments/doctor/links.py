@@ -34,10 +34,10 @@ def measure_links(layout: Layout, control_group: ControlGroup) -> list[Link]:
     if layout.num_processes > 1 and layout.rank % layout.ranks_per_worker == 0:
         for turn in range(1, 1 << (layout.num_workers - 1).bit_length()):
             if (other := layout.worker ^ turn) < layout.num_workers:
-                figures = _measure(other * layout.ranks_per_worker, control_group.group, leads=layout.worker < other)
-                found += [[layout.worker, other, *figures]] if layout.worker < other else []
+                measured = _measure(other * layout.ranks_per_worker, control_group.group, leads=layout.worker < other)
+                found += [[layout.worker, other, *measured]] if layout.worker < other else []
     return sorted(
-        Link((first, second), *figures) for each in control_group.gather(found) for first, second, *figures in each
+        Link((first, second), *measured) for each in control_group.gather(found) for first, second, *measured in each
     )
 
 
@@ -78,7 +78,7 @@ def suggest(
         payload = sum(map(coding(COMPRESSIONS[name])["compressor"].payload_size, shapes))
         steps = 2 * (workers - 1) / workers * payload / bytes_per_second / step_seconds
         delay = 0 if steps <= AFFORDABLE * interval else math.ceil(steps)
-        # An exchange must land before the next one starts, with room for a slow day.
+        # An exchange must be applied before the next one starts, with room for a slow day.
         if not delay or (name != "none" and 2 * delay <= interval):
             break
     coded = {"compression": "none"} | COMPRESSIONS[name]

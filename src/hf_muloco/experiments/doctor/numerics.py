@@ -15,7 +15,7 @@ from hf_muloco.modeling.boundaries import keep_documents_apart
 from hf_muloco.modeling.conversion import to_stock_config
 from hf_muloco.modeling.loss import IGNORE_INDEX, head_loss
 from hf_muloco.optim import Muon
-from hf_muloco.optim.newton_schulz import resolve_coefficients
+from hf_muloco.optim.newton_schulz import Coefficients, resolve_coefficients
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 
 VOCABULARY = 512
@@ -39,7 +39,7 @@ class MismatchError(Exception):
     """A result is not what the reference gives."""
 
 
-def small_config(**changes: Any) -> MuLoCoGemmaConfig:
+def small_config(**changes: object) -> MuLoCoGemmaConfig:
     shape = {"hidden_size": 64, "intermediate_size": 96, "num_hidden_layers": 1, "num_attention_heads": 2}
     return MuLoCoGemmaConfig(vocab_size=VOCABULARY, head_dim=64, max_position_embeddings=32, **shape, **changes)
 
@@ -108,11 +108,13 @@ def check_muon(args: MuLoCoTrainingArguments) -> None:
             weight.grad = gradient.to(args.device, copy=True)
             optimizer.step()
             momentum = 0.9 * momentum + gradient
-            expected = expected - max(1, shape[0] / shape[1]) ** 0.5 * _newton_schulz(momentum, args.muon_coefficients)
+            expected = expected - max(1, shape[0] / shape[1]) ** 0.5 * _newton_schulz(
+                momentum, args.muon_coefficients or "quintic"
+            )
         require_close(f"the step of a {shape[0]} x {shape[1]} matrix", [weight], [expected], BF16_TOLERANCE)
 
 
-def _newton_schulz(matrix: Tensor, coefficients: Any) -> Tensor:
+def _newton_schulz(matrix: Tensor, coefficients: Coefficients) -> Tensor:
     left, values, right = torch.linalg.svd(matrix / matrix.norm(), full_matrices=False)
     for a, b, c in resolve_coefficients(coefficients):
         values = a * values + b * values**3 + c * values**5

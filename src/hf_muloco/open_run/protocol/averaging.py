@@ -47,10 +47,14 @@ class Averaging:
     """One worker's transfers in one round. Each object is checked before it is used."""
 
     def __init__(self, reader: Reader, number: int, feedback: PartFeedback | None = None) -> None:
-        self.feedback, self._lost = feedback, dict[str, Tensor]()
-        self.reader, self.number, self.store, self.threads = reader, number, reader.store, reader.store.threads
+        self.feedback = feedback
+        self._lost = dict[str, Tensor]()
+        self.reader = reader
+        self.number = number
+        self.store = reader.store
+        self.threads = reader.store.threads
         self.wire = reader.wires[reader.timetable.fragment(number)]
-        # Few at a time, so that the first parts arrive early.
+        # Few parts are uploaded at a time, so that the first ones arrive early.
         self._uploads = Queue(self.threads, min(max(1, len(self.wire.parts) // 8), PARALLEL_REQUESTS))
         self._downloads = Queue(self.threads, PARALLEL_REQUESTS)
         self._sent: list[Task[int | None]] = []
@@ -59,7 +63,8 @@ class Averaging:
         #: The parts that this worker has written and used from memory, and the reads that show them to be whole.
         self._unread: dict[str, int] = {}
         self._read_back: dict[str, Task[Payload | None]] = {}
-        self._began, self.upload_seconds = self.threads.now(), 0.0
+        self._began = self.threads.now()
+        self.upload_seconds = 0.0
 
     @functools.cached_property
     def _buffers(self) -> list[Tensor]:

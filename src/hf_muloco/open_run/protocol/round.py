@@ -22,8 +22,8 @@ from hf_muloco.open_run.storage.threads import Task
 logger = logging.getLogger(__name__)
 # One worker writes an object at once, and the others only after this long: a contended create can be slow.
 COURTESY_SECONDS = 0.3
-# While nothing else changes, the seats and the log are looked at this many times in a beat.
-LOOKS_PER_BEAT = 2
+# While nothing else changes, the seats and the log are looked at this many times in a heartbeat.
+LOOKS_PER_HEARTBEAT = 2
 WARNING_SECONDS = 60.0
 # Proposals that may fail without a delta being to blame.
 MAX_RETRIES = 20
@@ -33,15 +33,21 @@ class Round:
     """The round after `previous`. With `sends`, this worker is uploading a delta for it."""
 
     def __init__(self, member: Member, previous: Decision, sends: bool) -> None:
-        self.member, self.previous, self.number = member, previous, previous.round + 1
-        self.store, self.threads, self.seat = member.store, member.store.threads, member.seat
+        self.member = member
+        self.previous = previous
+        self.number = previous.round + 1
+        self.store = member.store
+        self.threads = member.store.threads
+        self.seat = member.seat
         #: The seat that this worker had when the round began.
         self.own = self.seat.held[0] if self.seat.held else -1
         self.averaging = Averaging(member, self.number, member.mean_feedback)
         #: Set once this worker's header is in the store, or never will be.
         self.handed_in = self.threads.event()
         self._header: Task[None] | None = None
-        self._sends, self._seconds, self._warned = sends, 0.0, -math.inf
+        self._sends = sends
+        self._seconds = 0.0
+        self._warned = -math.inf
         #: When `min_workers` had handed in.
         self._enough_since = math.inf
         self._absent: set[int] = set()
@@ -103,12 +109,16 @@ class Round:
         """The attempt to carry out. None if there is nothing to do but look at the log."""
         self._await_upload()
         self._waits_since = self.threads.now()
-        since, looked, ready_since = self.threads.now(), -math.inf, math.inf
+        since = self.threads.now()
+        looked = -math.inf
+        ready_since = math.inf
         headers: list[Header] = []
         holders: dict[int, Holder] = {}
         while (inbox := Inbox(self.store, self.number)).attempt is None:
-            now, is_news, headers = self.threads.now(), inbox.headers != headers, inbox.headers
-            is_due = now - looked >= self.seat.beat_seconds / LOOKS_PER_BEAT or self.member.leaving
+            now = self.threads.now()
+            is_news = inbox.headers != headers
+            headers = inbox.headers
+            is_due = now - looked >= self.seat.heartbeat_seconds / LOOKS_PER_HEARTBEAT or self.member.leaving
             # The seats as last seen say when to look at them again. A proposal follows only a fresh look.
             is_unknown = is_news and any(h.seat not in holders or h.term > holders[h.seat].term for h in headers)
             if is_due or is_unknown or self._is_ready(inbox.by_seat(holders), holders):
@@ -146,7 +156,7 @@ class Round:
         by_state = {
             "training": True,
             "away": waited < rules.straggler_patience * self._seconds,
-            # The silence may be the store's doing.
+            # After an outage of the store, a silent worker may only have been cut off like this one.
             "silent": not self.seat.is_steady,
         }
         others = (holder for seat, holder in holders.items() if seat not in handed and seat != self.own)
@@ -170,9 +180,10 @@ class Round:
             )
 
     def _absent_seats(self) -> set[int]:
-        """Those whose holders will not reduce their parts. It looks at most once a beat."""
-        if self.threads.now() - self._absent_looked >= self.seat.beat_seconds and self.seat.is_steady:
-            holders, self._absent_looked = self.seat.view(), self.threads.now()
+        """Those whose holders will not reduce their parts. It looks at most once a heartbeat."""
+        if self.threads.now() - self._absent_looked >= self.seat.heartbeat_seconds and self.seat.is_steady:
+            holders = self.seat.view()
+            self._absent_looked = self.threads.now()
             self._absent = {seat for seat, holder in holders.items() if holder.state in ("silent", "stuck")}
         return self._absent - {self.own}
 

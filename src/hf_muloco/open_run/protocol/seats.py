@@ -20,9 +20,9 @@ from hf_muloco.open_run.storage.errors import DamagedError, StoreError
 
 logger = logging.getLogger(__name__)
 SEAT_KEY = re.compile(r"seats/(\d+)-(\d+)-(claim|joining|training|away|stuck|no_snapshots|left)\.json")
-BEATS_PER_TIMEOUT, LONGEST_BEAT = 6, 5.0
-# A worker is not silent until it has missed this many of its own beats, whatever another worker's timeout is.
-MISSED_BEATS = 3
+HEARTBEATS_PER_TIMEOUT, LONGEST_HEARTBEAT = 6, 5.0
+# A worker is not silent until it has missed this many of its own heartbeats, whatever another worker's timeout is.
+MISSED_HEARTBEATS = 3
 # A worker whose tokens a round needs may evaluate, save or start up for this many timeouts before it is left behind.
 AWAY_TIMEOUTS = 5
 # Smaller differences between clocks do no harm, and cannot be told from a slow request.
@@ -39,7 +39,7 @@ class Holder:
     claim: Claim
     #: The store's time of each claim that is still listed, by term.
     claimed: dict[int, float] = field(default_factory=dict)
-    #: The store's time of its last sign of life, and the seconds since.
+    #: The store's time of its last heartbeat, and the seconds since.
     seen: float = 0.0
     silence: float = 0.0
     #: joining, training, away (evaluating, saving or stalled), stuck (its uploads are), silent or left.
@@ -94,7 +94,9 @@ class Seats:
     """Reads the seats, and judges each holder by its own timeout."""
 
     def __init__(self, store: Store, count: int) -> None:
-        self.store, self.count, self.threads = store, count, store.threads
+        self.store = store
+        self.count = count
+        self.threads = store.threads
         #: By seat, term and time of writing.
         self._claims: dict[tuple[int, int, float], Claim] = {}
         self._observations: dict[tuple[int, int], Observation] = {}
@@ -111,7 +113,9 @@ class Seats:
         for key, _, modified in self.store.list("seats"):
             if (found := SEAT_KEY.fullmatch(key)) and int(found[1]) < self.count:
                 marks.setdefault(int(found[1]), {}).setdefault(int(found[2]), {})[found[3]] = modified
-        store_time, answered, holders = self._store_time(marks), self.threads.now(), {}
+        store_time = self._store_time(marks)
+        answered = self.threads.now()
+        holders = {}
         claims = {
             seat: {n: own["claim"] for n, own in terms.items() if "claim" in own} for seat, terms in marks.items()
         }
@@ -124,7 +128,8 @@ class Seats:
             # The objects' times may come from the writers' clocks, so they count only within what was seen here.
             unchanged = max(0.0, asked - seen.written_before)
             holder.silence = min(max(store_time - holder.seen, unchanged), answered - seen.written_after)
-            holder.clock_offset, holder.can_snapshot = seen.clock_offset, "no_snapshots" not in own
+            holder.clock_offset = seen.clock_offset
+            holder.can_snapshot = "no_snapshots" not in own
             states = (state for state in ("stuck", "away", "training") if state in own)
             is_silent = self._is_silent(holder, unchanged)
             holder.state = "left" if "left" in own else "silent" if is_silent else next(states, "joining")
@@ -135,8 +140,8 @@ class Seats:
         return self._observations[holder.seat, holder.term].written_after > -math.inf
 
     def _is_silent(self, holder: Holder, unchanged: float) -> bool:
-        """`unchanged` is for how many seconds this reader has seen no new sign of life."""
-        missed = MISSED_BEATS * holder.claim.beat_seconds
+        """`unchanged` is for how many seconds this reader has seen no new heartbeat."""
+        missed = MISSED_HEARTBEATS * holder.claim.beat_seconds
         # A time in the future does not say when it was written, and whoever asks for the status cannot wait long.
         return holder.silence > (missed if holder.clock_offset > 0 else max(holder.claim.timeout, missed))
 
@@ -175,27 +180,34 @@ def seat_key(seat: int, term: int, mark: str) -> str:
 
 
 class OwnSeat(Seats):
-    """Takes a seat, and gives signs of life for it."""
+    """Takes a seat, and sends heartbeats for it."""
 
     def __init__(self, store: Store, count: int, timeout: float, name: str, ranks: int, batch: int = 1) -> None:
         super().__init__(store, count)
         self.timeout = timeout
-        self.name, self.ranks, self.beat_seconds = name, ranks, min(timeout / BEATS_PER_TIMEOUT, LONGEST_BEAT)
+        self.name = name
+        self.ranks = ranks
+        self.heartbeat_seconds = min(timeout / HEARTBEATS_PER_TIMEOUT, LONGEST_HEARTBEAT)
         #: The seat and the term. None before the first is taken, and after leaving.
         self.held: tuple[int, int] | None = None
         #: Until it is False, nobody waits for this worker.
         self.joining = True
         self.batch = batch
-        self._beat_began, self._beat_ended, self._beat_mark = -math.inf, -math.inf, ""
-        self._steady_from, self._token = -math.inf, ""
-        #: The marks beside its signs of life that this worker has in the store.
+        self._heartbeat_began = -math.inf
+        self._heartbeat_ended = -math.inf
+        self._heartbeat_mark = ""
+        self._steady_from = -math.inf
+        self._token = ""
+        #: The marks beside its heartbeats that this worker has in the store.
         self._flags: set[str] = set()
         #: The other holders' problems that have been logged, by seat, term and kind.
         self._reported: set[tuple[int, int, str]] = set()
 
     def view(self) -> dict[int, Holder]:
         """As any reader's. It also judges whom a round may count on, and logs the other workers' problems."""
-        holders, held, now = super().view(), self.held, self.threads.now()
+        holders = super().view()
+        held = self.held
+        now = self.threads.now()
         own_claim = holders[held[0]].claimed.get(held[1], math.inf) if held and held[0] in holders else math.inf
         problems: dict[tuple[int, int, str], str] = {}
         for holder in holders.values():
@@ -207,14 +219,17 @@ class OwnSeat(Seats):
             holder.is_expected = holder.state == "training" or (will_train and not is_overdue)
             if holder.claim.name != self.name:
                 problems |= {(holder.seat, holder.term, kind): text for kind, text in holder.problems.items()}
-        reported, self._reported = self._reported, set(problems)
+        reported = self._reported
+        self._reported = set(problems)
         for key in problems.keys() - reported:
             logger.warning("The worker %s %s.", holders[key[0]].claim.name, problems[key])
         return holders
 
     def take(self) -> None:
         """The seat of this name, or else a free one. Raises if the run is full."""
-        before, self.held, first_seen = self.held, None, dict[int, float]()
+        before = self.held
+        self.held = None
+        first_seen = dict[int, float]()
         for tries in itertools.count():
             holders = self.view()
             same = [each for each in holders.values() if each.claim.name == self.name]
@@ -240,7 +255,7 @@ class OwnSeat(Seats):
                     f"The run in {self.store.address} is full: its {self.count} seat(s) are held by {names}"
                     f"{', ...' * (self.count > 8)}. Stop one of them, or restart it under its own worker_name."
                 )
-            self.store.sleep(self.beat_seconds)
+            self.store.sleep(self.heartbeat_seconds)
 
     def holds(self, holders: dict[int, Holder]) -> bool:
         """Whether this worker's claim is still there, and is the seat's latest."""
@@ -253,29 +268,31 @@ class OwnSeat(Seats):
 
     @property
     def is_steady(self) -> bool:
-        """False just after a gap in its own beats, when the silence of others may be the store's doing."""
+        """False just after a gap in its own heartbeats, when the silence of others may be the store's doing."""
         now = self.threads.now()
-        return now >= self._steady_from and now - self._beat_ended < MISSED_BEATS * self.beat_seconds
+        return now >= self._steady_from and now - self._heartbeat_ended < MISSED_HEARTBEATS * self.heartbeat_seconds
 
-    def beat(self, away: bool, stuck: bool = False, no_snapshots: bool = False) -> bool:
-        """Give a sign of life if one is due, and say so. Each argument has a mark of its name while it holds."""
+    def send_heartbeat(self, away: bool, stuck: bool = False, no_snapshots: bool = False) -> bool:
+        """Send a heartbeat if one is due, and say so. Each argument has a mark of its name while it holds."""
         if (held := self.held) is None:
             return False
         # Workers of earlier releases do not know `stuck`.
         marks = {"away": away or stuck, "stuck": stuck, "no_snapshots": no_snapshots}
         flags = {name for name, holds in marks.items() if holds}
-        before, self._flags = self._flags, flags
+        before = self._flags
+        self._flags = flags
         for flag in sorted(flags - before):
             self.store.put(seat_key(*held, flag), b"{}")
         self.store.delete([seat_key(*held, flag) for flag in sorted(before - flags)])
         mark, now = "joining" if self.joining else "training", self.threads.now()
-        if mark == self._beat_mark and now - self._beat_began < self.beat_seconds:
+        if mark == self._heartbeat_mark and now - self._heartbeat_began < self.heartbeat_seconds:
             return False
-        self._beat_began = now
+        self._heartbeat_began = now
         self.store.put(seat_key(*held, mark), b"{}")
-        if self.threads.now() - self._beat_ended >= MISSED_BEATS * self.beat_seconds:
-            self._steady_from = self.threads.now() + MISSED_BEATS * self.beat_seconds
-        self._beat_ended, self._beat_mark = self.threads.now(), mark
+        if self.threads.now() - self._heartbeat_ended >= MISSED_HEARTBEATS * self.heartbeat_seconds:
+            self._steady_from = self.threads.now() + MISSED_HEARTBEATS * self.heartbeat_seconds
+        self._heartbeat_ended = self.threads.now()
+        self._heartbeat_mark = mark
         return True
 
     def leave(self) -> None:
@@ -284,28 +301,36 @@ class OwnSeat(Seats):
             self.store.put(seat_key(*held, "left"), b"{}")
 
     def _claim(self, seat: int, term: int) -> bool:
-        claim = Claim(self.name, uuid.uuid4().hex, self.beat_seconds, self.timeout, self.ranks, self.batch)
+        claim = Claim(self.name, uuid.uuid4().hex, self.heartbeat_seconds, self.timeout, self.ranks, self.batch)
         records.write(self.store, seat_key(seat, term, "claim"), claim)
         holder = self.view().get(seat)
         if holder is None or holder.claim.token != claim.token:
             return False
-        self.joining, self._flags, self._beat_mark, self._beat_ended = True, set(), "", self.threads.now()
-        self._token, self.held = claim.token, (seat, term)
+        self.joining = True
+        self._flags = set()
+        self._heartbeat_mark = ""
+        self._heartbeat_ended = self.threads.now()
+        self._token = claim.token
+        self.held = (seat, term)
         if term > 1:
             listed = (SEAT_KEY.match(key) for key, *_ in self.store.list("seats"))
             self.store.delete([old.string for old in listed if old and int(old[1]) == seat and int(old[2]) < term - 1])
         return True
 
     def _store_time(self, marks: dict[int, dict[int, dict[str, float]]]) -> float:
-        """From this worker's own latest beat, so that no machine's clock is compared with the store's."""
+        """From this worker's own latest heartbeat, so that no machine's clock is compared with the store's."""
         held = self.held
-        if held and self._beat_mark and (time := marks.get(held[0], {}).get(held[1], {}).get(self._beat_mark)):
-            self._clock = (time, self._beat_began)
-            # While a beat is on its way, the time in the store is still that of the one before.
-            self._clock_error = abs(self._beat_ended - self._beat_began)
+        if (
+            held
+            and self._heartbeat_mark
+            and (time := marks.get(held[0], {}).get(held[1], {}).get(self._heartbeat_mark))
+        ):
+            self._clock = (time, self._heartbeat_began)
+            # While a heartbeat is on its way, the time in the store is still that of the one before.
+            self._clock_error = abs(self._heartbeat_ended - self._heartbeat_began)
         return super()._store_time(marks)
 
     def _is_silent(self, holder: Holder, unchanged: float) -> bool:
         """Never at a first look: a living worker's times look old too, if its clock or this one is wrong."""
-        missed = MISSED_BEATS * holder.claim.beat_seconds
+        missed = MISSED_HEARTBEATS * holder.claim.beat_seconds
         return holder.silence > max(self.timeout, missed) and unchanged >= missed

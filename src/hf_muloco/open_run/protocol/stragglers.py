@@ -1,4 +1,4 @@
-"""While a worker trains: its signs of life, and whether to go on, to send what it has, or to drop the round."""
+"""While a worker trains: its heartbeats, and whether to go on, to send what it has, or to drop the round."""
 
 import contextlib
 import enum
@@ -50,7 +50,8 @@ class StragglerMonitor:
     """The training thread never waits for the store here. It reads what a thread of its own has seen."""
 
     def __init__(self, member: Member) -> None:
-        self.member, self.threads = member, member.store.threads
+        self.member = member
+        self.threads = member.store.threads
         self._seen: Sighting | None = None
         self._began = self._active = self.threads.now()
         self._step_seconds = 0.0
@@ -74,7 +75,8 @@ class StragglerMonitor:
 
     def begin(self, number: int) -> None:
         """The worker trains for round `number` from now on."""
-        self._seen, self._began = Sighting(number, owed=self._owed), self.threads.now()
+        self._seen = Sighting(number, owed=self._owed)
+        self._began = self.threads.now()
         self._round_steps = self.member.timetable.interval(number) // self.member.timetable.schedule.num_fragments
         self.resume()
 
@@ -83,11 +85,13 @@ class StragglerMonitor:
         self._waits = True
 
     def resume(self) -> None:
-        self._waits, self._active = False, self.threads.now()
+        self._waits = False
+        self._active = self.threads.now()
 
     def end(self, handed_in: threading.Event | None = None) -> None:
         """The worker has stopped training for the round, and may be uploading its delta."""
-        self._seen, self.handed_in = None, handed_in or self.handed_in
+        self._seen = None
+        self.handed_in = handed_in or self.handed_in
 
     def learn(self, decision: Decision, was_short: bool) -> None:
         steps, rules = self.member.timetable.steps_in(decision.round), self.member.rules
@@ -109,7 +113,8 @@ class StragglerMonitor:
         took, usual = now - self._active, self._step_seconds or math.inf
         # One long step, such as the first or one after an evaluation, must not pass for the usual.
         self._step_seconds = min(took, SMOOTHING * usual + (1 - SMOOTHING) * min(took, STALL_STEPS * usual))
-        self._active, self.member.seat.joining = now, False
+        self._active = now
+        self.member.seat.joining = False
         if seen.missed:
             return Verdict.MISSED
         if remaining > (1 - seen.owed) * self.member.timetable.steps_in(seen.number) + 1e-9:
@@ -126,13 +131,15 @@ class StragglerMonitor:
         member = self.member
         with contextlib.suppress(ClosedError):
             while True:
-                has_beaten = member.seat.beat(self._is_away(), self._check_uploads(), member.snapshot_failed)
+                has_sent_heartbeat = member.seat.send_heartbeat(
+                    self._is_away(), self._check_uploads(), member.snapshot_failed
+                )
                 if (seen := self._seen) is not None and not seen.missed:
-                    self._look(seen, has_beaten)
+                    self._look(seen, has_sent_heartbeat)
                 wait = max(
                     self._round_steps * self._step_seconds / LOOKS_PER_ROUND, self._step_seconds / 2, 2 * SHORTEST_POLL
                 )
-                member.store.sleep(min(wait, LONGEST_POLL, member.seat.beat_seconds / 2))
+                member.store.sleep(min(wait, LONGEST_POLL, member.seat.heartbeat_seconds / 2))
 
     def _is_away(self) -> bool:
         usual = self._step_seconds * (max(self._round_steps, STALL_STEPS) if self._waits else STALL_STEPS)

@@ -22,7 +22,9 @@ class Wire:
     def __init__(
         self, shapes: Sequence[Sequence[int]], indices: Sequence[int], compressor: Compressor, seats: int = 1
     ) -> None:
-        self.compressor, self.indices, self.two_stage = compressor, list(indices), compressor.two_stage
+        self.compressor = compressor
+        self.indices = list(indices)
+        self.two_stage = compressor.two_stage
         own, seats = [shapes[index] for index in indices], seats if self.two_stage else 1
         size, entries = sum(map(compressor.payload_size, own)), sum(map(math.prod, own))
         wanted = min(-(-PIPELINE_PARTS // seats), size // (seats * MIN_BYTES))
@@ -40,7 +42,9 @@ class Wire:
 
     def reducers(self, seats: Sequence[int]) -> list[int | None]:
         """Which of `seats` reduces each part: its home, or else the next in turn."""
-        present, turn, found = set(seats), 0, list[int | None]()
+        present = set(seats)
+        turn = 0
+        found = list[int | None]()
         for home in self.homes:
             found.append(home if home in present else seats[turn % len(seats)] if seats else None)
             turn += home not in present

@@ -65,14 +65,16 @@ def open_store(address: str, create: bool = False) -> "Store":
     return Store(Folder(root), address)
 
 
-def checksum(key: str, content: Any) -> int:
+def checksum(key: str, content: bytes | memoryview) -> int:
     """With the key in it, so that an object in the wrong place is noticed too."""
     return zlib.crc32(content, zlib.crc32(key.encode()))
 
 
 class Store:
     def __init__(self, bucket: Bucket, address: str, threads: Threads | None = None) -> None:
-        self.bucket, self.address, self.threads = bucket, address, threads or Threads()
+        self.bucket = bucket
+        self.address = address
+        self.threads = threads or Threads()
         #: Set once the run has begun. From then on an outage is waited out, however long it lasts.
         self.patient = False
         #: How long a `patient` store repeats a request that is refused, since keys may be renewed meanwhile.
@@ -85,7 +87,8 @@ class Store:
         self._resume_at = -math.inf
         #: Requests by kind, and the bytes `sent` and `received`.
         self.counts: Counter[str] = Counter()
-        self._closed, self._warned = self.threads.event(), -math.inf
+        self._closed = self.threads.event()
+        self._warned = -math.inf
 
     def close(self) -> None:
         """Begin no more requests, and give those under way a moment, so that nothing is written after this."""
@@ -207,7 +210,7 @@ class Store:
         try:
             return None if (content := self.get(key, limit)) is None else parse(content)
         except DamagedError:
-            # The fault may have been on the way.
+            # The damage may have happened in transit, so the object is read once more.
             return None if (content := self.get(key, limit)) is None else parse(content)
 
     def _request(self, kind: str, action: Callable[[], T]) -> T:

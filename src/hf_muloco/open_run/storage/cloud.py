@@ -115,7 +115,8 @@ class CloudBucket:
 
         with self._lock:
             connection = self._connection or connect(self.address)
-            is_new, self._connection = connection is not self._connection, connection
+            is_new = connection is not self._connection
+            self._connection = connection
             if (keys := connection.keys()) == self._keys and not is_new:
                 return
             self._secrets.update(keys.values())
@@ -173,7 +174,7 @@ class CloudBucket:
         # Only an S3 address with keys at hand can be signed without asking anyone.
         if not self._keys or not isinstance(self._small, obstore.store.S3Store):
             return usual
-        # Of requests that fail together, the first asks.
+        # When many requests fail together, only the first asks the server how long to wait.
         with self._asking:
             if time.monotonic() >= self._asked_until:
                 seconds = 0.0

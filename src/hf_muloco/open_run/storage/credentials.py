@@ -113,7 +113,7 @@ def _aws_config() -> dict[str, dict[str, str]]:
         try:
             parser.read(path, "utf-8-sig")
         except (configparser.Error, UnicodeDecodeError):
-            # The parser's message would quote a line of it.
+            # The parser's own message would quote a line of the file, which may hold a key.
             raise StoreError(f"{path} is not a valid {name} file.") from None
         for section in parser.sections():
             title = f"profile {section}" if name == "credentials" or section == "default" else section

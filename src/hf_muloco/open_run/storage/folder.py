@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from hf_muloco.checkpoint.manifest import flush
+from hf_muloco.disk import flush
 from hf_muloco.open_run.storage.errors import AccessError, DamagedError
 
 
@@ -94,8 +94,8 @@ class Folder:
                 entries += self.list(f"{prefix}/{each.name}")
                 continue
             with contextlib.suppress(FileNotFoundError):
-                facts = each.stat()
-                entries.append(Entry(f"{prefix}/{each.name}", facts.st_size, facts.st_mtime))
+                status = each.stat()
+                entries.append(Entry(f"{prefix}/{each.name}", status.st_size, status.st_mtime))
         return entries
 
     def delete(self, keys: Sequence[str]) -> None:

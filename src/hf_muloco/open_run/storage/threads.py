@@ -44,8 +44,9 @@ class Task(Generic[T]):
         self.error: Exception | None = None
 
     def run(self) -> None:
-        # Let go of, since it may hold a payload.
-        job, self._job = self._job, None
+        # The task drops its job, because that may hold a large payload.
+        job = self._job
+        self._job = None
         assert job is not None
         try:
             self._value = job()
@@ -71,8 +72,10 @@ class Queue:
     """Runs jobs in the order of their submission, at most `width` at a time."""
 
     def __init__(self, threads: Threads, width: int) -> None:
-        self.threads, self._idle = threads, width
-        self._waiting, self._lock = deque[Task](), threading.Lock()
+        self.threads = threads
+        self._idle = width
+        self._waiting = deque[Task]()
+        self._lock = threading.Lock()
 
     def submit(self, function: Callable[..., T], *arguments: object) -> Task[T]:
         task = Task(self.threads, functools.partial(function, *arguments))

@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscop
 # The lower end of the range in pyproject.toml.
 OLDEST := $(shell sed -n 's/.*"transformers>=\([0-9.]*\),.*/\1/p' pyproject.toml)
 
-.PHONY: install quickstart test test-full test-oldest lint
+.PHONY: install quickstart test-quick test test-full test-oldest lint docs
 
 install: $(VENV)/.installed-dev $(if $(shell command -v micromamba),$(VENV)/seaweedfs/bin/weed)
 
@@ -36,9 +36,12 @@ test-full: install
 
 test-oldest: install
 	$(PIP) --no-deps --upgrade --target $(VENV)/oldest transformers==$(OLDEST)
-	FULL_TESTS=1 PYTHONPATH=$(abspath $(VENV))/oldest $(PYTEST) tests/training tests/checkpoint tests/modeling tests/hub
+	FULL_TESTS=1 PYTHONPATH=$(abspath $(VENV))/oldest $(PYTEST) tests/trainer tests/checkpoint tests/modeling tests/hub
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: install
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict

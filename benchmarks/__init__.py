@@ -1,1 +1,1 @@
-"""Speed, memory and loss measurements. `docs/benchmarks.md` has the figures and the method."""
+"""Speed, memory and loss measurements. `docs/results` has the figures and the method."""

@@ -1,4 +1,4 @@
-"""The notebook and the examples run, and the manual matches the product."""
+"""The notebook and the docstrings' examples run, and the manual matches the product."""
 
 import dataclasses
 import datetime
@@ -46,14 +46,14 @@ def test_the_notebook_trains_plots_generates_and_pushes(tmp_path, hub, monkeypat
 
 
 def test_every_setting_of_ours_is_in_the_manual_with_its_default():
-    page, inherited = (ROOT / "docs" / "arguments.md").read_text("utf-8"), dataclasses.fields(TrainingArguments)
+    page, inherited = (ROOT / "docs/reference/arguments.md").read_text("utf-8"), dataclasses.fields(TrainingArguments)
     for name, field in recipe_fields().items():
         if field not in inherited:
             assert f"| `{name}` | {'' if field.default is None else f'`{field.default}`'} |" in page
 
 
 def test_every_link_between_pages_leads_somewhere():
-    for page in [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]:
+    for page in [*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")]:
         for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
             target = page.parent / path if path else page
             assert target.exists(), f"{page.name} links to {path}"
@@ -61,14 +61,40 @@ def test_every_link_between_pages_leads_somewhere():
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles], page.name
 
 
+def test_every_file_that_the_manual_or_the_source_names_exists():
+    for file in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("src/**/*.py")]:
+        for name in re.findall(r"\b(?:docs|examples|tests)/[\w/-]+\.(?:md|py)\b", file.read_text("utf-8")):
+            assert (ROOT / name).exists(), f"{file.name} names {name}"
+    modules = [path.as_posix() for path in ROOT.glob("*/**/*.py") if ".venv" not in path.parts]
+    for name in re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/reference/architecture.md").read_text("utf-8")):
+        assert any(path.endswith(f"/{name}") for path in modules), name
+
+
+def test_the_api_reference_has_every_export():
+    listed = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs/reference/api.md").read_text("utf-8"), re.M)
+    assert sorted(listed) == sorted(name for name, value in EXPORTS.items() if callable(value))
+
+
+def misdescribed(export):
+    """The arguments that it describes and does not take, or takes and does not describe."""
+    doc, taken = inspect.cleandoc(export.__doc__), set(inspect.signature(export).parameters)
+    described = set(re.findall(r"^    (\w+): ", doc.partition("Args:")[2].partition("Example:")[0], re.M))
+    refers_on = described and ("The other arguments" in doc or "The reference of settings" in doc)
+    return described - taken if refers_on else described ^ taken
+
+
+@pytest.mark.parametrize(("described", "wrong"), [("a b", set()), ("a", {"b"}), ("a b c", {"c"}), ("", {"a", "b"})])
+def test_that_check_finds_an_argument_that_is_missing_or_made_up(described, wrong):
+    def export(a, b): ...
+
+    export.__doc__ = "It.\n\nArgs:\n" + "".join(f"    {name}: Text.\n" for name in described.split())
+    assert misdescribed(export) == wrong
+
+
 @pytest.mark.parametrize("name", DOCUMENTED)
 def test_every_export_names_its_arguments_and_has_an_example_that_runs(name, tmp_path, monkeypatch):
-    doc, parameters = inspect.cleandoc(EXPORTS[name].__doc__), inspect.signature(EXPORTS[name]).parameters
-    described = re.findall(r"^    (\w+): ", doc.partition("Args:")[2].partition("Example:")[0], re.M)
-    assert bool(described) == bool(parameters)
-    assert set(described) <= set(parameters), "It describes an argument that it does not take."
-    if "The other arguments" not in doc and "The reference of settings" not in doc:
-        assert set(parameters) <= set(described), "It takes an argument that it does not describe."
+    assert not misdescribed(EXPORTS[name])
+    doc = inspect.cleandoc(EXPORTS[name].__doc__)
     (example,) = re.findall(r"Example:\n +```python\n(.*?)\n +```", doc, re.S)
     monkeypatch.chdir(tmp_path)
     modules = {module.__name__: module for module in (datetime, pathlib, torch, transformers)}

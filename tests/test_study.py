@@ -85,6 +85,6 @@ def test_the_recipe_thousandfold_is_the_long_run_as_it_was_tuned(recorded):
     ids=["traffic", "paper"],
 )
 def test_the_docs_give_the_recorded_loss_of_every_arm(recorded, page, arms, trials):
-    text = (Path(__file__).parents[1] / "docs" / f"{page}.md").read_text("utf-8")
+    text = (Path(__file__).parents[1] / "docs" / "results" / f"{page}.md").read_text("utf-8")
     for arm in arms:
         assert tuning.mean_and_spread(recorded([arm], trials)[arm.name].losses) in text, arm.name

@@ -11,9 +11,9 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from hf_muloco.checkpoint.checkpointer import Checkpointer
 from hf_muloco.cli.main import main
 from hf_muloco.compression.quantizers import Linear
+from hf_muloco.diloco.outer import OuterStep
 from hf_muloco.experiments.doctor import links
 from hf_muloco.modeling import loss
 from hf_muloco.optim import newton_schulz
@@ -28,9 +28,8 @@ def changed(owner, name, change):
     return mock.patch.object(owner, name, lambda *given, **more: change(original(*given, **more), *given))
 
 
-def forget_momentum(restored, checkpointer, checkpoint, run):
-    torch._foreach_zero_(run.outer.velocity)
-    return restored
+def forget_momentum(loaded, outer, *_):
+    torch._foreach_zero_(outer.velocity)
 
 
 FAULTS = {
@@ -44,7 +43,7 @@ FAULTS = {
     ),
     "Muon": lambda: changed(newton_schulz, "_left_factor", lambda factor, *_: 0.9 * factor),
     "compressors": lambda: changed(Linear, "_codes", lambda codes, *_: codes.roll(1)),
-    "save and resume": lambda: changed(Checkpointer, "restore", forget_momentum),
+    "save and resume": lambda: changed(OuterStep, "load_state_dict", forget_momentum),
 }
 
 

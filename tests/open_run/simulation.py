@@ -200,7 +200,7 @@ class Bucket:
             assert not (overwrite and key.startswith("log/"))
             if key in self._folder(key) and not overwrite:
                 return False
-            if world.time < self.plan.faults_end and world.random.random() < 2 * self.plan.chance:
+            if world.time < self.plan.faults_end and world.random.random() < 6 * self.plan.chance:
                 # S3's 409: nothing is written, whether or not the object may be overwritten.
                 world.happened["conflict"] += 1
                 return False
@@ -209,7 +209,7 @@ class Bucket:
             if (
                 key.startswith(("deltas/", "means/"))
                 and world.time < self.plan.faults_end
-                and world.random.random() < 2 * self.plan.chance
+                and world.random.random() < 6 * self.plan.chance
             ):
                 world.happened["corruption"] += 1
                 stored = content[:-1] + bytes([content[-1] ^ 64])

@@ -158,10 +158,9 @@ def test_the_parts_cover_every_entry_once_and_decode_as_whole_tensors_do(shapes,
     compressor, tensors = make_compressor(name), [torch.randn(shape) for shape in shapes]
     wire, found = Wire(shapes, range(len(shapes)), compressor, seats), [torch.zeros(shape) for shape in shapes]
     for part in wire.upload_order(seats // 2):
-        values = [span.of(tensors) for span in wire.parts[part]]
-        flat = wire.decode(part, wire.encode(part, values, [None] * len(values)), *wire.buffers(1, torch.device("cpu")))
-        for span, decoded in zip(wire.parts[part], wire.views(part, flat), strict=True):
-            span.of(found).add_(decoded)
+        codec = wire.parts[part]
+        flat = codec.decode(codec.encode(codec.select(tensors)), *wire.buffers(1, torch.device("cpu")))
+        torch._foreach_add_(codec.select(found), codec.unflatten(flat))
     assert all(
         torch.equal(f, compressor.decode(compressor.encode(t), t.shape)) for f, t in zip(found, tensors, strict=True)
     )

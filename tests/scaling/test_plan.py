@@ -49,7 +49,8 @@ def planned_and_real(rank, folder, replicas):
             outer, workers = run.run.outer, run.run.workers.all
             tensors = [*(p.grad for p in model.parameters()), *outer.weights, *outer.velocity]
             tensors += [each for feedback in outer.feedback for each in feedback.residuals]
-            tensors += [each for slot in range(len(workers)) for each in outer.mean_residuals(slot).values()]
+            exchange = run.run.diloco.exchange
+            tensors += [each for slot in range(len(workers)) for each in exchange.mean_residuals(slot).values()]
             for worker in workers:
                 tensors += [*worker.weights, *(value for state in worker.state.values() for value in state.values())]
             held.append(sum(local_shard(tensor).nbytes for tensor in tensors))

@@ -74,7 +74,7 @@ def test_bad_settings_are_refused_with_the_way_out(settings, message):
         ({"sync_interval": 60, "num_fragments": 30}, "from 1 to 29"),
         ({"num_replicas": 2}, "num_replicas=2 does not divide"),
         ({"parallelism_config": ParallelismConfig(tp_size=2)}, "tensor, context or sequence"),
-        ({"extras": {"optimizer_cls_and_kwargs": (torch.optim.SGD, {})}}, "`method` chooses"),
+        ({"extras": {"optimizers": (torch.optim.SGD([torch.zeros(1)]), None)}}, "Pass optimizer_cls_and_kwargs"),
     ],
 )
 def test_what_does_not_fit_the_model_or_the_layout_is_refused(tmp_path, settings, message):

@@ -407,7 +407,7 @@ def test_a_parameter_that_joins_the_optimizer_later_is_refused(tmp_path):
 
     net = tiny.model()
     net.lm_head.requires_grad_(False)
-    with pytest.raises(ValueError, match="freeze it in on_train_begin"):
+    with pytest.raises(ValueError, match="freeze it once training has begun"):
         tiny.trained(tmp_path, net=net, callbacks=[tiny.At("on_step_end", unfreeze, [2])])
 
 

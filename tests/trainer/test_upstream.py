@@ -6,7 +6,7 @@ import re
 import datasets
 import pytest
 from accelerate.utils import fsdp2_apply_ac
-from transformers import Trainer
+from transformers import CONFIG_MAPPING, Trainer
 
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import tiny
@@ -108,3 +108,9 @@ def test_a_prepared_model_is_left_alone_and_the_other_private_fields_exist(tmp_p
     assert run.model._is_accelerate_prepared, "Accelerate would wrap the model in DDP over all ranks"
     assert "_n_gpu" in inspect.getsource(type(run.args).__mro__[1])
     assert datasets.Dataset.from_list([{"a": 1}]).to_iterable_dataset()._distributed is None
+
+
+def test_a_stream_is_still_a_chain_of_steps_and_auto_config_still_keeps_registered_types_apart():
+    stream = datasets.Dataset.from_list([{"a": 1}]).to_iterable_dataset().skip(1)
+    assert isinstance(stream._ex_iterable.ex_iterable, datasets.iterable_dataset._BaseExamplesIterable)
+    assert "if key in self._extra_content" in inspect.getsource(type(CONFIG_MAPPING).__getitem__)

@@ -33,8 +33,9 @@ Measures = dict[str, Any]
 def analyze_runs(
     runs: Sequence[Pseudogradients], rounds: Sequence[int] | None = None, top: float = PAPER_TOP, tensors: str = "*"
 ) -> list[Measures]:
-    """One entry for each run and round; by default, each run's last round. `docs/analysis.md` defines the measures.
+    """One entry for each run and round; by default, each run's last round.
 
+    `docs/guides/pseudogradients.md` defines the measures.
     A run with one worker is the reference for the runs of its method that were saved at the same step.
 
     Args:

@@ -1,4 +1,4 @@
-"""Deltas, their means and inner steps on disk. `docs/analysis.md` describes the format."""
+"""Deltas, their means and inner steps on disk. `docs/reference/pseudogradient-format.md` describes the format."""
 
 import json
 import logging

@@ -36,7 +36,12 @@ class OuterSettings:
         momentum: The Nesterov momentum.
         schedule: When each fragment is due.
         compressor: How deltas travel.
+        feedback_decay: The beta of error feedback, or None for no feedback.
         mix: The share of its own weights that a worker keeps when a delayed exchange is applied.
+        offload: Keep the global weights, their momentum and the feedback in host memory.
+        bucket_elements: The entries that are coded and sent at a time.
+        feedback_stages: 2 also carries the error of the second quantisation.
+        changes: By step, in order: the `learning_rate` or `momentum` of the rounds that begin at or after it.
 
     Example:
         ```python
@@ -48,15 +53,11 @@ class OuterSettings:
     momentum: float
     schedule: FragmentSchedule
     compressor: Compressor = field(default_factory=lambda: make_compressor("none"))
-    #: The beta of error feedback, or None for no feedback.
     feedback_decay: float | None = None
     mix: float = 0.5
-    #: Keep the global weights, their momentum and the feedback in host memory.
     offload: bool = False
     bucket_elements: int = BUCKET_ELEMENTS
-    #: 2 also carries the error of the second quantisation.
     feedback_stages: int = 1
-    #: By step, in order: the `learning_rate` or `momentum` of the rounds that begin at or after it.
     changes: Mapping[int, Mapping[str, float]] = field(default_factory=dict, hash=False)
 
     def changed_by(self, step: int) -> dict[str, float]:

@@ -100,6 +100,9 @@ class FragmentSchedule:
         number = self.count(step - self.delay)
         return self.step_of(number) + self.delay if number else 0
 
+    #: Its name in release 0.1.
+    last_landing = last_outer_step
+
 
 def split_fragments(sizes: Sequence[int], num_fragments: int) -> list[list[int]]:
     """Deal whole tensors into fragments of similar size: largest first, each to the lightest fragment.

@@ -1,4 +1,4 @@
-"""Exports, cards, pushes and downloads. `docs/hub.md` describes what a repository holds."""
+"""Exports, cards, pushes and downloads. `docs/guides/hub.md` describes what a repository holds."""
 
 from hf_muloco.hub.export import export_model
 from hf_muloco.hub.repository import PushError, Repository

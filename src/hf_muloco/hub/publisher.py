@@ -1,4 +1,4 @@
-"""A run and the Hub: pushes in the background, and resuming from a pushed checkpoint. See `docs/hub.md`."""
+"""A run and the Hub: pushes in the background, and resuming from a pushed checkpoint. See `docs/guides/hub.md`."""
 
 import functools
 import logging

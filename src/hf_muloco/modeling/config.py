@@ -36,6 +36,8 @@ class MuLoCoGemmaConfig(PreTrainedConfig):
         max_position_embeddings: The context, in tokens.
         tie_word_embeddings: Use the embedding as the head.
 
+    The other arguments mean what they mean in Transformers' `Gemma3TextConfig`.
+
     Example:
         ```python
         config = MuLoCoGemmaConfig.from_size("416m", vocab_size=32_000)

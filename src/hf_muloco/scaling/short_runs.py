@@ -1,7 +1,7 @@
 """Outer settings for runs of few rounds. The paper's were tuned on 192 rounds or more.
 
 Momentum takes about `1 / (1 - momentum)` rounds to build up and as many to let go, which a short run does not have.
-`docs/settings.md` has the measurements.
+`docs/results/short-runs.md` has the measurements.
 """
 
 from hf_muloco.scaling.paper import outer_defaults, paper_settings

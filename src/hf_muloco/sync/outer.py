@@ -5,6 +5,7 @@ from concurrent.futures import Future
 
 from torch import Tensor
 
+from hf_muloco.diloco.buckets import Span
 from hf_muloco.diloco.collectives import CollectiveExchange
 from hf_muloco.diloco.exchange import Work
 from hf_muloco.diloco.faults import FaultMonitor, Signal
@@ -40,7 +41,6 @@ class OuterOptimizer(OuterStep):
         self.collectives = CollectiveExchange(self, FaultMonitor(topology.layout))
         self.exchange = self.collectives.averager
         self.mean_feedback = self.collectives.mean_feedback
-        self.mean_residuals = self.collectives.mean_residuals
 
     @property
     def in_flight(self) -> Future[Outcome] | None:
@@ -66,6 +66,10 @@ class OuterOptimizer(OuterStep):
     def wait(self) -> Outcome | None:
         """The outcome of the exchange in flight, if any, once it is known. It is still applied at its own step."""
         return None if self.in_flight is None else self.in_flight.result()
+
+    def mean_residuals(self, slot: int) -> dict[Span, Tensor]:
+        """What a hosted worker carries of the second quantisation's error, by spans of `local`."""
+        return self.collectives.mean_residuals(slot)
 
     def _at(self, step: int) -> CollectiveExchange:
         self.collectives.step = step

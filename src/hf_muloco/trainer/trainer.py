@@ -61,7 +61,7 @@ class MuLoCoTrainer(Trainer, metaclass=NextToStock):
     `run_store`, the whole launch is one worker of an open run.
 
     Args:
-        model: nn.Module model that `Trainer` takes.
+        model: Any model that `Trainer` takes.
         args: `MuLoCoTrainingArguments`.
         train_dataset: The same dataset on every rank. The trainer deals it out.
 

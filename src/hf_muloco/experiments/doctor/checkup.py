@@ -75,7 +75,7 @@ def _checks(
         ),
     ]
     if args.run_store:
-        checks.append(("store", functools.partial(_check_store, args), "See docs/open-runs.md on stores and keys."))
+        checks.append(("store", functools.partial(_check_store, args), "See docs/guides/open-runs.md on keys."))
     return checks
 
 

@@ -1,4 +1,4 @@
-"""The JSON objects of a store, and the keys of all its objects. `docs/store-format.md` describes them."""
+"""The JSON objects of a store, and the keys of all its objects. `docs/reference/store-format.md` describes them."""
 
 import dataclasses
 import functools

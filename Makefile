@@ -28,6 +28,10 @@ $(VENV)/seaweedfs/bin/weed: | $(VENV)/.torch
 quickstart: $(VENV)/.installed-demo
 	$(BIN)/hf-muloco train quickstart
 
+# These tests never wait, so a third process would only add its imports.
+test-quick: install
+	QUICK_TESTS=1 $(PYTEST) --numprocesses 2
+
 test: install
 	$(PYTEST)
 

@@ -1,7 +1,10 @@
 import gc
 import json
 import os
+import socket
+import subprocess
 import tempfile
+from multiprocessing.process import BaseProcess
 
 from tests.fake_hub import FakeHub
 
@@ -30,8 +33,9 @@ import torch  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 from hf_muloco import network  # noqa: E402
+from tests.sizes import QUICK  # noqa: E402
 
-settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=4 if QUICK else 40, database=None)
 settings.load_profile("quick")
 
 
@@ -55,6 +59,20 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+def skip_as_not_quick(*_, **__):
+    pytest.skip("starts a process or a server: `make test` runs it")
+
+
+@pytest.fixture(autouse=QUICK, scope="session")
+def no_processes_or_servers():
+    """A test is skipped where it would start one, so none needs a mark."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(socket.socket, "bind", skip_as_not_quick)
+        patch.setattr(subprocess.Popen, "_execute_child", skip_as_not_quick)
+        patch.setattr(BaseProcess, "start", skip_as_not_quick)
+        yield
+
+
 @pytest.fixture(autouse=True)
 def seeded_single_thread():
     torch.set_num_threads(1)
@@ -64,6 +82,8 @@ def seeded_single_thread():
 
 @pytest.fixture
 def hub(monkeypatch):
+    if QUICK:
+        skip_as_not_quick()
     monkeypatch.setattr(network, "FIRST_WAIT", 0.001)
     yield HUB
     HUB.reset()

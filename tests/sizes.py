@@ -1,12 +1,14 @@
-"""`make test` runs a part of the slowest tests, and `make test-full` all of them."""
+"""`make test` runs a part of the slowest tests, `make test-full` all of them, and `make test-quick` none."""
 
 import os
 
 import pytest
 
 FULL = bool(os.environ.get("FULL_TESTS"))
+QUICK = bool(os.environ.get("QUICK_TESTS"))
 SLOW = "slow: `make test-full` runs it"
 only_in_full = pytest.mark.skipif(not FULL, reason=SLOW)
+not_in_quick = pytest.mark.skipif(QUICK, reason="takes seconds: `make test` runs it")
 
 
 def in_full(*values):

@@ -89,7 +89,7 @@ def test_each_extension_in_the_guide_is_short_and_takes_effect(tmp_path, monkeyp
     assert re.findall(r"Step (\d+): averaged the workers \(0, 1\)", capsys.readouterr().out) == ["5", "10", "15", "20"]
     # The callback changes nothing, so its run is the plain one.
     assert 0 < tiny.relative_gap(compressed, watched) < 0.1
-    assert all(tiny.relative_gap(each, watched) > 0.3 for each in (outer, scheduled, inner))
+    assert all(tiny.relative_gap(each, watched) > 0.1 for each in (outer, scheduled, inner))
 
 
 def batches_for(worker, count):

@@ -12,8 +12,10 @@ from hf_muloco.experiments.running import run_recipe
 from hf_muloco.scaling.choosing import CANDIDATES, LOSS_COSTS
 from hf_muloco.scaling.planner import COMPRESSIONS
 from tests import tiny
+from tests.sizes import not_in_quick
 
 
+@not_in_quick
 @pytest.mark.parametrize(
     "settings", [{"compression": "sparse", "topk_fraction": 1.0, "compression_bits": 8}, {"method": "adamw"}], ids=str
 )

@@ -15,7 +15,7 @@ from hf_muloco.data import Corpus, TokenStream, open_source, streams, train_toke
 from hf_muloco.distributed.tensors import whole
 from tests import reference, tiny
 from tests.ranks import run_ranks
-from tests.sizes import in_full
+from tests.sizes import in_full, not_in_quick
 
 EVERYTHING = {
     "sync_interval": 6,
@@ -98,6 +98,7 @@ def test_a_run_stopped_twice_equals_the_unbroken_run_bit_for_bit(tmp_path, proce
     assert results[0][1][0] == results[0][1][1]
 
 
+@not_in_quick
 @pytest.mark.parametrize("coding", [{}, ONE_BIT], ids=["statistical", "1 bit"])
 def test_every_step_is_a_point_to_resume_from(tmp_path, coding):
     settings = EVERYTHING | coding | {"data": tiny.examples(30)}

@@ -19,6 +19,7 @@ from hf_muloco.modeling import loss
 from hf_muloco.optim import newton_schulz
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from tests.ranks import run_ranks
+from tests.sizes import not_in_quick
 
 CHECKS = ["attention (sdpa)", "fused loss", "Muon", "compressors", "save and resume"]
 
@@ -71,6 +72,7 @@ def test_a_sound_machine_passes_and_is_left_clean(tmp_path, flags):
     assert not list(tmp_path.iterdir())
 
 
+@not_in_quick
 @pytest.mark.parametrize("name", FAULTS)
 def test_a_planted_fault_fails_its_check_with_a_remedy(tmp_path, name):
     with FAULTS[name]():

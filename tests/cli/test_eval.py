@@ -10,7 +10,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from hf_muloco.cli.main import main
 from hf_muloco.evaluation.zero_shot import PAPER_TASKS, Suite
 from tests.cli.test_train import small_run
-from tests.sizes import only_in_full
+from tests.sizes import not_in_quick, only_in_full
 
 TASK = """
 task: {name}
@@ -40,6 +40,7 @@ def evaluate(capsys, *words):
     return {(row["data"], row["metric"]): row["value"] for row in json.loads(capsys.readouterr().out)}
 
 
+@not_in_quick
 def test_a_run_and_its_export_give_the_loss_that_training_ended_with(run, capsys, tmp_path):
     results = json.loads((run / "results.json").read_text())
     main(["export", str(run), str(tmp_path)])

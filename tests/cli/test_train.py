@@ -17,7 +17,7 @@ from hf_muloco.cli.main import main
 from hf_muloco.data import train_tokenizer
 from tests import tiny
 from tests.ranks import free_port, run_ranks
-from tests.sizes import only_in_full
+from tests.sizes import not_in_quick, only_in_full
 
 CONFIGS = Path(__file__).parents[2] / "recipes" / "accelerate"
 
@@ -62,6 +62,7 @@ def launch(*arguments, restarts=0, processes=4):
     )
 
 
+@not_in_quick
 def test_the_quick_start_learns_real_text_and_leaves_everything_in_its_folder(tmp_path, capsys):
     assert (
         main(
@@ -150,6 +151,7 @@ def test_the_papers_smallest_recipe_takes_real_steps_on_local_text(tmp_path, cap
     assert json.loads((tmp_path / "out" / "results.json").read_text())["eval_loss"] < math.log(128_256)
 
 
+@not_in_quick
 def test_the_fine_tuning_recipe_goes_on_from_an_exported_model(tmp_path):
     assert main(small_run(tmp_path)) == main(["export", str(tmp_path / "out"), str(tmp_path / "stock")]) == 0
     flags = "--sequence_length 64 --max_steps 6 --warmup_steps 0 --global_batch_size 8 --learning_rate 3e-3"

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from hf_muloco.data import Corpus, DataError, PackedDataset, TokenStream, corpus, open_source, stream, train_tokenizer
 from tests import tiny
 from tests.data.test_files import parquet
+from tests.sizes import not_in_quick
 
 TEXTS = tiny.sentences(900)
 TOKENIZER = train_tokenizer(TEXTS, 300)
@@ -68,6 +69,7 @@ def test_positions_restart_and_no_label_crosses_a_document(source):
         assert torch.equal(example["labels"], example["input_ids"].masked_fill(starts, -100))
 
 
+@not_in_quick
 @given(st.lists(st.tuples(st.integers(1, 6), st.integers(1, 40)), min_size=2, max_size=3))
 def test_resuming_with_any_number_of_readers_goes_on_with_the_very_next_sequence(source, legs):
     assert_resumes(TokenStream(Corpus(source), TOKENIZER, 128, shuffle_window=3000), legs)

@@ -25,6 +25,7 @@ from tests.open_run.simulation import (
     lesson,
     starting_weights,
 )
+from tests.sizes import QUICK, not_in_quick
 
 SCHEDULES, BATCHES = 1000, 4
 
@@ -147,7 +148,7 @@ def test_workers_never_disagree_or_stall_whatever_happens_at_any_call_to_the_sto
     monkeypatch.setattr(averaging, "MIN_BYTES", batch % 2 * averaging.MIN_BYTES)
     caplog.set_level(logging.CRITICAL, "hf_muloco")
     seen = Counter()
-    for seed in range(batch, SCHEDULES, BATCHES):
+    for seed in range(batch, 20 if QUICK else SCHEDULES, BATCHES):
         try:
             seen += check(seed)
         except Exception as error:
@@ -155,7 +156,7 @@ def test_workers_never_disagree_or_stall_whatever_happens_at_any_call_to_the_sto
             raise
     kinds = ("crash", "stop", "delay", "failure", "sigterm", "corruption", "left out", "short round", "seat missing")
     kinds += ("conflict", "throttled", "round in calm", *DISABLING, *HARMLESS)
-    assert all(seen[kind] >= 5 for kind in kinds), seen
+    assert QUICK or all(seen[kind] >= 5 for kind in kinds), seen
 
 
 def test_the_simulation_finds_the_fault_in_a_store_that_overwrites(monkeypatch):
@@ -173,6 +174,7 @@ def test_the_simulation_finds_the_fault_in_a_store_that_overwrites(monkeypatch):
             Simulation(seed, Plan(latency=2, chance=0.02, timeout=1, faults_end=100, compression="topk")).run()
 
 
+@not_in_quick
 @pytest.mark.parametrize(
     ("rule", "value", "said"),
     [("stragglers.STUCK_TIMEOUTS", 30, "stood still"), ("quorum.least_share", lambda *_: 0.0, "lost tokens")],
@@ -181,5 +183,5 @@ def test_the_simulation_finds_a_run_that_stalls_or_starves(monkeypatch, caplog, 
     monkeypatch.setattr(f"hf_muloco.open_run.protocol.{rule}", value)
     caplog.set_level(logging.CRITICAL, "hf_muloco")
     with pytest.raises(AssertionError, match=said):
-        for seed in range(3, SCHEDULES, 5):
+        for seed in (seed for seed in range(SCHEDULES) if drawn_plan(seed).ailments):
             check(seed)

@@ -15,6 +15,7 @@ from hf_muloco.scaling.planner import COMPRESSIONS, make_plan
 from hf_muloco.sync import FragmentSchedule
 from tests import tiny
 from tests.ranks import run_ranks
+from tests.sizes import not_in_quick
 
 
 def test_training_hours_give_the_papers_table():
@@ -82,6 +83,7 @@ def test_off_the_table_settings_are_marked_and_follow_the_trend():
     assert [any_model_size(name) for name in ("3B", "1.8b", "15b")] == list(map(model_size, ("3.1b", "1.8b", "15b")))
 
 
+@not_in_quick
 @pytest.mark.parametrize(
     ("size", "flags"), [("416m", []), ("7b", ["--sync_delay", "5"]), ("416m", ["--method", "adamw"])]
 )

@@ -11,6 +11,7 @@ from transformers import CONFIG_MAPPING, Trainer
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import tiny
 
+TRAINER_SOURCE = inspect.getsource(Trainer)
 HOOKS = sorted(
     {
         name
@@ -36,7 +37,7 @@ def test_no_other_private_method_is_overridden():
 @pytest.mark.parametrize("name", PRIVATE_HOOKS)
 def test_trainer_still_calls_the_private_method_that_we_override(name):
     assert name in HOOKS, f"Transformers has renamed Trainer.{name}"
-    assert f"self.{name}(" in inspect.getsource(Trainer), f"Trainer no longer calls {name}"
+    assert f"self.{name}(" in TRAINER_SOURCE, f"Trainer no longer calls {name}"
 
 
 def mismatches(ours, theirs):
@@ -87,7 +88,7 @@ def test_that_check_finds_an_argument_that_has_moved_or_been_renamed_or_added(ou
     ],
 )
 def test_trainer_still_has_the_private_name_that_we_read(name):
-    assert f"self.{name}" in inspect.getsource(Trainer), f"Transformers has renamed Trainer.{name}"
+    assert f"self.{name}" in TRAINER_SOURCE, f"Transformers has renamed Trainer.{name}"
 
 
 def test_accelerates_activation_checkpointing_reads_no_more_than_the_plugin():

@@ -15,6 +15,7 @@ from benchmarks import (
     open_links,
     open_runs,
     outer,
+    start_up,
     thousandfold,
     training,
 )
@@ -36,6 +37,7 @@ BENCHMARKS = (
     data.large_documents,
     export.export,
     loading.loading,
+    start_up.start_up,
     compressors.compressors,
     compressors.largest_tensor,
     links.slow_links,

@@ -52,9 +52,9 @@ def drawn_plan(seed):
     if seed % 5 < 3:
         return plan
     # A longer run, in which the passing faults end early and some workers ail for good.
-    ailments = [
-        draw.choice(DISABLING + HARMLESS) if slot < draw.choice([1, seats - 1]) else None for slot in range(seats)
-    ]
+    # A full disk shows only if its worker gets to write a snapshot, so it is drawn more often.
+    kinds = (*DISABLING, *HARMLESS, "full disk", "full disk")
+    ailments = [draw.choice(kinds) if slot < draw.choice([1, seats - 1]) else None for slot in range(seats)]
     draw.shuffle(ailments)
     least = min(plan.min_workers, sum(each not in DISABLING for each in ailments))
     changes = {"steps": 14, "faults_end": 6, "latency": 0.2, "min_workers": least, "timeout": 3.0}

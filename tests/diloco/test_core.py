@@ -5,6 +5,8 @@ import io
 import math
 import random
 
+import accelerate
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -17,6 +19,7 @@ from hf_muloco.diloco.schedule import FragmentSchedule, split_fragments
 from tests import reference, tiny
 from tests.diloco import loops
 from tests.diloco.loops import STEPS
+from tests.sizes import not_in_quick
 
 DEMANDING = {"num_workers": 3, "num_fragments": 2, "sync_delay": 1, "compression": "rotated", "compression_bits": 1}
 DEMANDING |= {"error_feedback": True, "error_feedback_stages": 2, "outer_schedule": {4: {"sync_interval": 6}}}
@@ -233,3 +236,55 @@ def test_a_schedule_with_changes_is_what_counting_round_by_round_gives(seed):
     assert [schedule.due(step) for step in range(61)] == list(map(due.get, range(61)))
     assert [schedule.round_of(step) for step in range(1, 61)] == rounds[:60]
     assert [schedule.step_of(number) for number in range(1, len(due) + 1)] == list(due)
+
+
+def through_accelerate(optimizer):
+    return accelerate.Accelerator(cpu=True).prepare(optimizer)
+
+
+def through_fabric(optimizer):
+    import lightning
+
+    return lightning.Fabric(accelerator="cpu").setup_optimizers(optimizer)
+
+
+@pytest.mark.parametrize("wrap", [through_accelerate, pytest.param(through_fabric, marks=not_in_quick)])
+def test_hosted_workers_keep_their_own_state_in_a_wrapped_optimizer(wrap):
+    model = loops.net()
+    optimizer = wrap(loops.inner(model))
+    with DiLoCo(model, optimizer, loops.config(num_workers=2)) as diloco:
+        loops.train(diloco, model, optimizer)
+    assert diloco.extensions["the inner optimizer"] == "SGD"
+    assert tiny.relative_gap(tiny.weights(model), loops.expected(2), tiny.weights(loops.net())) < 1e-5
+
+
+def test_hosted_workers_refuse_an_optimizer_whose_state_they_would_share():
+    model = loops.net()
+    optimizer = loops.inner(model)
+    optimizer.base_optimizer = torch.optim.Adam(model.parameters())
+    DiLoCo(model, optimizer).close()
+    with pytest.raises(ValueError, match="state in the Adam that it wraps"):
+        DiLoCo(model, optimizer, loops.config(num_workers=2))
+
+
+@pytest.mark.parametrize("name", ["model", "optimizer", "config", "outer_optimizer", "timeout"])
+def test_an_argument_of_the_wrong_type_is_named(name):
+    model = loops.net()
+    with pytest.raises(TypeError, match=f"^{name} must be .*, not list"):
+        DiLoCo(**{"model": model, "optimizer": loops.inner(model), name: [model]})
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_model_that_is_cast_later_is_refused(workers):
+    diloco, model, _ = start(num_workers=workers)
+    model.double()
+    with pytest.raises(ValueError, match=r"0\.weight was torch\.float32 on cpu, and is now torch\.float64"):
+        diloco.step() if workers == 1 else list(diloco.workers_in_turn())
+
+
+def test_an_open_run_takes_numpys_counts_and_a_length_like_1e1(tmp_path):
+    diloco, *_ = start(run_store=str(tmp_path), max_steps=1e1)
+    with diloco:
+        while not diloco.is_finished:
+            diloco.step(np.int64(4), tokens=np.int32(7))
+    assert (diloco.global_step, diloco.exchange.counters()["tokens"]) == (10, 70)

@@ -95,7 +95,7 @@ class Source(ABC):
         return batches
 
     def next_epoch(self) -> None:
-        self.epoch = self.epoch + 1
+        self.epoch += 1
         self.taken = 0
         self._batches = None
 

@@ -129,6 +129,9 @@ class DiLoCoConfig:
             object.__setattr__(self, "worker_name", str(self.worker_name))
         for declared in dataclasses.fields(self):
             check_value(declared, getattr(self, declared.name))
+        if self.run_store:
+            # `Trainer` takes a number like 1e4, and an open run counts its rounds from it.
+            object.__setattr__(self, "max_steps", math.ceil(self.max_steps))
         object.__setattr__(self, "outer_schedule", _read_schedule(self.outer_schedule))
         self._check_compression()
         self._check_open_run()

@@ -3,6 +3,7 @@
 import functools
 import logging
 import math
+import numbers
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
@@ -21,6 +22,7 @@ from hf_muloco.diloco.custom_optimizer import OuterOptimizerFactory, make_custom
 from hf_muloco.diloco.exchange import Exchange, Work
 from hf_muloco.diloco.faults import NonFiniteError, Signal
 from hf_muloco.diloco.global_model import GlobalModel
+from hf_muloco.diloco.inner_optimizer import guard_optimizer, unwrapped
 from hf_muloco.diloco.launch import Launch
 from hf_muloco.diloco.outer import Outcome, OuterStep
 from hf_muloco.diloco.workers import HostedWorkers
@@ -94,11 +96,14 @@ class DiLoCo:
         launch: Launch | None = None,
     ) -> None:
         config = DiLoCoConfig() if config is None else config
-        if not isinstance(config, DiLoCoConfig):
-            raise TypeError(f"config must be a DiLoCoConfig, not {type(config).__name__}.")
+        _check_arguments(model, optimizer, config, outer_optimizer, timeout)
         self.timeout = timeout
         self.launch = launch or Launch.find(model, config, timeout)
         topology, control_group = self.launch.topology, self.launch.control_group
+        if launch is None:
+            optimizer = unwrapped(optimizer)
+            if len(topology.layout.hosted_workers) > 1:
+                guard_optimizer(optimizer)
         #: The given config, with the number of workers and the outer defaults filled in.
         self.config = _with_defaults(config, optimizer, topology.layout.num_workers)
         model = model.module if isinstance(model, DistributedDataParallel) else model
@@ -157,7 +162,7 @@ class DiLoCo:
         own_loss = None if loss is None else torch.as_tensor(loss).detach().float().mean()
         with explaining_lost_peers(self.timeout, "timeout"):
             reshard(self.workers.model)
-            applied = self.advance(Work(samples, tokens, own_loss))
+            applied = self.advance(Work(None if samples is None else int(samples), int(tokens), own_loss))
         if self.launch.faults.agreed & Signal.NONFINITE:
             raise NonFiniteError(f"Training stopped: {self.launch.faults.cause}. Check the data, or lower the rate.")
         return applied
@@ -168,6 +173,7 @@ class DiLoCo:
         One process with `num_workers=K` takes an inner step in each of the K turns, and then calls `step` once.
         """
         self.global_model.require_own_weights("A turn")
+        self.workers.check_placement()
         for slot in range(len(self.workers.all)):
             with self.workers.turn(slot):
                 yield self.worker
@@ -289,7 +295,7 @@ class DiLoCo:
                 "run, that can be after fewer steps of this worker's own."
             )
         for name, count in {"samples": 0 if samples is None else samples, "tokens": tokens}.items():
-            if not isinstance(count, int) or count < 0:
+            if not isinstance(count, numbers.Integral) or int(count) < 0:
                 raise ValueError(f"{name}={count!r} must be a whole number, 0 or more.")
         if len(self.workers.all) > 1 and not self._turns_taken:
             raise RuntimeError(
@@ -298,6 +304,7 @@ class DiLoCo:
             )
         self._turns_taken = False
         self.workers.check_optimizer()
+        self.workers.check_placement()
 
     def _note_frozen(self) -> None:
         parameters = self.workers.parameters.values()
@@ -325,6 +332,18 @@ class DiLoCo:
         except BaseException:
             self.release()
             raise
+
+
+def _check_arguments(model: object, optimizer: object, config: object, factory: object, timeout: object) -> None:
+    for name, value, is_right, wanted in (
+        ("model", model, isinstance(model, nn.Module), "a torch.nn.Module"),
+        ("optimizer", optimizer, isinstance(optimizer, torch.optim.Optimizer), "one torch.optim.Optimizer"),
+        ("config", config, isinstance(config, DiLoCoConfig), "a DiLoCoConfig"),
+        ("outer_optimizer", factory, factory is None or callable(factory), "a function that builds an optimizer"),
+        ("timeout", timeout, isinstance(timeout, int | float), "a number of seconds"),
+    ):
+        if not is_right:
+            raise TypeError(f"{name} must be {wanted}, not {type(value).__name__}.")
 
 
 def _with_defaults(config: DiLoCoConfig, optimizer: torch.optim.Optimizer, launched_workers: int) -> DiLoCoConfig:

@@ -112,6 +112,15 @@ class HostedWorkers:
                     "create_optimizer, from self.model."
                 )
 
+    def check_placement(self) -> None:
+        """`reattach` would silently undo a cast or a move of the model."""
+        for (name, parameter), own in zip(self.parameters.items(), self.all[self.slot].weights, strict=True):
+            if not isinstance(parameter, DTensor) and (parameter.dtype, parameter.device) != (own.dtype, own.device):
+                raise ValueError(
+                    f"{name} was {own.dtype} on {own.device}, and is now {parameter.dtype} on {parameter.device}. "
+                    "Cast and move the model before you make the DiLoCo."
+                )
+
     def _switch(self, slot: int) -> None:
         if slot == self.slot:
             return

@@ -81,7 +81,7 @@ class Coordinator:
         """Returns whether these weights are the best so far."""
         trainer = self.trainer
         run = self.run
-        args = self.trainer.args
+        args = trainer.args
         weights = (run.weights_step, run.closed)
         # In an open run only the writer evaluates, except at the end, where that keeps no worker from training.
         if not run.is_writer and run.weights_step < trainer.state.max_steps:

@@ -152,7 +152,7 @@ class Steps:
     def _take_inner_step(self, batches: list[Batch]) -> None:
         trainer = self.trainer
         model = self.run.model
-        args = self.trainer.args
+        args = trainer.args
         batches, targets = trainer.get_batch_samples(iter(batches), len(batches), args.device)
         self._begin_turn()
         for place, inputs in enumerate(batches, start=1):

@@ -7,7 +7,6 @@ from hf_muloco.distributed.topology import Topology
 from hf_muloco.optim import Muon, route_parameters
 from hf_muloco.optim.newton_schulz import multiplies_bf16
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
-from hf_muloco.trainer.refusals import refuse
 
 
 def make_optimizer(model: nn.Module, args: MuLoCoTrainingArguments, topology: Topology) -> Muon:
@@ -30,28 +29,3 @@ def make_optimizer(model: nn.Module, args: MuLoCoTrainingArguments, topology: To
         dtype=dtype,
         replica_group=topology.worker_group,
     )
-
-
-def guard_optimizer(optimizer: torch.optim.Optimizer) -> torch.optim.Optimizer:
-    """Refuse a user's optimizer whose state the workers and checkpoints could not carry, by its first step."""
-    name = type(optimizer).__name__
-    if hasattr(optimizer, "train") and hasattr(optimizer, "eval"):
-        refuse(name, "it keeps weights of its own to evaluate, which the outer step would not move")
-
-    def group_numbers() -> list[dict[str, float]]:
-        return [
-            {key: each for key, each in group.items() if isinstance(each, int | float)}
-            for group in optimizer.param_groups
-        ]
-
-    def after_step(*_: object) -> None:
-        if group_numbers() != before:
-            refuse(name, "it keeps state in its param_groups, which hosted workers would share and a resume would lose")
-
-    def before_step(*_: object) -> None:
-        before[:] = group_numbers()
-
-    before: list[dict[str, float]] = []
-    optimizer.register_step_pre_hook(before_step)
-    optimizer.register_step_post_hook(after_step)
-    return optimizer

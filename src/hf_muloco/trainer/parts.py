@@ -263,7 +263,7 @@ class Parts:
 
     def _begin_run(self, launch: Launch, may_continue: bool) -> None:
         trainer = self.trainer
-        args = self.trainer.args
+        args = trainer.args
         loader = self._loader
         start = self._start
         assert loader is not None

@@ -74,7 +74,7 @@ class Placement:
     def place(self, model: nn.Module, seed: int) -> None:
         """Shard `model` in place and give it its starting weights. Every rank calls this together."""
         topology = self.topology
-        device = self.topology.device
+        device = topology.device
         bf16 = self.args.mixed_precision == "bf16"
         if topology.mesh is not None and (reason := sharding.obstacle(model, bf16)):
             refuse(f"a model that was changed so that {reason}", "change it before you make the trainer")

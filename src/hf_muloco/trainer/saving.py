@@ -127,7 +127,7 @@ class Saver:
     def _metadata(self) -> dict[str, object]:
         """What the manifest holds beside the run's own values."""
         trainer = self.trainer
-        args = self.trainer.args
+        args = trainer.args
         run = self.run
         extensions = describe_extensions(run.workers.optimizer, run.outer)
         return {
@@ -158,7 +158,7 @@ class Saver:
     def _add_files(self, draft: Draft) -> None:
         run = self.run
         args = self.trainer.args
-        model = self.run.model
+        model = run.model
         if overrides(self.trainer, "save_model", "_save"):
             self._add_subclass_files(draft)
         apart = converts_weights(model)

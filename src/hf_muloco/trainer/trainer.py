@@ -31,6 +31,7 @@ from hf_muloco.checkpoint.global_weights import read_global_weights
 from hf_muloco.checkpoint.manifest import STATE_NAME
 from hf_muloco.checkpoint.models import whole_parameters, write_model
 from hf_muloco.data.loader import TrainLoader
+from hf_muloco.diloco.inner_optimizer import guard_optimizer
 from hf_muloco.distributed.errors import explaining_lost_peers
 from hf_muloco.evaluation.by_source import evaluate_by_source
 from hf_muloco.evaluation.evaluator import TokenMean
@@ -43,7 +44,7 @@ from hf_muloco.trainer.inheritance import NextToStock, overrides
 from hf_muloco.trainer.loading import make_loader
 from hf_muloco.trainer.loop import count_tokens, counts_targets
 from hf_muloco.trainer.model_card import completing_card, write_card
-from hf_muloco.trainer.optimizer import guard_optimizer, make_optimizer
+from hf_muloco.trainer.optimizer import make_optimizer
 from hf_muloco.trainer.parts import Part, Parts
 from hf_muloco.trainer.placement import check_placeable
 from hf_muloco.trainer.refusals import refuse

@@ -1,4 +1,4 @@
-"""Training batches from each kind of dataset, read without a word to any other rank.
+"""Training batches from each kind of dataset, read without communicating with any other rank.
 
 A reader is a rank, or a hosted worker. All readers draw one order of the examples, and deal it out.
 """

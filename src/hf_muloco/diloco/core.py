@@ -151,12 +151,12 @@ class DiLoCo:
     def step(
         self, samples: int | None = None, *, loss: Tensor | float | None = None, tokens: int = 0
     ) -> list[OuterStepInfo]:
-        """Call it after each step of the inner optimizer. Returns the outer steps that it took: mostly none.
+        """Call it after each step of the inner optimizer. Returns the outer steps that it took, usually none.
 
         Args:
             samples: The sequences that the worker trained on, over all its ranks. They weigh its delta in an open run.
             loss: The step's loss, for an open run's `status`.
-            tokens: The step's tokens, likewise.
+            tokens: The step's tokens, also for `status`.
         """
         self._check_step(samples, tokens)
         own_loss = None if loss is None else torch.as_tensor(loss).detach().float().mean()
@@ -184,7 +184,7 @@ class DiLoCo:
         return self.global_model.lend()
 
     def pseudogradient_norm(self) -> float | None:
-        """That of each fragment's latest pseudogradient together, if any. All ranks of a worker call it."""
+        """The norm of the latest pseudogradient, over all fragments, or None. Call it on all ranks of a worker."""
         if not self._has_pseudogradient:
             return None
         square = self.launch.topology.sum_in_worker(self.outer.squared_norms.sum()).item()
@@ -257,7 +257,7 @@ class DiLoCo:
         return self._take_applied()
 
     def release(self) -> None:
-        """End without a word to the other ranks."""
+        """End without communicating, as after an error."""
         self._is_closed = True
         self.exchange.release()
         self.release_cores()

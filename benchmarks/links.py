@@ -110,7 +110,7 @@ def blocked_times() -> list[Any]:
             trainer.add_callback(Marks())
             trainer.train()
         # Of both workers: the faster one also waits for the slower, whatever the link.
-        return trainer.control_group.gather([marks[-1][0] - marks[0][0], marks[-1][1] - marks[0][1]])
+        return trainer.agreement.gather([marks[-1][0] - marks[0][0], marks[-1][1] - marks[0][1]])
 
     round_seconds = max(seconds for _, seconds in train(31, sync_interval=60))
     bits = 32 * MuLoCoGemmaForCausalLM(MuLoCoGemmaConfig(**SMALL)).num_parameters()

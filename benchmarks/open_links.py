@@ -59,8 +59,8 @@ def outer_steps(hub: str, mbit: int, repeats: int, shape: dict[str, int]) -> dic
             found.setdefault(name, []).append(spent.tolist())
     store.close()
     return {name: each[1:] for name, each in found.items()} | {
-        "payload": ours.wires[0].size,
-        "snapshot": 2 * ours.copier.wire.size / ours.writer.interval,
+        "payload": follower.wires[0].size,
+        "snapshot": 2 * follower.copier.wire.size / ours.writer.interval,
     }
 
 

@@ -25,8 +25,7 @@ from hf_muloco.open_run.protocol.definition import (
     RUN_KEY,
     require_run,
 )
-from hf_muloco.open_run.storage.client import Store
-from hf_muloco.open_run.storage.cloud import SCHEMES
+from hf_muloco.open_run.storage.client import SCHEMES, Store
 from hf_muloco.open_run.storage.errors import StoreError
 
 logger = logging.getLogger(__name__)

@@ -42,7 +42,7 @@ class Holder:
     #: The store's time of its last heartbeat, and the seconds since.
     seen: float = 0.0
     silence: float = 0.0
-    #: joining, training, away (evaluating, saving or stalled), stuck (its uploads are), silent or left.
+    #: joining, training, away (waiting, evaluating, saving or stalled), stuck (in an upload), silent or left.
     state: str = "joining"
     #: Whether a round may count on its tokens. Only a worker with a seat of its own judges this.
     is_expected: bool = False

@@ -17,7 +17,8 @@ import torch
 from safetensors import SafetensorError
 from torch import Tensor
 
-from hf_muloco.open_run.storage.cloud import SCHEMES, CloudBucket
+from hf_muloco.open_run.storage.cloud import CloudBucket
+from hf_muloco.open_run.storage.credentials import HUB_PREFIX
 from hf_muloco.open_run.storage.errors import (
     AccessError,
     ClosedError,
@@ -42,6 +43,9 @@ REFUSAL_SECONDS = 180.0
 CLOSING_SECONDS = 1.0
 FIRST_WAIT, LONGEST_WAIT, WARNING_SECONDS = 0.1, 5.0, 60.0
 PAGE_KEYS = 1000
+#: What opens a store, by the start of its address. Any other address is a folder.
+BUCKETS: dict[str, Callable[[str], Bucket]] = dict.fromkeys(("s3://", "gs://", "az://", HUB_PREFIX), CloudBucket)
+SCHEMES = tuple(BUCKETS)
 
 
 def check_address(address: str) -> None:
@@ -55,8 +59,9 @@ def check_address(address: str) -> None:
 
 def open_store(address: str, create: bool = False) -> "Store":
     check_address(address)
-    if "://" in address:
-        return Store(CloudBucket(address.rstrip("/")), address)
+    for scheme, open_bucket in BUCKETS.items():
+        if address.startswith(scheme):
+            return Store(open_bucket(address.rstrip("/")), address)
     root = Path(address).expanduser().absolute()
     if create and not root.exists():
         root.mkdir(parents=True, exist_ok=True)

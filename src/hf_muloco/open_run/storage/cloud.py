@@ -17,14 +17,13 @@ import torch
 
 from hf_muloco.distributed.background import run_in_background
 from hf_muloco.network import asked_wait, without_secrets
-from hf_muloco.open_run.storage.credentials import HUB_PREFIX, Connection, connect
+from hf_muloco.open_run.storage.credentials import Connection, connect
 from hf_muloco.open_run.storage.errors import AccessError, RefusedError, StoreError, ThrottledError
 from hf_muloco.open_run.storage.folder import Entry, require_size
 
 if TYPE_CHECKING:
     from obstore.store import ObjectStore
 
-SCHEMES = ("s3://", "gs://", "az://", HUB_PREFIX)
 SECRET_NAMES = r"(AWS|HF|GOOGLE|AZURE)_\w*(KEY|KEY_ID|TOKEN|SECRET)"
 # A request ends when nothing has arrived for this long. obstore's `timeout` would end one that is only slow.
 STALL_TIMEOUT, NO_TIMEOUT = timedelta(seconds=30), timedelta(days=1)

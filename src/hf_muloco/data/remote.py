@@ -133,8 +133,8 @@ class RemoteFile(io.RawIOBase):
                 self._start, self._block = self.downloads.find(self.location, self.position) or self._next(count - done)
             data = memoryview(self._block)[self.position - self._start :][: count - done]
             buffer[done : done + len(data)] = data
-            self.position = self.position + len(data)
-            done = done + len(data)
+            self.position += len(data)
+            done += len(data)
         return count
 
     def _next(self, needed: int) -> tuple[int, bytes]:

@@ -20,6 +20,8 @@ Description = Mapping[str, object]
 INCIDENTAL_CONFIG = ("transformers_version", "architectures", "dtype", "use_cache", "problem_type")
 INNER, OUTER, COMPRESSOR = "the inner optimizer", "the outer optimizer", "the compressor"
 NO_EXTENSIONS = {OUTER: "built-in", COMPRESSOR: "built-in"}
+#: How `differences` words a change since a save.
+CHANGED = "{name} was {saved!r} and is now {current!r}"
 # Libraries add and drop such fields from release to release, so they count only where both sides have them.
 OPTIONAL = ("the model's ", f"{OUTER}'s ")
 
@@ -41,6 +43,11 @@ def optimizer_name(optimizer: torch.optim.Optimizer) -> str:
     if type(optimizer) is Muon and not any(group["use_muon"] for group in optimizer.param_groups):
         return "AdamW"
     return type(optimizer).__name__
+
+
+def method_of(inner_optimizer: str) -> str:
+    """The method that a run is, by the name of its inner optimizer."""
+    return "muloco" if "Muon" in inner_optimizer else "diloco"
 
 
 def describe_compressor(compressor: Compressor) -> str:

@@ -223,8 +223,7 @@ class DiLoCo:
         self.global_model.require_own_weights("load_state_dict()")
         if not {"shared", "workers", "values"} <= state.keys() or "run" not in state["values"]:
             raise ValueError("This is not the state_dict() of a DiLoCo.")
-        wording = "{name} was {saved!r} and is now {current!r}"
-        if changed := compatibility.differences(state["values"]["run"], self._describe(), wording):
+        if changed := compatibility.differences(state["values"]["run"], self._describe(), compatibility.CHANGED):
             raise ValueError(f"Cannot resume: {changed}. Restore that, or begin a new run from the global weights.")
         self.launch.faults.forget_nonfinite()
         for worker in self.workers.all[1:]:
@@ -348,7 +347,7 @@ def _check_arguments(model: object, optimizer: object, config: object, factory: 
 
 def _with_defaults(config: DiLoCoConfig, optimizer: torch.optim.Optimizer, launched_workers: int) -> DiLoCoConfig:
     workers = config.num_workers if config.run_store else launched_workers
-    method = "muloco" if "Muon" in compatibility.optimizer_name(optimizer) else "diloco"
+    method = compatibility.method_of(compatibility.optimizer_name(optimizer))
     learning_rate, momentum = outer_defaults(method, workers)
     return replace(
         config,

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributed.tensor import DTensor
 
 from hf_muloco.distributed.state import StateDict, StateError, TensorNames, state_of
+from hf_muloco.distributed.tensors import sharded_like
 
 #: Builds an optimizer over the global weights. None stands for the built-in Nesterov step.
 OuterOptimizerFactory = Callable[[list[Tensor]], torch.optim.Optimizer | None]
@@ -23,7 +24,7 @@ def make_custom_optimizer(
     """`shards` are this rank's rows of the global weights. The optimizer sees them sharded like `parameters`."""
     if factory is None:
         return None
-    weights = [_sharded_like(parameter, shard) for parameter, shard in zip(parameters, shards, strict=True)]
+    weights = [_for_optimizer(parameter, shard) for parameter, shard in zip(parameters, shards, strict=True)]
     if (optimizer := factory(list(weights))) is None:
         return None
     if not isinstance(optimizer, torch.optim.Optimizer):
@@ -33,13 +34,12 @@ def make_custom_optimizer(
     return CustomOuterOptimizer(optimizer, weights)
 
 
-def _sharded_like(parameter: Tensor, shard: Tensor) -> Tensor:
+def _for_optimizer(parameter: Tensor, shard: Tensor) -> Tensor:
     """A tensor that shares `shard`'s memory."""
     # Offloaded weights are in host memory, and `from_local` would copy them to the device.
     if not isinstance(parameter, DTensor) or shard.device != parameter.device:
         return shard.detach()
-    mesh = parameter.device_mesh
-    return DTensor.from_local(shard, mesh, parameter.placements, shape=parameter.shape, stride=parameter.stride())
+    return sharded_like(parameter, shard)
 
 
 class CustomOuterOptimizer:
@@ -64,7 +64,7 @@ class CustomOuterOptimizer:
         for index, gradient in gradients.items():
             weights = self.weights[index]
             # A copy, because the pseudogradient lies in a worker's memory, and the optimizer may keep its gradient.
-            weights.grad = _sharded_like(weights, gradient.clone())
+            weights.grad = _for_optimizer(weights, gradient.clone())
         self.optimizer.step()
         self.optimizer.zero_grad(set_to_none=True)
 

@@ -18,7 +18,7 @@ from hf_muloco.diloco.faults import NonFiniteReport
 from hf_muloco.diloco.schedule import FragmentSchedule, split_fragments
 from hf_muloco.distributed.background import finish_queued
 from hf_muloco.distributed.state import StateDict, TensorNames, Tensors, merge_states, state_of
-from hf_muloco.distributed.tensors import tensor_norms
+from hf_muloco.distributed.tensors import squared_norm
 from hf_muloco.distributed.topology import Topology
 from hf_muloco.optim import nesterov_update
 
@@ -196,7 +196,7 @@ class OuterStep:
     def _apply_optimizer(
         self, optimizer: CustomOuterOptimizer, outcome: Outcome, mix: float, frozen: set[int]
     ) -> Tensor:
-        square = tensor_norms(outcome.pseudogradient, self.topology.device).square().sum()
+        square = squared_norm(outcome.pseudogradient, self.topology.device)
         means = dict(zip(self.fragments[outcome.fragment], outcome.pseudogradient, strict=True))
         if outcome.included:
             gradients = {index: mean for index, mean in means.items() if index not in frozen}

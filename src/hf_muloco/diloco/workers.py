@@ -12,7 +12,7 @@ from torch.distributed.tensor import DTensor
 
 from hf_muloco.distributed.buffers import BufferState, ModelBuffers, from_first_rank
 from hf_muloco.distributed.state import OptimizerState, StateDict, TensorNames, state_of
-from hf_muloco.distributed.tensors import tensor_norms, trained_parameters
+from hf_muloco.distributed.tensors import squared_norm, trained_parameters
 from hf_muloco.distributed.topology import Topology
 from hf_muloco.optim import local_shard
 
@@ -98,7 +98,7 @@ class HostedWorkers:
         return [name for name, parameter in self.parameters.items() if not parameter.requires_grad]
 
     def squared_norm(self, tensors: list[Tensor]) -> Tensor:
-        return tensor_norms(tensors, self.topology.device).square().sum()
+        return squared_norm(tensors, self.topology.device)
 
     def check_optimizer(self) -> None:
         """A parameter that the run does not know would be trained apart by each worker, and not be saved."""

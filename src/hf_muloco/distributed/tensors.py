@@ -27,11 +27,12 @@ def whole(tensor: Tensor, local: Tensor | None = None) -> Tensor:
     """All of `tensor`, or of the tensor sharded like it whose shard here is `local`. Collective within the worker."""
     if not isinstance(tensor, DTensor):
         return tensor.detach() if local is None else local
-    local = local_shard(tensor) if local is None else local.to(tensor.device)
-    sharded = DTensor.from_local(
-        local, tensor.device_mesh, tensor.placements, shape=tensor.shape, stride=tensor.stride()
-    )
-    return sharded.full_tensor()
+    return sharded_like(tensor, local_shard(tensor) if local is None else local.to(tensor.device)).full_tensor()
+
+
+def sharded_like(tensor: DTensor, local: Tensor) -> DTensor:
+    """`local` as this rank's shard of a tensor that is sharded like `tensor`. It shares `local`'s memory."""
+    return DTensor.from_local(local, tensor.device_mesh, tensor.placements, shape=tensor.shape, stride=tensor.stride())
 
 
 def reshard(model: nn.Module) -> None:
@@ -46,6 +47,11 @@ def tensor_norms(tensors: list[Tensor], device: torch.device) -> Tensor:
         return torch.zeros(0, device=device)
     # PyTorch's norm can compute in a wider type than its input's, but not in a narrower one.
     return torch.stack(torch._foreach_norm([t.float() if t.itemsize > 4 else t for t in tensors], 2, torch.float32))
+
+
+def squared_norm(tensors: list[Tensor], device: torch.device) -> Tensor:
+    """Of all `tensors` together."""
+    return tensor_norms(tensors, device).square().sum()
 
 
 def trained_parameters(model: nn.Module) -> dict[str, Tensor]:

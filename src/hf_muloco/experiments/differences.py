@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hf_muloco.compression.registry import rescales
-from hf_muloco.diloco.compatibility import INCIDENTAL_CONFIG, INNER
+from hf_muloco.diloco.compatibility import INCIDENTAL_CONFIG, INNER, method_of
 from hf_muloco.diloco.config import IMPLIED
 from hf_muloco.experiments.grid import OUTER_SETTINGS
 from hf_muloco.experiments.job import Job
@@ -43,7 +43,7 @@ def of_store(run: Definition) -> Settings:
     """From an open run's `run.json`."""
     fingerprint = {name: each for name, each in run["materials"].items() if name.startswith(MODEL) or "seed" in name}
     # A plain loop has no `method`.
-    method = "muloco" if "Muon" in str(run.get("extensions", {}).get(INNER)) else "diloco"
+    method = method_of(str(run.get("extensions", {}).get(INNER)))
     return {"method": method} | run["settings"] | fingerprint
 
 

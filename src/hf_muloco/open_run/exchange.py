@@ -14,7 +14,7 @@ from hf_muloco.diloco.faults import MAX_EXCLUSIONS, FaultMonitor, NonFiniteError
 from hf_muloco.distributed.background import on_side_stream
 from hf_muloco.distributed.errors import mark_agreed
 from hf_muloco.distributed.state import StateDict, TensorNames, merge_states, state_of
-from hf_muloco.distributed.tensors import tensor_norms
+from hf_muloco.distributed.tensors import squared_norm
 from hf_muloco.open_run.following import Follower
 from hf_muloco.open_run.protocol import judging
 from hf_muloco.open_run.protocol.averaging import Result
@@ -226,7 +226,7 @@ class StoreExchange:
         with self.outer.timed():
             self.writer.ensure_snapshot((self.seat, self.term))
             self._start_over()
-            square = topology.sum_in_worker(tensor_norms(self.outer.weights, topology.device).square().sum())
+            square = topology.sum_in_worker(squared_norm(self.outer.weights, topology.device))
             if member := self.member:
                 member.weights_norm = math.sqrt(float(square) / topology.layout.num_replicas)
             self._close_if_due()

@@ -64,5 +64,5 @@ def shared_settings(args: TrainingArguments) -> dict[str, object]:
 
 def require_unchanged(saved: compatibility.Description, current: compatibility.Description, advice: str) -> None:
     """Refuse, by name, what differs from the checkpoint."""
-    if changed := compatibility.differences(saved, current, "{name} was {saved!r} and is now {current!r}"):
+    if changed := compatibility.differences(saved, current, compatibility.CHANGED):
         raise CheckpointError(f"Cannot resume: {changed}. {advice}")

@@ -55,7 +55,7 @@ class JsonArrayShard(TextShard):
                 value, end = decode(text, at)
             except json.JSONDecodeError as error:
                 if len(text) - at <= MAX_VALUE and (more := file.read(max(HEAD_BYTES, len(text) - at))):
-                    lines = lines + text.count("\n", 0, at)
+                    lines += text.count("\n", 0, at)
                     text = text[at:] + more
                     at = 0
                     continue

@@ -160,12 +160,16 @@ class Quantizer(Compressor):
             values = matrix.view(-1)[start * columns : (start + count) * columns]
             if len(values) < count * columns:
                 values = torch.nn.functional.pad(values, (0, count * columns - len(values)))
-            codes = payload.new_empty(count, columns)
             given = shared if shared is None or len(shared) == 1 else shared[start : start + count]
-            tables.copy_(self._quantize(values.view(count, columns), given, codes))
-            packed.copy_(pack(codes, self.bits))
-            if self.rescale:
-                self._rescale(tables, values.view(count, columns), packed)
+            self._encode_rows(values.view(count, columns), given, tables, packed)
+
+    def _encode_rows(self, rows: Tensor, given: Tensor | None, tables: Tensor, packed: Tensor) -> None:
+        """Fill `tables` and `packed`. Unless tables are `given`, each row gets its own."""
+        codes = packed.new_empty(rows.shape)
+        tables.copy_(self._quantize(rows, given, codes))
+        packed.copy_(pack(codes, self.bits))
+        if self.rescale:
+            self._rescale(tables, rows, packed)
 
     def _rescale(self, tables: Tensor, rows: Tensor, packed: Tensor) -> None:
         """Stretch `tables` in place. Decoded values are in proportion to the two fp32 numbers that they start with."""

@@ -122,17 +122,18 @@ class Rotated(Quantizer):
         for (_, count, tables, packed), (largest, *sources) in zip(
             self._chunks(payload, *grid), self._sources(payloads, grid), strict=True
         ):
-            codes, merged = payload.new_empty(count, BLOCK), torch.empty_like(largest, dtype=torch.bfloat16)
+            merged = torch.empty_like(largest, dtype=torch.bfloat16)
             if loops := loops_for(LOOPS, scratch):
                 shares, scales = sources[0], largest.new_empty(count)
                 summed = (torch.stack(sources[1:]), shares, largest[:, 0].double() / unit, constants.byte_levels)
                 cells = (float(CELLS_PER_UNIT), constants.codes, constants.cell_levels, self.rescale)
-                loops.merge(*as_arrays(*summed, *cells, codes, scales))
+                loops.merge(*as_arrays(*summed, *cells, packed.view(count, -1), scales))
                 merged.copy_(scales[:, None])
             else:
+                codes = payload.new_empty(count, BLOCK)
                 self._merge(codes, merged, largest, sources, unit)
+                packed.copy_(pack(codes, self.bits))
             tables.copy_(to_table(merged))
-            packed.copy_(pack(codes, self.bits))
 
     def _merge(self, codes: Tensor, scales: Tensor, largest: Tensor, sources: Sequence[Tensor], unit: int) -> None:
         for out, scale, top, *parts, total, floats, ints in tiles(codes, scales, largest, *sources, scratch=SCRATCH):
@@ -192,13 +193,18 @@ class Rotated(Quantizer):
         length = sum(chunk.shape[1] for chunk in chunks)
         return to_table((torch.linalg.vector_norm(norms, dim=1, keepdim=True) / length**0.5 * scale).bfloat16())
 
+    def _encode_rows(self, rows: Tensor, given: Tensor | None, tables: Tensor, packed: Tensor) -> None:
+        if given is not None or not (loops := loops_for(LOOPS, rows)):
+            super()._encode_rows(rows, given, tables, packed)
+            return
+        constants, scales = _constants(self.bits, rows.device), rows.new_empty(len(rows))
+        cells = (constants.codes, constants.cell_levels, self.rescale)
+        loops.encode(*as_arrays(rows, constants.signs_in, *cells, packed.view(len(rows), -1), scales))
+        tables.copy_(to_table(scales[:, None].bfloat16()))
+
     def _quantize(self, rows: Tensor, tables: Tensor | None, codes: Tensor) -> Tensor:
         constants = _constants(self.bits, rows.device)
         fit = tables is None
-        if fit and (loops := loops_for(LOOPS, rows)):
-            found, cells = rows.new_empty(len(rows)), (constants.codes, constants.cell_levels, self.rescale)
-            loops.encode(*as_arrays(rows, constants.signs_in, *cells, codes, found))
-            return to_table(found[:, None].bfloat16())
         scales = rows.new_empty(len(rows), 1, dtype=torch.bfloat16) if tables is None else _scales(tables).bfloat16()
         for tile, out, scale, blocks, floats, ints in tiles(rows, codes, scales, scratch=SCRATCH):
             if fit:

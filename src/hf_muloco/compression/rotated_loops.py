@@ -84,6 +84,28 @@ def _look_up(packed: Bytes, levels: Floats, out: Floats) -> None:
 
 
 @inlined
+def _join_codes(codes: Bytes, packed: Bytes, bits: int) -> None:
+    for place in range(BLOCK * bits // 8):
+        byte = 0
+        for number in range(8 // bits):
+            byte |= codes[place * (8 // bits) + number] << (number * bits)
+        packed[place] = byte
+
+
+@inlined
+def _pack(codes: Bytes, packed: Bytes) -> None:
+    """As in `packing.py`. The compiler vectorises it only for a constant number of bits."""
+    if len(packed) == BLOCK:
+        _join_codes(codes, packed, 8)
+    elif len(packed) == BLOCK // 2:
+        _join_codes(codes, packed, 4)
+    elif len(packed) == BLOCK // 4:
+        _join_codes(codes, packed, 2)
+    else:
+        _join_codes(codes, packed, 1)
+
+
+@inlined
 def _sum(packed: Bytes, shares: Floats, row: int, levels: Floats, total: Floats, scratch: Floats) -> None:
     _look_up(packed[0, row], levels, total)
     share = shares[row, 0]
@@ -124,9 +146,10 @@ def _nearest(
 
 @compiled
 def encode(
-    rows: Floats, signs: Floats, cell_codes: Bytes, cell_levels: Floats, rescale: bool, codes: Bytes, scales: Floats
+    rows: Floats, signs: Floats, cell_codes: Bytes, cell_levels: Floats, rescale: bool, packed: Bytes, scales: Floats
 ) -> None:
-    """Fill `codes` and `scales` for `rows`, each a block."""
+    """Fill `packed` and `scales` for `rows`, each a block."""
+    codes = np.empty(BLOCK, np.uint8)
     block, scratch, word = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.float32), np.empty(1, np.uint32)
     for row in range(len(rows)):
         values = rows[row]
@@ -134,7 +157,8 @@ def encode(
         for place in range(BLOCK):
             block[place] = values[place] / scale * signs[place]
         _transform(block)
-        scales[row] = scale * _nearest(block, cell_codes, cell_levels, rescale, codes[row], scratch)
+        scales[row] = scale * _nearest(block, cell_codes, cell_levels, rescale, codes, scratch)
+        _pack(codes, packed[row])
 
 
 @compiled
@@ -168,18 +192,20 @@ def merge(
     cell_codes: Bytes,
     cell_levels: Floats,
     rescale: bool,
-    codes: Bytes,
+    merged: Bytes,
     scales: Floats,
 ) -> None:
-    """Fill `codes` and `scales` for the sum that `decode` would take, without rotating it.
+    """Fill `merged` and `scales` for the sum that `decode` would take, without rotating it.
 
     `units` are what a 1 stands for in each block of that sum.
     """
     block, scratch, word = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.float32), np.empty(1, np.uint32)
-    for row in range(len(codes)):
+    codes = np.empty(BLOCK, np.uint8)
+    for row in range(len(merged)):
         _sum(packed, shares, row, levels, block, scratch)
         scale = _to_bf16(np.sqrt(_dot(block, block) / BLOCK) * units[row], word)
         factor = np.float32(units[row] / scale * cells_per_scale)
         for place in range(BLOCK):
             block[place] *= factor
-        scales[row] = scale * _nearest(block, cell_codes, cell_levels, rescale, codes[row], scratch)
+        scales[row] = scale * _nearest(block, cell_codes, cell_levels, rescale, codes, scratch)
+        _pack(codes, merged[row])

@@ -1,18 +1,16 @@
 """Go back to a place in a stream of `datasets` by way of its own state, without reading up to it."""
 
-import dis
-import functools
-import inspect
 import itertools
 import json
 import logging
-from collections.abc import Iterator, MutableMapping, MutableSequence, MutableSet, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypedDict
 
 import datasets
 
 from hf_muloco.data import streams
 from hf_muloco.data.digests import digest_of_values
+from hf_muloco.data.functions import seems_to_remember
 
 logger = logging.getLogger(__name__)
 #: The steps whose state says exactly where they are. A shuffle's does not: it lacks the buffer.
@@ -22,7 +20,6 @@ EXACT_STEPS = (
     *("TakeExamplesIterable", "VerticallyConcatenatedMultiSourcesExamplesIterable"),
     *("CyclingMultiSourcesExamplesIterable", "RandomlyCyclingMultiSourcesExamplesIterable"),
 )
-CHANGEABLE = (MutableSequence, MutableMapping, MutableSet, Iterator)
 
 
 class Bookmark(TypedDict):
@@ -37,7 +34,7 @@ def can_be_marked(stream: object) -> bool:
     if type(stream) is not datasets.IterableDataset:
         return False
     return all(
-        type(step).__name__ in EXACT_STEPS and not _may_remember(*streams.function_of(step))
+        type(step).__name__ in EXACT_STEPS and not seems_to_remember(*streams.function_of(step))
         for step in streams.steps_of(stream)
     )
 
@@ -67,23 +64,3 @@ def go_to(stream: datasets.IterableDataset, bookmark: Bookmark) -> Iterator[obje
         return examples
     logger.warning("The stream's own state does not lead back to the same examples. It is read again from the top.")
     return None
-
-
-def _may_remember(function: object, *given: object) -> bool:
-    """Whether a user's function could carry something from call to call, such as the leftovers of packing."""
-    if isinstance(function, functools.partial):
-        return _may_remember(function.func, *function.args, *function.keywords.values(), *given)
-    if any(isinstance(each, CHANGEABLE) for each in given):
-        return True
-    if function is None or getattr(function, "__module__", "").startswith("datasets."):
-        return False
-    if not inspect.isfunction(function):
-        return True
-    outside = inspect.getclosurevars(function)
-    assigns = any(
-        each.opname in ("STORE_GLOBAL", "STORE_ATTR")
-        or (each.opname == "STORE_DEREF" and each.argval in outside.nonlocals)
-        for each in dis.get_instructions(function)
-    )
-    reached = (*outside.nonlocals.values(), *outside.globals.values(), *(function.__defaults__ or ()))
-    return assigns or any(isinstance(each, CHANGEABLE) for each in reached)

@@ -17,12 +17,12 @@ import torch
 from datasets.fingerprint import Hasher
 from torch.utils.data import DataLoader, Dataset, IterableDataset, RandomSampler, SequentialSampler
 
-from hf_muloco.data import bookmarks
+from hf_muloco.data import bookmarks, streams
 from hf_muloco.data.slices import State
 from hf_muloco.data.stream import StreamReader
 from hf_muloco.distributed.control_group import ControlGroup
 from hf_muloco.distributed.layout import Layout
-from hf_muloco.distributed.randomness import derive_seed, seeded
+from hf_muloco.distributed.randomness import derive_seed, reseed, seeded
 
 #: Whatever the user's collator returns.
 Batch = object
@@ -225,6 +225,7 @@ class StreamSource(Source):
     def __init__(
         self, dataset: Dataset, batching: Batching, readers: Sequence[int], count: int, dealt_as: Sequence[int]
     ) -> None:
+        dataset, self._row_steps = streams.split_off_row_steps(dataset)
         super().__init__(dataset, batching, readers, count)
         self.dealt_as = dealt_as
         # A loader's processes each have a copy of the stream, whose state this process cannot see.
@@ -261,7 +262,7 @@ class StreamSource(Source):
         to_read = self.taken if rest is None else 0
         skip = to_read % batching.batch_size * batching.layout.num_readers * batching.is_seat
         dealt_as = dict(zip(self.readers, self.dealt_as, strict=True))
-        dealt = _DealtBatches(self.dataset, batching, dealt_as, skip, rest, self._is_marked)
+        dealt = _DealtBatches(self.dataset, self._row_steps, batching, dealt_as, skip, rest, self._is_marked)
         generator = torch.Generator().manual_seed(derive_seed(batching.seed, self.epoch))
         items = iter(DataLoader(dealt, None, collate_fn=_unchanged, generator=generator, **batching.loader_settings))
         for taken in range(0, to_read - batching.batch_size + 1, batching.batch_size):
@@ -285,6 +286,8 @@ class _DealtBatches(IterableDataset[Any]):
     """Takes a batch's worth for every reader from the stream, and collates those of the readers in `dealt_as`."""
 
     dataset: Any
+    #: What is yet to be done to the dataset's rows, each by the rank that trains on it.
+    row_steps: streams.RowSteps | None
     batching: Batching
     dealt_as: dict[int, int]
     skip: int
@@ -307,10 +310,22 @@ class _DealtBatches(IterableDataset[Any]):
             bookmark = bookmarks.mark(state, rows) if state else None
             key, batches = random.getrandbits(64), []
             for reader, number in self.dealt_as.items():
+                own = self._examples_at(batching.share_of(batching.places(len(rows), number).tolist()), rows, key)
                 with seeded(key, reader):
-                    own = [rows[place] for place in batching.places(len(rows), number)]
-                    batches.append(batching.collate_share(own))
+                    batches.append(batching.collate(own))
             yield order_digest, bookmark, batches
+
+    def _examples_at(self, places: list[int], rows: list[object], key: int) -> list[object]:
+        def each_with_its_seed() -> Iterator[object]:
+            for place in places:
+                # A random transform then gives a row the same result, whichever rank has it.
+                reseed(key, "row", place)
+                yield rows[place]
+
+        if self.row_steps is None:
+            return [rows[place] for place in places]
+        with seeded(key):
+            return self.row_steps(each_with_its_seed())
 
 
 class TokenSource(Source):

@@ -1,18 +1,33 @@
 """What `datasets` keeps private about a stream: its chain of steps, its files and its shuffles."""
 
+import functools
+import inspect
+import itertools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import datasets
 import numpy as np
 from datasets.fingerprint import Hasher
-from datasets.iterable_dataset import SkipExamplesIterable, TakeExamplesIterable, _BaseExamplesIterable
+from datasets.iterable_dataset import (
+    ExamplesIterable,
+    FormattedExamplesIterable,
+    MappedExamplesIterable,
+    SelectColumnsIterable,
+    SkipExamplesIterable,
+    TakeExamplesIterable,
+    _BaseExamplesIterable,
+)
+
+from hf_muloco.data.functions import is_stateless
 
 # NumPy draws 128 bits when it is given no seed. People choose smaller numbers.
 LARGEST_SEED = 2**64
 # With fewer files a stream is taken to be small, and with fewer for each reader they are too uneven.
 MANY_FILES, FILES_PER_READER = 16, 4
+#: Turns rows into as many examples, and takes each row only when it comes to it.
+RowSteps = Callable[[Iterable[object]], list[object]]
 
 
 def private_copy(stream: datasets.IterableDataset) -> datasets.IterableDataset:
@@ -20,6 +35,30 @@ def private_copy(stream: datasets.IterableDataset) -> datasets.IterableDataset:
     copy = _shallow_copy(stream)
     copy._ex_iterable = _copy_steps(stream._ex_iterable)
     return copy
+
+
+def split_off_row_steps(stream: object) -> tuple[Any, RowSteps | None]:
+    """The stream without its last steps that treat each row alone, such as a `map` that tokenizes, and those steps.
+
+    They can wait until the rows are dealt out. Earlier steps decide which rows there are, so all ranks take them.
+    """
+    # A subclass may iterate in its own way.
+    if not isinstance(stream, datasets.IterableDataset) or type(stream) is not datasets.IterableDataset:
+        return stream, None
+    # A state that the user has loaded is one of the whole chain of steps.
+    if stream._starting_state_dict or (stream._formatting and stream._formatting.is_table):
+        return stream, None
+    row_steps = list(itertools.takewhile(_treats_rows_alone, _steps(stream._ex_iterable)))
+    # What lies before the first `map` may work on Arrow tables, and gives other values if it is handed rows.
+    while row_steps and type(row_steps[-1]) is not MappedExamplesIterable:
+        row_steps.pop()
+    if not row_steps:
+        return stream, None
+    rows = _shallow_copy(stream)
+    vars(rows).update(
+        _ex_iterable=_copy_steps(row_steps[-1].ex_iterable), _formatting=None, _info=datasets.DatasetInfo()
+    )
+    return rows, functools.partial(_take_row_steps, private_copy(stream), len(row_steps))
 
 
 def is_split_by_user(stream: object) -> bool:
@@ -80,6 +119,23 @@ def function_of(step: object) -> tuple[object, ...]:
     """The function that a `map` or a `filter` calls, if the step is one, and its `fn_kwargs`."""
     function = getattr(step, "mask_function", None) or getattr(step, "function", None)
     return function, *(getattr(step, "fn_kwargs", None) or {}).values()
+
+
+def _treats_rows_alone(step: _BaseExamplesIterable) -> bool:
+    if type(step) is MappedExamplesIterable:
+        is_plain = not (step.batched or step.with_indices or inspect.iscoroutinefunction(step.function))
+        return is_plain and not step.iter_arrow and is_stateless(*function_of(step))
+    return type(step) in (FormattedExamplesIterable, SelectColumnsIterable)
+
+
+def _take_row_steps(stream: datasets.IterableDataset, count: int, rows: Iterable[object]) -> list[object]:
+    last_steps = _shallow_copy(stream)
+    steps = [_shallow_copy(step) for step in itertools.islice(_steps(stream._ex_iterable), count)]
+    for step, source in zip(steps, [*steps[1:], ExamplesIterable(lambda: enumerate(rows), {})], strict=True):
+        step.ex_iterable = source
+    vars(last_steps).update(_ex_iterable=steps[0], _distributed=None, _epoch=0)
+    # Plain iteration would share the rows out once more among a loader's processes.
+    return [example for _, example in last_steps._prepare_ex_iterable_for_iteration()]
 
 
 def _shallow_copy(original: Any) -> Any:

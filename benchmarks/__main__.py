@@ -56,7 +56,6 @@ BENCHMARKS = (
     open_links.open_links,
     open_links.open_bytes,
     open_memory.open_memory,
-    open_memory.open_memory_in_use,
     open_runs.open_faults,
     open_runs.open_joins,
     open_runs.open_requests,

@@ -42,6 +42,8 @@ def extra_bytes(folder: str, count: int) -> list[list[int]]:
     uplinks = Uplinks(store, [0, 1], ControlGroup(dist.new_group(backend="gloo")))
     follower = Follower(outer, parameters, group, None if rank else store, 1, ROUNDS, Path(folder, "spool"), uplinks)
     exchange = StoreExchange(follower, Rules("alone", worker_timeout=600), FaultMonitor(topology.layout))
+    # The first call loads Numba, which is code and no part of the transfers.
+    outer.deltas_of(shards, [0], in_place=False)
     process, has_ended = psutil.Process(os.getpid()), threading.Event()
     sizes = [process.memory_info().rss]
 
@@ -62,19 +64,14 @@ def extra_bytes(folder: str, count: int) -> list[list[int]]:
     return group.gather([max(sizes) - sizes[0], store.counts["sent"], max(follower.wires[0].sizes)])
 
 
-def open_memory(**environment: str) -> None:
+def open_memory() -> None:
     """A start with its snapshot, a round in fp32, and the last snapshot."""
     found = []
     for count in COUNTS:
         with tempfile.TemporaryDirectory() as folder:
-            found.append(on_ranks(2, extra_bytes, folder, count, **environment))
+            found.append(on_ranks(2, extra_bytes, folder, count))
         (_, first, part), (_, second, _) = found[-1]
         size, share = count * SHAPE[0] * SHAPE[1], second / (first + second)
         print(f"{size / 1e6:,.0f}M parameters in parts of {part / 1e6:.0f} MB: node 2 uploads {share:.1%}")
     large, small = ([max(extra for extra, *_ in ranks) / 1e6] for ranks in found)
     report("Extra host memory of the larger rank, at ten times the parameters", large, small, "a few parts", "MB")
-
-
-def open_memory_in_use() -> None:
-    """With this setting glibc gives freed parts back at once, where it would keep them for each thread."""
-    open_memory(MALLOC_MMAP_THRESHOLD_=str(2**20))

@@ -11,6 +11,7 @@ from torch import Tensor
 from hf_muloco.distributed.background import on_side_stream
 from hf_muloco.open_run.protocol.mean_feedback import PartFeedback
 from hf_muloco.open_run.protocol.wire import Wire
+from hf_muloco.open_run.storage import allocator
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.storage.spool import Spool
 
@@ -40,6 +41,8 @@ class Payloads:
         return self.wire.buffers(2, self.device)
 
     def keep(self, name: str, payload: Tensor) -> None:
+        if payload.nbytes >= allocator.LARGE_BYTES:
+            allocator.return_freed_blocks(self)
         self.spool[name] = payload.cpu()
 
     def load(self, key: str) -> Tensor:
@@ -59,7 +62,7 @@ class Payloads:
         if (found := self.store.get_payload(key, self.wire.sizes[part])) is None:
             return None
         if keep:
-            self.spool[key] = found[0]
+            self.keep(key, found[0])
         return found[1]
 
     def drop(self, keys: Sequence[str]) -> None:

@@ -378,7 +378,7 @@ class Simulation:
 
     def draw_order(self, run):
         draw, plan = self.world.random, self.plan
-        kind = draw.choice(["amend"] * 4 + ["rewind"] * 3 + ["pause", "pause", "unpause", "evict", "pin", "release"])
+        kind = draw.choice(["amend"] * 4 + ["rewind"] * 3 + ["pause", "release"] * 2 + ["unpause", "evict", "pin"])
         if kind == "amend":
             choices = {
                 "max_steps": draw.randint(4, 2 * plan.steps),

@@ -66,7 +66,9 @@ def weights_by_the_log(log, plan):
     moved = velocity = 0.0
     for entry in log:
         if deltas := entry["deltas"]:
-            total = sum(each["sequences"] * sum(map(lesson, each["position"]["given"])) for each in deltas)
+            # Lessons differ fivefold, so now and then the guard scales a delta down.
+            taught = [each["scale"] * sum(map(lesson, each["position"]["given"])) for each in deltas]
+            total = sum(each["sequences"] * own for each, own in zip(deltas, taught, strict=True))
             mean = total / sum(each["sequences"] for each in deltas)
             velocity = MOMENTUM * velocity + entry.get("rate", RATE) * mean
             moved += MOMENTUM * velocity + entry.get("rate", RATE) * mean

@@ -15,8 +15,8 @@ from hf_muloco.open_run.protocol.seats import LONGEST_HEARTBEAT
 from hf_muloco.open_run.protocol.wire import MIN_BYTES, PIPELINE_PARTS, Wire
 from hf_muloco.optim.shards import shard_bounds
 
-# Listings while a worker waits for an outer step, and how many more if the parts take time to arrive. `python -m
-# benchmarks open_requests` compares these with a simulated run's.
+# Listings while a worker waits for an outer step, and how many more if the parts take time to arrive. Both are counted
+# in simulated runs, the second in one setting only, so they are rough.
 POLLS_PER_STEP, POLLS_FOR_PARTS = 9, 42
 
 
@@ -63,9 +63,9 @@ class OpenRunCosts(NamedTuple):
     def requests_in(self, round_seconds: float) -> tuple[float, float]:
         """All writes and listings of a round of this length, and all reads, with the default `worker_timeout`."""
         heartbeats = round_seconds / LONGEST_HEARTBEAT
-        # Each heartbeat comes with a listing of the inbox, and every second one with a look at the seats and the log.
         has_large_parts = self.sent >= self.fragments * PIPELINE_PARTS * MIN_BYTES
         polling = self.fragments * (POLLS_PER_STEP + POLLS_FOR_PARTS * has_large_parts)
+        # Each heartbeat comes with a listing of the inbox, and every second one with a look at the seats and the log.
         return self.writes + 2.5 * heartbeats + polling, self.requests - self.writes + heartbeats / 2
 
 

@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 import tempfile
+from collections import Counter
 from multiprocessing.process import BaseProcess
 
 from tests.fake_hub import FakeHub
@@ -37,7 +38,7 @@ import torch  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 from hf_muloco import network  # noqa: E402
-from tests.sizes import QUICK  # noqa: E402
+from tests.sizes import QUICK, only_in_full  # noqa: E402
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=4 if QUICK else 40, database=None)
 settings.load_profile("quick")
@@ -57,6 +58,11 @@ SLOWEST += (
 
 
 def pytest_collection_modifyitems(items):
+    cases = Counter()
+    for item in (item for item in items if item.get_closest_marker("half_in_full")):
+        cases[item.function] += 1
+        if cases[item.function] % 2 == 0:
+            item.add_marker(only_in_full)
     items.sort(key=lambda item: not item.nodeid.startswith(tuple(f"tests/{name}.py" for name in SLOWEST)))
 
 

@@ -8,6 +8,8 @@ FULL = bool(os.environ.get("FULL_TESTS"))
 QUICK = bool(os.environ.get("QUICK_TESTS"))
 SLOW = "slow: `make test-full` runs it"
 only_in_full = pytest.mark.skipif(not FULL, reason=SLOW)
+#: For a parametrised test whose cases are alike. `make test` skips every second one.
+half_in_full = pytest.mark.half_in_full
 not_in_quick = pytest.mark.skipif(QUICK, reason="takes seconds: `make test` runs it")
 
 

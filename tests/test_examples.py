@@ -16,6 +16,7 @@ from hf_muloco.compression import registry
 from tests import tiny
 from tests.open_run.launches import log_of
 from tests.ranks import free_port, run_ranks
+from tests.sizes import half_in_full, only_in_full
 
 ROOT = Path(__file__).parents[1]
 # Always predicting 0 has a loss of 0.5.
@@ -39,12 +40,14 @@ def losses_of(folder, *commands):
 
 
 @pytest.mark.parametrize("script", ["plain_loop.py", "with_lightning.py"])
+@half_in_full
 def test_an_example_learns_under_torchrun_and_its_workers_end_alike(tmp_path, script):
     torchrun = f"-m torch.distributed.run --nproc_per_node 2 --master_addr 127.0.0.1 --master_port {free_port()}"
     losses = losses_of(tmp_path, [*torchrun.split(), ROOT / "examples" / script])
     assert losses[0] == losses[1] < LEARNT
 
 
+@only_in_full
 def test_the_plain_loop_shares_an_open_run_when_it_is_started_twice(tmp_path):
     command = [ROOT / "examples/plain_loop.py", "--run_store", "store"]
     losses = losses_of(tmp_path, command, command)

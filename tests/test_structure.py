@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests import tiny
+from tests.sizes import half_in_full
 
 SOURCE = Path(__file__).parents[1] / "src" / "hf_muloco"
 # A module imports only from its own layer and from earlier ones. The longest name that matches gives its layer.
@@ -114,6 +115,7 @@ main(["status", sys.argv[1]])
         "from transformers import AutoModel, AutoModelForCausalLM; import hf_muloco",
     ],
 )
+@half_in_full
 def test_the_auto_classes_find_our_model_after_a_bare_import(tmp_path, imports):
     tiny.model().save_pretrained(tmp_path)
     load = "[type(auto.from_pretrained(sys.argv[1])).__name__ for auto in (AutoModelForCausalLM, AutoModel)]"

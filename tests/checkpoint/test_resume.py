@@ -15,7 +15,7 @@ from hf_muloco.data import Corpus, TokenStream, open_source, streams, train_toke
 from hf_muloco.distributed.tensors import whole
 from tests import reference, tiny
 from tests.ranks import run_ranks
-from tests.sizes import in_full, not_in_quick
+from tests.sizes import half_in_full, in_full, not_in_quick
 
 EVERYTHING = {
     "sync_interval": 6,
@@ -99,7 +99,7 @@ def test_a_run_stopped_twice_equals_the_unbroken_run_bit_for_bit(tmp_path, proce
 
 
 @not_in_quick
-@pytest.mark.parametrize("coding", [{}, ONE_BIT], ids=["statistical", "1 bit"])
+@pytest.mark.parametrize("coding", [in_full({}), ONE_BIT], ids=["statistical", "1 bit"])
 def test_every_step_is_a_point_to_resume_from(tmp_path, coding):
     settings = EVERYTHING | coding | {"data": tiny.examples(30)}
     expected = tiny.trained(tmp_path, **settings | SAVING)
@@ -307,6 +307,7 @@ def test_a_stream_that_format_1_split_by_files_goes_on_by_files(tmp_path):
 
 @pytest.mark.parametrize("exchange", [{}, {"num_fragments": 3}, {"sync_delay": 1, "compression": "rotated"}])
 @pytest.mark.parametrize("saved_at", [3, 4])
+@half_in_full
 def test_a_resume_with_another_interval_equals_a_run_that_was_planned_so(tmp_path, exchange, saved_at):
     settings = {"max_steps": 20, "save_strategy": "steps", "save_steps": 1, "lr_scheduler_type": "constant", **exchange}
     planned = tiny.trained(tmp_path / "planned", outer_schedule={saved_at: {"sync_interval": 6}}, **settings)

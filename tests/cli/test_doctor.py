@@ -19,7 +19,7 @@ from hf_muloco.modeling import cpu_attention, loss
 from hf_muloco.optim import newton_schulz
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from tests.ranks import run_ranks
-from tests.sizes import not_in_quick
+from tests.sizes import half_in_full, not_in_quick
 
 CHECKS = ["attention (sdpa)", "fused loss", "Muon", "compressors", "save and resume"]
 
@@ -74,6 +74,7 @@ def test_a_sound_machine_passes_and_is_left_clean(tmp_path, flags):
 
 @not_in_quick
 @pytest.mark.parametrize("name", FAULTS)
+@half_in_full
 def test_a_planted_fault_fails_its_check_with_a_remedy(tmp_path, name):
     with FAULTS[name]():
         status, output = doctor(tmp_path)

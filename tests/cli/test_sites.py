@@ -23,7 +23,7 @@ from tests.fake_hub import TOKEN
 from tests.open_run import launches
 from tests.open_run.s3 import MISSING, WEED, S3Server
 from tests.ranks import Ranks, run_ranks
-from tests.sizes import in_full
+from tests.sizes import half_in_full, in_full
 
 GUIDE = (Path(__file__).parents[2] / "docs/guides/sites.md").read_text("utf-8")
 COMMANDS = re.findall(r"^hf-muloco (.*)$", "".join(re.findall(r"```bash\n(.*?)```", GUIDE, re.S)), re.M)
@@ -166,6 +166,7 @@ def alone(folder, name, *flags):
 
 
 @pytest.mark.parametrize("kind", ["chats", "text", "a streamed mixture"])
+@half_in_full
 def test_no_text_name_or_digest_of_the_data_reaches_the_store(tmp_path, capsys, kind):
     chat_model(tmp_path / "base")
     stores = []

@@ -20,7 +20,7 @@ from hf_muloco.data import Corpus, DataError, load_tokenizer, open_source, remot
 from tests import fake_hub
 from tests.data.test_files import TEXTS, documents, nemotron_files
 from tests.data.test_mixtures import lines
-from tests.sizes import FULL
+from tests.sizes import FULL, half_in_full
 
 
 def noise(count, length, seed):
@@ -51,6 +51,7 @@ SETS = {
 
 
 @pytest.mark.parametrize("name", SETS)
+@half_in_full
 def test_64_ranks_download_each_byte_about_once(hub, name):
     ending, count, rows, length, pack = SETS[name]
     files = {f"data/{n}.{ending}": pack(noise(rows, length, n)) for n in range(count)}

@@ -29,7 +29,7 @@ from tests.cli.test_train import small_run
 from tests.fake_hub import TOKEN
 from tests.hub.test_push import pushing
 from tests.ranks import run_ranks, try_ranks
-from tests.sizes import only_in_full
+from tests.sizes import half_in_full, only_in_full
 
 
 def seeded_faults(seed, rate=0.1):
@@ -96,6 +96,7 @@ def test_superseded_checkpoints_free_their_storage_and_a_full_account_is_called_
 
 @pytest.mark.parametrize("strategy", ["every_save", "checkpoint", "all_checkpoints"])
 @pytest.mark.parametrize("known_from", ["the Hub", "hub_storage_gb", "a free account's quota"])
+@half_in_full
 def test_pushes_on_the_way_leave_room_for_the_final_model(tmp_path, hub, caplog, monkeypatch, strategy, known_from):
     name, quota = f"someone/{tmp_path.name}", 400_000 if strategy == "every_save" else 10**6
     hub.storage, hub.looks_ahead = quota, known_from == "the Hub"

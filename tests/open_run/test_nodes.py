@@ -174,7 +174,7 @@ def test_ranks_share_the_tokenizing_load_only_their_rows_and_train_on_what_one_r
 
 
 def bytes_with_pages_of_their_own(_, folder):
-    """Of 200 MB in blocks of 20: while a round holds a small payload, a large one, and after it."""
+    """Of 400 MB in blocks of 20: while a round holds a small payload, a large one, and after it."""
 
     class Counts(ctypes.Structure):
         _fields_ = [("heap", ctypes.c_size_t * 4), ("mapped", ctypes.c_size_t), ("rest", ctypes.c_size_t * 5)]
@@ -182,13 +182,16 @@ def bytes_with_pages_of_their_own(_, folder):
     mallinfo = ctypes.CDLL(None).mallinfo2
     mallinfo.restype = Counts
 
+    # All stay in use, since freed ones would be handed out again whatever the thresholds.
+    blocks = []
+
     def mapped():
         before = mallinfo().mapped
-        _blocks = [torch.empty(20 * 10**6, dtype=torch.uint8) for _ in range(10)]
+        blocks.extend(torch.empty(20 * 10**6, dtype=torch.uint8) for _ in range(20))
         return mallinfo().mapped - before
 
-    # Once it has freed such blocks, glibc keeps them.
-    mapped()
+    # Once it has freed a block of some size, glibc takes smaller ones from its heap.
+    torch.empty(30 * 10**6, dtype=torch.uint8)
     payloads, found = Payloads(None, None, torch.device("cpu"), spool.Spool(folder), None), []
     for size in (1000, allocator.LARGE_BYTES):
         payloads.keep("part", torch.zeros(size, dtype=torch.uint8))

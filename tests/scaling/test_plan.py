@@ -17,7 +17,7 @@ from hf_muloco.scaling.prices import PRICES
 from hf_muloco.sync import FragmentSchedule
 from tests import tiny, zoo
 from tests.ranks import run_ranks
-from tests.sizes import in_full, not_in_quick
+from tests.sizes import half_in_full, in_full, not_in_quick
 
 
 def test_training_hours_give_the_papers_table():
@@ -89,6 +89,7 @@ def test_off_the_table_settings_are_marked_and_follow_the_trend():
 @pytest.mark.parametrize(
     ("size", "flags"), [("416m", []), ("7b", ["--sync_delay", "5"]), ("416m", ["--method", "adamw"])]
 )
+@half_in_full
 def test_the_plan_writes_a_recipe_that_resolves_to_the_same_run(tmp_path, capsys, size, flags):
     words = ["plan", size, "--devices", "64", "--workers", "8", "--bandwidth", "1", "--output", str(tmp_path), *flags]
     assert main([*words, "--json"]) == 0

@@ -7,7 +7,7 @@ from transformers import AutoModelForCausalLM
 
 from tests import tiny, zoo
 from tests.ranks import Failure, run_ranks
-from tests.sizes import FULL
+from tests.sizes import FULL, SLOW
 
 LAYERS = {"target_modules": ["q_proj", "v_proj"]}
 PROMPT = {"num_virtual_tokens": 3}
@@ -129,9 +129,14 @@ def train_and_resume(folder, name, label, workers):
     return logits(trainer.model, name), logits(resumed.model, name)
 
 
+def names_for(label):
+    """Short of the full tests, half of the kinds run sharded."""
+    return list(NAMES) if FULL or label == "hosted" else list(NAMES)[::2]
+
+
 def every_kind(rank, folder, label, workers):
     results = {}
-    for name in NAMES:
+    for name in names_for(label):
         try:
             results[name] = train_and_resume(folder, name, label, workers)
         except Exception as error:
@@ -152,6 +157,8 @@ def launched(request, tmp_path_factory):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_an_adapter_resumes_and_reloads_to_the_same_logits(launched, name):
+    if name not in names_for(launched[1]):
+        pytest.skip(SLOW)
     folder, label, results = launched
     assert not isinstance(results[name], Failure), results[name]
     trained, resumed = results[name]

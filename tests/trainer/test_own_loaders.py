@@ -17,7 +17,7 @@ from hf_muloco.trainer.other_trainers import with_muloco
 from tests import tiny, zoo
 from tests.open_run import launches
 from tests.ranks import run_ranks
-from tests.sizes import in_full, not_in_quick
+from tests.sizes import half_in_full, in_full, not_in_quick
 from tests.trainer import test_other_trainers as other
 
 SETTINGS = other.SETTINGS | {"max_steps": 6, "per_device_train_batch_size": 4, "learning_rate": 0.01}
@@ -107,6 +107,7 @@ def trained(trainer, resume=None):
     ],
     ids=str,
 )
+@half_in_full
 def test_one_worker_with_adamw_and_a_plain_mean_is_the_stock_trainer(tmp_path, kind, settings):
     stock = make(tmp_path, kind, ours=False, **settings)
     start, (expected, batches) = tiny.weights(stock.model), trained(stock)
@@ -208,7 +209,7 @@ def in_open_run(folder, name, own_data):
     return found
 
 
-@pytest.mark.parametrize("own_data", [False, True])
+@pytest.mark.parametrize("own_data", [in_full(False), True])
 def test_an_open_run_ends_where_the_fixed_one_does(launched, tmp_path, own_data):
     if len(results := launched[1]) > 2:
         pytest.skip("Two ranks draw other completions than one.")

@@ -15,7 +15,7 @@ from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import tiny, zoo
 from tests.ranks import Failure, run_ranks
-from tests.sizes import FULL, SLOW
+from tests.sizes import FULL, SLOW, half_in_full
 
 SHARED = {
     "num_train_epochs": 2,
@@ -128,6 +128,7 @@ def make_trainer(folder, set_up, classes=(MuLoCoTrainer, MuLoCoTrainingArguments
 
 
 @pytest.mark.parametrize("name", TABLE)
+@half_in_full
 def test_adamw_sees_the_examples_and_reaches_the_weights_of_the_stock_trainer(tmp_path, name):
     set_up = TABLE[name]
     stock = make_trainer(tmp_path, set_up, (hf.Trainer, hf.TrainingArguments))

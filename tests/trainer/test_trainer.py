@@ -15,7 +15,7 @@ from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import reference, tiny
 from tests.ranks import run_ranks
-from tests.sizes import in_full
+from tests.sizes import half_in_full, in_full
 
 HELD_OUT = tiny.examples(11, seed=5)
 
@@ -112,6 +112,7 @@ def train_other_model(rank, folder, name, processes):
 
 
 @pytest.mark.parametrize("name", ["gpt2", "mixtral", "bert", "llama with frozen and unused parts"])
+@half_in_full
 def test_other_models_train_sharded_as_they_do_whole(tmp_path, name):
     sharded = run_ranks(4, train_other_model, tmp_path / "sharded", name, 4)[0]
     start = other_model(name)

@@ -17,7 +17,7 @@ from hf_muloco.optim.newton_schulz import multiplies_bf16
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 
-VOCABULARY, LENGTH, ROWS, MICRO_BATCHES, STEPS = 32_000, 1024, 4, 2, 4
+VOCABULARY, LENGTH, ROWS, MICRO_BATCHES, STEPS = 32_000, 1024, 4, 2, 7
 
 
 def make_trainer(folder: str, qwen: bool, ours: bool, compiled: bool, bf16: bool) -> Trainer:

@@ -10,13 +10,23 @@ import numpy as np
 import pytest
 import torch
 
-from hf_muloco.data import train_tokenizer
+from hf_muloco.data import streams, train_tokenizer
 from hf_muloco.data.dealing import Dealer
 from hf_muloco.data.functions import is_stateless
 from hf_muloco.data.readers import Batching
 from hf_muloco.distributed.layout import Layout
 from tests import tiny
-from tests.data.test_bookmarks import ROWS, in_threes, numbers, parquet, with_hidden_state, with_leftovers
+from tests.data.test_bookmarks import (
+    ROWS,
+    flat,
+    in_threes,
+    numbers,
+    parquet,
+    read_all,
+    source_of,
+    with_hidden_state,
+    with_leftovers,
+)
 from tests.sizes import not_in_quick
 
 SEATS, BATCH = 2, 4
@@ -93,6 +103,26 @@ def test_a_random_transform_differs_by_row_and_not_by_the_size_of_the_worker():
     assert read(numbers().map(noisy), 1, 2) == [batch[1::2] for batch in alone]
     draws = [draw for batch in alone for row in batch for draw in row["noise"]]
     assert len(set(draws)) == 3 * ROWS // SEATS
+
+
+def test_a_row_that_fills_up_the_last_batch_is_not_mapped_again():
+    def ended(row):
+        row["tokens"].append(0)
+        return row
+
+    stream = datasets.Dataset.from_dict({"tokens": [[7]]}).to_iterable_dataset().map(ended)
+    batching = Batching(list, BATCH, False, Layout(SEATS), 0, {"num_workers": 0})
+    (hosted,) = Dealer(stream, batching, None).make_sources([0, 1], False, None)
+    assert hosted.fetch() == [[{"tokens": [7, 0]}]] * SEATS
+
+
+@pytest.mark.parametrize("name", ["one map", "parquet", "packed"])
+def test_a_position_whose_bookmark_is_of_the_whole_stream_still_resumes_exactly(tmp_path, name, monkeypatch):
+    stream = STREAMS[name](tmp_path).map(lambda row: {"value": row["pair"][0]})
+    with monkeypatch.context() as patch:
+        patch.setattr(streams, "split_off_row_steps", lambda stream: (stream, None))
+        whole = read_all(source_of(stream))
+    assert "bookmark" in whole[5][1] and flat(read_all(source_of(stream, state=whole[5][1]))) == flat(whole[6:])
 
 
 @not_in_quick

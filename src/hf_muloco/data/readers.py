@@ -309,13 +309,15 @@ class _DealtBatches(IterableDataset[Any]):
             order_digest = digest(rows[:4]) if not count and batching.layout.num_processes > 1 else None
             bookmark = bookmarks.mark(state, rows) if state else None
             key, batches = random.getrandbits(64), []
-            for reader, number in self.dealt_as.items():
-                own = self._examples_at(batching.share_of(batching.places(len(rows), number).tolist()), rows, key)
+            places = [batching.share_of(batching.places(len(rows), each).tolist()) for each in self.dealt_as.values()]
+            # A pass's last batch may have a row twice. A function that changes its row must still see it only once.
+            own = self._examples_at(sorted(set().union(*places)), rows, key)
+            for reader, of_reader in zip(self.dealt_as, places, strict=True):
                 with seeded(key, reader):
-                    batches.append(batching.collate(own))
+                    batches.append(batching.collate([own[place] for place in of_reader]))
             yield order_digest, bookmark, batches
 
-    def _examples_at(self, places: list[int], rows: list[object], key: int) -> list[object]:
+    def _examples_at(self, places: list[int], rows: list[object], key: int) -> dict[int, object]:
         def each_with_its_seed() -> Iterator[object]:
             for place in places:
                 # A random transform then gives a row the same result, whichever rank has it.
@@ -323,9 +325,9 @@ class _DealtBatches(IterableDataset[Any]):
                 yield rows[place]
 
         if self.row_steps is None:
-            return [rows[place] for place in places]
+            return dict(enumerate(rows))
         with seeded(key):
-            return self.row_steps(each_with_its_seed())
+            return dict(zip(places, self.row_steps(each_with_its_seed()), strict=True))
 
 
 class TokenSource(Source):

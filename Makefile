@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscop
 # The lower end of the range in pyproject.toml.
 OLDEST := $(shell sed -n 's/.*"transformers>=\([0-9.]*\),.*/\1/p' pyproject.toml)
 
-.PHONY: install quickstart test-quick test test-full test-oldest lint docs
+.PHONY: install quickstart test-quick test test-full test-gpu test-oldest lint docs
 
 install: $(VENV)/.installed-dev $(VENV)/skypilot/.installed $(if $(shell command -v micromamba),$(VENV)/seaweedfs/bin/weed)
 
@@ -43,6 +43,12 @@ test: install
 
 test-full: install
 	FULL_TESTS=1 $(PYTEST)
+
+# It checks the active environment if that has the package, since that is the one that will train. If not, .venv.
+HAS_PACKAGE := $(shell $(PYTHON) -c "import hf_muloco" 2>/dev/null && echo yes)
+test-gpu: $(if $(HAS_PACKAGE),,$(VENV)/.installed-test)
+	GPU_TESTS=1 FULL_TESTS=1 $(if $(HAS_PACKAGE),$(PYTHON),$(BIN)/python) -m pytest tests/gpu --tb short \
+		--numprocesses auto --maxprocesses 8 --dist worksteal
 
 test-oldest: install
 	$(PIP) --no-deps --upgrade --target $(VENV)/oldest transformers==$(OLDEST)

@@ -6,11 +6,11 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import Shard, distribute_tensor
 
 from benchmarks.measure import DEVICE, in_turns, join, on_ranks, report
+from hf_muloco.devices import multiplies_bf16
 from hf_muloco.modeling.config import MuLoCoGemmaConfig
 from hf_muloco.modeling.model import MuLoCoGemmaForCausalLM
 from hf_muloco.optim import orthogonalize
 from hf_muloco.optim.muon import Muon
-from hf_muloco.optim.newton_schulz import multiplies_bf16
 from hf_muloco.optim.routing import route_parameters
 
 RATE = 0.02

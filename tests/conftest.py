@@ -26,6 +26,8 @@ os.environ.update(
     # Also in child processes. Threads that spin while other tests hold the cores make them several times slower.
     OMP_NUM_THREADS="1",
 )
+if not os.environ.get("GPU_TESTS"):
+    os.environ["CUDA_VISIBLE_DEVICES"] = "-1"
 for name in ("HF_TOKEN", "HF_HUB_OFFLINE", "HF_MULOCO_TRACEBACK"):
     os.environ.pop(name, None)
 # Gloo's thread, once woken, would take the core from the thread that holds its lock, and spin. With more ranks than

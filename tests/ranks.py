@@ -9,8 +9,10 @@ import time
 import traceback
 from multiprocessing.connection import wait
 
-# Ranks are forked from a server that has done the slow imports once.
-CONTEXT = multiprocessing.get_context("forkserver")
+from tests.sizes import ON_GPU
+
+# Ranks are forked from a server that has done the slow imports once. Those may start CUDA, which cannot be forked.
+CONTEXT = multiprocessing.get_context("spawn" if ON_GPU else "forkserver")
 CONTEXT.set_forkserver_preload(["hf_muloco.experiments.sweep", "pytest", "tests.tiny", "tests.reference"])
 
 

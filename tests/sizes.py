@@ -6,6 +6,8 @@ import pytest
 
 FULL = bool(os.environ.get("FULL_TESTS"))
 QUICK = bool(os.environ.get("QUICK_TESTS"))
+#: Set by `make test-gpu`. All other tests are written for the CPU, and are shown no GPU.
+ON_GPU = bool(os.environ.get("GPU_TESTS"))
 SLOW = "slow: `make test-full` runs it"
 only_in_full = pytest.mark.skipif(not FULL, reason=SLOW)
 #: For a parametrised test whose cases are alike. `make test` skips every second one.

@@ -17,6 +17,7 @@ from transformers.hf_argparser import string_to_bool
 
 from hf_muloco.cli.parsing import Parser, positive
 from hf_muloco.data import load_tokenizer
+from hf_muloco.devices import find_accelerator
 from hf_muloco.evaluation.metric import score
 from hf_muloco.evaluation.zero_shot import Suite
 from hf_muloco.experiments import loading
@@ -52,6 +53,7 @@ def _parse(argv: Sequence[str]) -> Any:
     parser.add_argument("--limit", type=positive(int), help="examples for each task")
     parser.add_argument("--batch_size", type=positive(int), default=4)
     parser.add_argument("--dtype", choices=("float32", "bfloat16"), default="float32")
+    parser.add_argument("--use_cpu", action="store_true", help="even if the machine has a GPU")
     parser.add_argument("--update_card", action="store_true", help=f"write the results into the folder's {CARD_NAME}")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args(argv)
@@ -90,11 +92,12 @@ def _load_model(options: Namespace, folder: Path) -> Any:
 
 
 def _measure(options: Namespace, folder: Path, suite: Suite | None) -> list[tuple[str, str, float]]:
+    device = None if options.use_cpu else find_accelerator()
     text = _text(options, folder) if options.dataset or not suite else None
     model = _load_model(options, folder)
     has_tokenizer = any(folder.glob("tokenizer*")) or not is_adapter(folder)
     tokenizer = load_tokenizer(str(folder) if has_tokenizer else model.name_or_path)
-    model.to(torch.accelerator.current_accelerator(check_available=True) or "cpu")
+    model.to(device or "cpu")
     rows = []
     if text:
         name, documents, job = text

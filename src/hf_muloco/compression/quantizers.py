@@ -323,7 +323,9 @@ class Statistical(Quantizer):
         mean, width = from_table(tables, 0, 2, torch.float32).split(1, dim=1)
         half = self.levels // 2
         ends = from_table(tables, 8, 2, torch.float16).float() * (half / SPAN)
-        inner = tables[:, 12:] / self.PLACES + torch.arange(1 - half, half - 1, device=tables.device)
+        # The divisor is a tensor, since CUDA multiplies by the reciprocal of a Python number, which rounds otherwise.
+        inner = tables[:, 12:] / mean.new_full((1,), self.PLACES)
+        inner += torch.arange(1 - half, half - 1, device=tables.device)
         values = torch.cat([ends[:, :1], inner, ends[:, 1:]], dim=1).mul_(width).add_(mean)
         tiled = tiles(out, self._codes(packed, out), values, scratch=(torch.int64, torch.float32))
         for tile, codes, table, index, floats in tiled:

@@ -29,7 +29,6 @@ class ShardedPass:
 
     def __init__(self, model: nn.Module) -> None:
         self.path = 0
-        self._model = model
         self._watched: set[str] = set()
         self._used: set[str] = set()
         names = {parameter: plain_name(name) for name, parameter in model.named_parameters()}
@@ -40,16 +39,6 @@ class ShardedPass:
     def reset(self) -> None:
         self.path = 0
         self._used.clear()
-
-    def drop_unfinished(self) -> None:
-        """Forget a step that an error cut short. FSDP would add what it has accumulated to the next one's gradient."""
-        states = [unit._get_fsdp_state() for unit in self._model.modules() if isinstance(unit, FSDPModule)]
-        if states[0]._is_root:
-            states[0]._reset_iter_state()
-        for held in (each for state in states for group in state._fsdp_param_groups for each in group.fsdp_params):
-            held.unsharded_accumulated_grad = None
-            if hasattr(held, "_unsharded_param"):
-                held._unsharded_param.grad = None
 
     def may_have_used(self, name: str) -> bool:
         return name in self._used or name not in self._watched

@@ -1,6 +1,7 @@
 """Compile a model's blocks and its fused loss in place, so that one graph serves all blocks and no name changes."""
 
 import functools
+import itertools
 import types
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,6 +14,7 @@ from hf_muloco.modeling.loss import COMPILED_PASS, exponentiate
 # A block has a graph for packed rows and one for masks; for the first shape, for any shape and for a single row; and,
 # under an adapter, for an input without a gradient. That is more than PyTorch's usual limit of 8.
 MOST_GRAPHS = 24
+_numbers = itertools.count()
 
 
 def repeated_blocks(model: nn.Module) -> list[nn.Module]:
@@ -26,7 +28,7 @@ def repeated_blocks(model: nn.Module) -> list[nn.Module]:
 def why_not_compilable(device: torch.device, settings: Mapping[str, Any]) -> str | None:
     """The error with which even one small kernel fails there, as without a C++ compiler or Triton."""
     try:
-        _compiler(settings)(lambda values: values + 1)(torch.zeros(2, device=device))
+        _compiled(lambda values: values + 1, settings)(torch.zeros(2, device=device))
     except torch._dynamo.exc.ShortenTraceback as error:
         return str(error).splitlines()[0]
     return None
@@ -37,8 +39,8 @@ def compile_model(model: nn.Module, settings: Mapping[str, Any]) -> None:
     if not (blocks := repeated_blocks(model)):
         model.compile(**settings)
         return
-    compile = _compiler(settings)
-    forwards = {each: _for_training(each, compile(each)) for each in {type(block).forward for block in blocks}}
+    distinct = {type(block).forward for block in blocks}
+    forwards = {forward: _for_training(forward, _compiled(forward, settings)) for forward in distinct}
     for block in blocks:
         # Only `forward`, since the hooks around it, such as FSDP's, would break the graph.
         own = vars(block).get("forward")
@@ -48,12 +50,18 @@ def compile_model(model: nn.Module, settings: Mapping[str, Any]) -> None:
             block.compile(**settings)
     if head := getattr(model, "get_output_embeddings", lambda: None)():
         # It writes to its input, which a CUDA graph would first copy. So it takes no `mode`.
-        setattr(head, COMPILED_PASS, compile(exponentiate, mode=None))
+        setattr(head, COMPILED_PASS, _compiled(exponentiate, {**settings, "mode": None}))
 
 
-def _compiler(settings: Mapping[str, Any]) -> Callable[..., Callable[..., object]]:
-    # Models of one class share their code, and would otherwise share its limit too.
-    return functools.partial(torch.compile, **settings, recompile_limit=MOST_GRAPHS, isolate_recompiles=True)
+def _compiled(function: Callable[..., Any], settings: Mapping[str, Any]) -> Callable[..., Any]:
+    """`torch.compile`, with room for `MOST_GRAPHS` graphs that count against no other model of the same class."""
+
+    def call(*positional: object, **keywords: object) -> object:
+        return function(*positional, **keywords)
+
+    # PyTorch counts graphs by the code object, and remembers which sizes vary by its name. So neither is shared.
+    call.__code__ = call.__code__.replace(co_name=f"{function.__name__}_{next(_numbers)}")
+    return torch._dynamo.config.patch(recompile_limit=MOST_GRAPHS)(torch.compile(call, **settings))
 
 
 def _for_training(eager: Callable[..., object], compiled: Callable[..., object]) -> Callable[..., object]:

@@ -4,7 +4,6 @@ import functools
 import importlib.util
 import logging
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -62,8 +61,10 @@ def checked(kernel: Kernel, device: torch.device, dtype: torch.dtype) -> Kernel 
 def _varlen(query: Tensor, key: Tensor, value: Tensor, offsets: Tensor, length: int, scale: float) -> Tensor:
     from torch.nn.attention.varlen import varlen_attn
 
-    settings: dict[str, Any] = {"scale": scale, "window_size": (-1, 0), "enable_gqa": query.shape[1] > key.shape[1]}
-    attended = varlen_attn(query, key, value, offsets, offsets, length, length, **settings)
+    # PyTorch 2.11 has no argument for shared key heads, and later releases require theirs.
+    if (group := query.shape[1] // key.shape[1]) > 1:
+        key, value = key.repeat_interleave(group, dim=1), value.repeat_interleave(group, dim=1)
+    attended = varlen_attn(query, key, value, offsets, offsets, length, length, scale=scale, window_size=(-1, 0))
     assert isinstance(attended, Tensor)
     return attended
 

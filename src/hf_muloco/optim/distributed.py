@@ -16,6 +16,8 @@ from hf_muloco.optim.shards import Sharding, shard_bounds
 WAVE_ELEMENTS = 2**25
 # Entries that one CPU thread takes on in a batched iteration, to stay in its cache.
 CPU_BATCH_ELEMENTS = 2**19
+# The same for an accelerator, which needs many blocks of a product at once to keep all its cores busy.
+ACCELERATOR_BATCH_ELEMENTS = 2**27
 
 
 def iteration_cost(shape: Sequence[int]) -> int:
@@ -74,6 +76,8 @@ class _Spread:
         self.num_replicas, self.replica = _size_and_rank(sharding.replica_group)
         self.device = shards[0].device
         self.dtype = dtype or iteration_dtype(self.device)
+        # Momenta are sent before they are normalised, and fp16 lacks the range for them.
+        self.sent_dtype = torch.bfloat16 if self.dtype == torch.float16 else self.dtype
 
     def run(self, indices: list[int]) -> Iterator[tuple[int, Tensor]]:
         num_ranks = self.num_shards * self.num_replicas
@@ -133,8 +137,8 @@ class _Spread:
 
     def _flatten(self, tensors: list[Tensor]) -> Tensor:
         if not tensors:
-            return torch.empty(0, dtype=self.dtype, device=self.device)
-        return torch.cat([tensor.reshape(-1) for tensor in tensors]).to(self.dtype)
+            return torch.empty(0, dtype=self.sent_dtype, device=self.device)
+        return torch.cat([tensor.reshape(-1) for tensor in tensors]).to(self.sent_dtype)
 
     def _swap(self, tensors: list[Tensor], send_sizes: list[int], receive_sizes: list[int]) -> Tensor:
         outgoing = self._flatten(tensors)
@@ -156,10 +160,9 @@ class _Spread:
 
 def _batch_size(elements: int, device: torch.device) -> int:
     """Tensors iterated at once. An accelerator wants few launches; CPU threads run best on a matrix each."""
-    most = max(1, WAVE_ELEMENTS // elements)
     if device.type != "cpu":
-        return most
-    return min(most, torch.get_num_threads() * max(1, CPU_BATCH_ELEMENTS // elements))
+        return max(1, ACCELERATOR_BATCH_ELEMENTS // elements)
+    return min(max(1, WAVE_ELEMENTS // elements), torch.get_num_threads() * max(1, CPU_BATCH_ELEMENTS // elements))
 
 
 def _size_and_rank(group: dist.ProcessGroup | None) -> tuple[int, int]:

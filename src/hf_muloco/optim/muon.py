@@ -100,8 +100,9 @@ class Muon(torch.optim.Optimizer):
             raise ValueError(f"momentum={settings['momentum']} and betas={settings['betas']} must lie in [0, 1).")
         if settings["lr_scale"] not in LR_SCALES:
             raise ValueError(f"Unknown lr_scale {settings['lr_scale']!r}. Use one of {', '.join(LR_SCALES)}.")
-        if settings["dtype"] not in (None, torch.bfloat16, torch.float32, torch.float64):
-            raise ValueError(f"Newton-Schulz cannot run in {settings['dtype']!r}. Use torch.bfloat16 or torch.float32.")
+        if settings["dtype"] not in (None, torch.float16, torch.bfloat16, torch.float32, torch.float64):
+            advice = "Use torch.float16, torch.bfloat16 or torch.float32."
+            raise ValueError(f"Newton-Schulz cannot run in {settings['dtype']!r}. {advice}")
         resolve_coefficients(settings["coefficients"])
         super().add_param_group(param_group)
 

@@ -6,6 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from hf_muloco.devices import multiplies_bf16
+from hf_muloco.optim.symmetric import symmetric_product
+
 Triple = tuple[float, float, float]
 Coefficients = str | Sequence[Sequence[float]]
 
@@ -38,8 +41,8 @@ GRAM_MIN_ASPECT = 1.4
 # Rounding leaves small negative eigenvalues in the Gram matrix, and each step multiplies them by a^2. The Gram matrix
 # is rebuilt before they have grown by more than this.
 GRAM_MAX_GROWTH = 5e3
-# Columns per block of a symmetric product. Smaller blocks skip more of the work but multiply less efficiently.
-SYMMETRIC_BLOCK = 128
+# In fp16, three steps on one Gram matrix can blow up on real gradients. Two are more accurate than plain steps in bf16.
+GRAM_FP16_STEPS = 2
 
 
 def resolve_coefficients(coefficients: Coefficients) -> tuple[Triple, ...]:
@@ -56,14 +59,6 @@ def resolve_coefficients(coefficients: Coefficients) -> tuple[Triple, ...]:
     if not triples or not all(math.isfinite(value) for triple in triples for value in triple):
         raise ValueError(f"{coefficients!r} are not Newton-Schulz coefficients. {advice}")
     return triples
-
-
-def multiplies_bf16(device: torch.device) -> bool:
-    """Whether the hardware does so natively. Emulated, bf16 is many times slower than fp32."""
-    if device.type == "cpu":
-        capabilities = torch.cpu.get_capabilities()
-        return any(capabilities.get(name) for name in ("avx512_bf16", "amx_bf16"))
-    return device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
 
 
 def iteration_dtype(device: torch.device) -> torch.dtype:
@@ -90,20 +85,24 @@ def orthogonalize(matrices: Tensor, coefficients: Coefficients = "quintic", dtyp
     dtype = dtype or iteration_dtype(matrices.device)
     if matrices.numel() == 0:
         return matrices.to(dtype)
-    x = matrices.reshape(-1, *matrices.shape[-2:]).to(torch.promote_types(dtype, torch.float32))
-    x = (x / (torch.linalg.matrix_norm(x, keepdim=True) + NORM_EPSILON)).to(dtype)
+    given = matrices.reshape(-1, *matrices.shape[-2:]).to(torch.promote_types(dtype, torch.float32))
+    norms = torch.linalg.matrix_norm(given, keepdim=True) + NORM_EPSILON
+    x = torch.div(given, norms, out=torch.empty_like(given, dtype=dtype))
     tall = x.shape[1] > x.shape[2]
     x = x.mT if tall else x
-    # In half precision the Gram form loses the small singular values, which are the ones that Muon exists to lift.
-    gram = dtype.itemsize >= 4 and x.shape[2] >= GRAM_MIN_ASPECT * x.shape[1]
-    for run in _gram_runs(steps) if gram else [[step] for step in steps]:
-        factor = _left_factor(_symmetric_product(x, x.mT), run)
+    # With bf16's 8 bits the Gram form loses the small singular values, which are the ones that Muon exists to lift.
+    gram = dtype != torch.bfloat16 and x.shape[2] >= GRAM_MIN_ASPECT * x.shape[1]
+    for run in _gram_runs(steps, dtype) if gram else [[step] for step in steps]:
+        factor = _left_factor(symmetric_product(x, x.mT), run)
         # Keep the input's memory layout, so that adding the result to the weights is a contiguous pass.
         x = (x.mT @ factor.mT).mT if tall else factor @ x
     return (x.mT if tall else x).reshape(matrices.shape)
 
 
-def _gram_runs(steps: Sequence[Triple]) -> list[list[Triple]]:
+def _gram_runs(steps: Sequence[Triple], dtype: torch.dtype) -> list[list[Triple]]:
+    """The steps, in runs that each work on one Gram matrix."""
+    if dtype == torch.float16:
+        return [list(steps[start : start + GRAM_FP16_STEPS]) for start in range(0, len(steps), GRAM_FP16_STEPS)]
     runs: list[list[Triple]] = []
     growth = math.inf
     for step in steps:
@@ -123,29 +122,9 @@ def _left_factor(gram: Tensor, steps: Sequence[Triple]) -> Tensor:
     """
     factor = gram
     for index, (a, b, c) in enumerate(steps):
-        z = _symmetric_product(gram, gram, alpha=c, beta=b)
-        z.diagonal(dim1=1, dim2=2).add_(a)
-        factor = z if index == 0 else _symmetric_product(z, factor)
+        # Each right factor is symmetric, and a GPU multiplies fastest by its transpose.
+        z = symmetric_product(gram, gram.mT, alpha=c, beta=b, shift=a)
+        factor = z if index == 0 else symmetric_product(z, factor.mT)
         if index + 1 < len(steps):
-            gram = _symmetric_product(_symmetric_product(z, gram), z)
+            gram = symmetric_product(symmetric_product(z, gram.mT), z.mT)
     return factor
-
-
-def _symmetric_product(left: Tensor, right: Tensor, alpha: float = 1.0, beta: float = 0.0) -> Tensor:
-    """`alpha left @ right + beta left` for batches where that is symmetric: on CPU, the lower blocks, mirrored."""
-
-    def block(rows: slice, columns: slice) -> Tensor:
-        if (alpha, beta) == (1, 0):
-            return torch.bmm(left[:, rows], right[:, :, columns])
-        return torch.baddbmm(left[:, rows, columns], left[:, rows], right[:, :, columns], beta=beta, alpha=alpha)
-
-    size = left.shape[1]
-    if left.device.type != "cpu" or size < 3 * SYMMETRIC_BLOCK:
-        return block(slice(None), slice(None))
-    product = left.new_empty(left.shape[0], size, size)
-    for start in range(0, size, SYMMETRIC_BLOCK):
-        stop = start + SYMMETRIC_BLOCK
-        lower = block(slice(start, None), slice(start, stop))
-        product[:, start:, start:stop] = lower
-        product[:, start:stop, stop:] = lower[:, SYMMETRIC_BLOCK:].mT
-    return product

@@ -26,7 +26,7 @@ from hf_muloco.trainer.defaults import (
     fine_tuning_outer_settings,
 )
 from hf_muloco.trainer.inheritance import MergedFields, with_fields_of
-from hf_muloco.trainer.launching import join_launch, require_all_seen
+from hf_muloco.trainer.launching import avoid_emulated_bf16, join_launch, require_all_seen
 from hf_muloco.trainer.refusals import refuse, refuse_before_setup, refuse_unsupported, replicas_from_accelerate
 from hf_muloco.trainer.shared_settings import ADJUSTABLE, FIXED
 
@@ -118,7 +118,7 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
         None,
         "spectral (default), original or match_rms_adamw (default for a pretrained model with no rate given).",
     )
-    muon_dtype: str | None = setting(None, "Newton-Schulz's precision: float32 or bfloat16. Default: by the device.")
+    muon_dtype: str | None = setting(None, "For Newton-Schulz: float32, float16 or bfloat16. Default: by device.")
     adamw_learning_rate: float = setting(
         None, "Peak rate of what Muon does not update. Default: learning_rate.", NOT_NEGATIVE
     )
@@ -254,6 +254,7 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
             super().__post_init__()
             # Several GPUs in one process would mean `nn.DataParallel`, which has no notion of workers.
             self._n_gpu: int = min(self._n_gpu, 1)
+            avoid_emulated_bf16(self)
             require_all_seen(super().world_size)
             refuse_unsupported(self)
         finally:

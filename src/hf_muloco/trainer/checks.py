@@ -48,8 +48,8 @@ def check_settings(args: TrainingArguments) -> None:
     resolve_coefficients(args.muon_coefficients)
     if args.muon_lr_scale not in (*LR_SCALES, None):
         raise ValueError(f"Unknown muon_lr_scale {args.muon_lr_scale!r}. Use one of {', '.join(LR_SCALES)}.")
-    if args.muon_dtype not in (None, "float32", "bfloat16"):
-        raise ValueError(f"Unknown muon_dtype {args.muon_dtype!r}. Use float32 or bfloat16.")
+    if args.muon_dtype not in (None, "float32", "float16", "bfloat16"):
+        raise ValueError(f"Unknown muon_dtype {args.muon_dtype!r}. Use float32, float16 or bfloat16.")
     for name in ("pseudogradient_tensors", "pseudogradient_steps", "pseudogradient_repo_id"):
         if getattr(args, name) and not args.save_pseudogradients_every:
             raise ValueError(f"{name} is set, but save_pseudogradients_every is 0. Set it to 1 or more.")

@@ -3,9 +3,9 @@
 import torch
 from torch import nn
 
+from hf_muloco.devices import multiplies_bf16
 from hf_muloco.distributed.topology import Topology
 from hf_muloco.optim import Muon, route_parameters
-from hf_muloco.optim.newton_schulz import multiplies_bf16
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 
 

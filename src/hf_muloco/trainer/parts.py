@@ -18,6 +18,7 @@ from hf_muloco.diloco.faults import FaultMonitor, Signal
 from hf_muloco.diloco.launch import Launch
 from hf_muloco.distributed.control_group import ControlGroup, all_ranks
 from hf_muloco.distributed.errors import explaining_lost_peers
+from hf_muloco.distributed.fsdp import drop_unfinished_step
 from hf_muloco.distributed.layout import Layout
 from hf_muloco.distributed.requests import RequestVote
 from hf_muloco.distributed.tensors import reshard
@@ -302,7 +303,7 @@ class Parts:
         """Leave the model on the global weights, and let go of everything else."""
         if self.run is not None:
             if self.run.gradient.sharded:
-                self.run.gradient.sharded.drop_unfinished()
+                drop_unfinished_step(self.run.model)
             reshard(self.trainer.model)
             if self.run.diloco:
                 self.run.diloco.global_model.install()

@@ -29,6 +29,7 @@ from torch.distributed.fsdp import (
 from torch.distributed.tensor import DTensor
 from transformers import PreTrainedModel
 
+from hf_muloco.distributed.fsdp import reduce_unused_parameters
 from hf_muloco.modeling import MuLoCoGemmaForCausalLM
 from hf_muloco.modeling.compiling import repeated_blocks
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
@@ -108,7 +109,7 @@ def shard(model: nn.Module, plugin: FullyShardedDataParallelPlugin, mesh: Device
         precision, cast_forward_inputs=False, param_dtype=precision.param_dtype if reads_tokens else None
     )
     fully_shard(model, mesh=mesh, mp_policy=precision)
-    model.set_reduce_scatter_unused_params(True)  # type: ignore[operator]
+    reduce_unused_parameters(model)
     if hasattr(model, "generate"):
         register_fsdp_forward_method(model, "generate")
     for module in model.modules():

@@ -1,0 +1,1 @@
+"""Speed, utilisation and memory on one GPU: `python -m benchmarks gpu`."""

@@ -9,6 +9,7 @@ import torch
 from accelerate.commands.launch import _validate_launch_command, launch_command_parser
 from accelerate.utils import DistributedType, prepare_multi_gpu_env
 
+from hf_muloco.cli.main import main
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from tests import tiny
 from tests.ranks import run_ranks
@@ -58,3 +59,60 @@ def test_the_cpu_launch_configuration_hides_the_gpus():
     ]
     with mock.patch("accelerate.utils.launch.get_torch_accelerator_backend", return_value=("cuda", torch.cuda)):
         assert prepare_multi_gpu_env(options)["CUDA_VISIBLE_DEVICES"] == "-1"
+
+
+@pytest.fixture
+def nvidia_smi(tmp_path, monkeypatch):
+    """Puts a program of that name on the path, with the given output and exit status."""
+
+    def install(output, status=0):
+        (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\nprintf '{output}'\nexit {status}\n")
+        (tmp_path / "nvidia-smi").chmod(0o755)
+        monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+        monkeypatch.delenv("CUDA_VISIBLE_DEVICES")
+        monkeypatch.setattr(torch.accelerator, "is_available", lambda: False)
+
+    return install
+
+
+@pytest.mark.parametrize(
+    ("toolkit", "counted", "cause"),
+    [("13.0", 2, r"built for CUDA 13.0, and the driver \(535.183.01\) is too old"), (None, 0, "built for CPUs only")],
+)
+def test_gpus_that_pytorch_cannot_use_are_refused_unless_the_cpu_is_asked_for(
+    nvidia_smi, monkeypatch, capsys, tmp_path, toolkit, counted, cause
+):
+    nvidia_smi("535.183.01\\n535.183.01\\n")
+    monkeypatch.setattr(torch.version, "cuda", toolkit)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: counted)
+    with pytest.raises(ValueError, match=rf"2 GPU.*{cause}.*use_cpu"):
+        MuLoCoTrainingArguments("out")
+    tiny.model().save_pretrained(tmp_path / "model")
+    assert main(["eval", str(tmp_path / "model")]) == 1 and "2 GPU" in capsys.readouterr().err
+    assert MuLoCoTrainingArguments("out", use_cpu=True).device.type == "cpu"
+    for variable, value in (("CUDA_VISIBLE_DEVICES", ""), ("ACCELERATE_USE_CPU", "true")):
+        with mock.patch.dict(os.environ, {variable: value}):
+            assert MuLoCoTrainingArguments("out").device.type == "cpu"
+
+
+def test_a_machine_with_nvidias_tools_and_no_gpu_trains_on_the_cpu(nvidia_smi):
+    nvidia_smi("No devices were found", status=6)
+    assert MuLoCoTrainingArguments("out").use_cpu
+
+
+@pytest.mark.parametrize(("is_native", "precision"), [(True, "bf16"), (False, "no")])
+@pytest.mark.parametrize("asked_by", ["argument", "launcher"])
+def test_a_gpu_that_only_emulates_bf16_computes_in_fp32_and_says_so(
+    monkeypatch, caplog, asked_by, is_native, precision
+):
+    monkeypatch.setattr(
+        MuLoCoTrainingArguments, "device", property(lambda args: args._setup_devices and torch.device("cuda"))
+    )
+    monkeypatch.setattr(
+        torch.cuda, "is_bf16_supported", lambda including_emulation=True: including_emulation or is_native
+    )
+    monkeypatch.setenv("ACCELERATE_MIXED_PRECISION", "bf16" if asked_by == "launcher" else "no")
+    args = MuLoCoTrainingArguments("out", bf16=asked_by == "argument")
+    args.max_steps = 5
+    args.refresh(pretrained=False)
+    assert args.mixed_precision == precision and ("trains in fp32" in caplog.text) != is_native

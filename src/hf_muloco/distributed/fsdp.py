@@ -44,7 +44,9 @@ def _groups_that_accumulate_apart(model: nn.Module) -> list[Any]:
 
 
 def _post_backward_with_zeros(group: Any, *unused: object) -> None:
-    for held in (each for each in group.fsdp_params if hasattr(each, "_unsharded_param")):
+    # FSDP also calls this for groups that have already been reduced, or have taken no part in the pass.
+    took_part = group._training_state.name == "PRE_BACKWARD"
+    for held in group.fsdp_params if took_part else ():
         parameter = held._unsharded_param
         # This runs after every micro-batch, so the zeros reach the last one in the type of the other gradients.
         if parameter.requires_grad and parameter.grad is None and held.unsharded_accumulated_grad is None:

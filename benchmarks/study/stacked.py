@@ -40,10 +40,24 @@ def final_loss(recipe: Recipe, compiled: bool = False) -> float:
     """The validation loss of the final global weights: infinite if the run diverged."""
     _, args = resolve_arguments(recipe | {"use_cpu": True})
     described = json.dumps({name: recipe[name] for name in Job.__dataclass_fields__ if name in recipe})
-    loaded, workers = materials(described), args.num_workers
-    topology = Topology(Layout(workers), torch.device("cpu"), datetime.timedelta(minutes=1))
-    model = copy.deepcopy(loaded.model)
-    initialise(model, copy.deepcopy(loaded.model), topology, args.seed)
+    loaded, sequences = materials(described), args.per_device_train_batch_size * args.gradient_accumulation_steps
+    data = map(Batch, *batches(described, args.seed, args.num_workers, sequences, args.max_steps))
+    trained = train(loaded.model, args, data, loaded.stream.sequence_length, torch.device("cpu"), compiled)
+    return validation_loss(trained[0], loaded, trained[1]) if trained else math.inf
+
+
+def train(
+    empty: torch.nn.Module,
+    args: MuLoCoTrainingArguments,
+    data: Iterable[Batch],
+    length: int,
+    device: torch.device,
+    compiled: bool,
+) -> tuple[Weights, Constants] | None:
+    """The final global weights, as a stack of one, and the rest of the model. None if the run diverged."""
+    workers, model = args.num_workers, copy.deepcopy(empty)
+    topology = Topology(Layout(workers), device, datetime.timedelta(minutes=1))
+    initialise(model, copy.deepcopy(empty), topology, args.seed)
     weights = {name: each.detach().expand(workers, *each.shape).clone() for name, each in model.named_parameters()}
     local = [[each[worker] for each in weights.values()] for worker in range(workers)]
     sizes = [each.numel() for each in local[0]]
@@ -52,15 +66,13 @@ def final_loss(recipe: Recipe, compiled: bool = False) -> float:
     optimizer = stacked_optimizer(dict(zip(model.parameters(), weights.values(), strict=True)), model, args)
     warmup = args.get_warmup_steps(args.max_steps)
     schedule = get_scheduler(args.lr_scheduler_type, optimizer, warmup, args.max_steps, args.lr_scheduler_kwargs)
-    cos, sin = model.model.rotary_emb(torch.zeros(1), torch.arange(loaded.stream.sequence_length)[None])
+    cos, sin = model.model.rotary_emb(torch.zeros(1, device=device), torch.arange(length, device=device)[None])
     constants = Constants(model.config.num_hidden_layers, model.config.rms_norm_eps, cos[0], sin[0])
-    sequences = args.per_device_train_batch_size * args.gradient_accumulation_steps
-    data = batches(described, args.seed, workers, sequences, args.max_steps)
     forward = compiled_losses() if compiled else summed_losses
-    for step, batch in enumerate(map(Batch, *data), start=1):
+    for step, batch in enumerate(data, start=1):
         (forward(weights, batch, constants) / (batch.targets != IGNORE_INDEX).sum((1, 2))).sum().backward()
         if not clip_each([each.grad for each in weights.values()], args.max_grad_norm):
-            return math.inf
+            return None
         optimizer.step()
         optimizer.zero_grad()
         schedule.step()
@@ -69,7 +81,7 @@ def final_loss(recipe: Recipe, compiled: bool = False) -> float:
     if outer and outer.has_work(args.max_steps):
         outer.close(args.max_steps)
     final = zip(weights, outer.weights if outer else local[0], strict=True)
-    return validation_loss({name: each[None] for name, each in final}, loaded, constants)
+    return {name: each[None] for name, each in final}, constants
 
 
 @functools.cache

@@ -29,7 +29,7 @@ class Constants(NamedTuple):
 def summed_losses(weights: Weights, batch: Batch, constants: Constants) -> Tensor:
     """Each copy's loss, summed over its targets."""
     workers, sequences, length = batch.ids.shape
-    places, head_size = torch.arange(length), constants.cos.shape[1]
+    places, head_size = torch.arange(length, device=batch.ids.device), constants.cos.shape[1]
     visible = (places <= places[:, None]) & (places >= (places - batch.positions)[..., None])
     cos, sin = (table[batch.positions][:, :, None] for table in (constants.cos, constants.sin))
 
@@ -45,7 +45,7 @@ def summed_losses(weights: Weights, batch: Batch, constants: Constants) -> Tenso
 
     table = weights["model.embed_tokens.weight"]
     hidden = functional.embedding(
-        batch.ids.flatten(1) + torch.arange(workers)[:, None] * table.shape[1], table.flatten(0, 1)
+        batch.ids.flatten(1) + torch.arange(workers, device=table.device)[:, None] * table.shape[1], table.flatten(0, 1)
     )
     for layer in (f"model.layers.{number}" for number in range(constants.layers)):
         x = project(norm(hidden, f"{layer}.input_layernorm"), *(f"{layer}.self_attn.{each}_proj" for each in "qkv"))

@@ -33,9 +33,9 @@ config = DiLoCoConfig(
 
 with DiLoCo(model, optimizer, config) as diloco:
     while not diloco.is_finished:
-        # The run's step can jump in an open run, so the schedule and the data follow it, and no count of our own.
+        # In an open run the step can jump and the length can be amended. So the schedule and the data follow the run.
         for group in optimizer.param_groups:
-            group["lr"] = 0.01 * (1 - diloco.global_step / config.max_steps)
+            group["lr"] = 0.01 * (1 - diloco.global_step / diloco.max_steps)
         loss = batch_loss(model, 64, seed=1 + diloco.global_step * diloco.num_workers + diloco.worker)
         loss.backward()
         optimizer.step()

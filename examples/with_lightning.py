@@ -23,14 +23,29 @@ class DiLoCoCallback(lightning.Callback):
         self.diloco = DiLoCo(module, trainer.optimizers[0], self.config)
         if self.saved:
             self.diloco.load_state_dict(self.saved)
+        # Lightning counts its own steps. In an open run, the run's step can be ahead of those, or jump.
+        self.steps_taken, self.samples = trainer.global_step, 0
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, *_: object) -> None:
+    def on_train_batch_start(self, trainer: lightning.Trainer, *_: object) -> int | None:
+        # The run may end before Lightning's own limit, even before this worker has joined. -1 skips the batch.
+        trainer.should_stop |= self.diloco.is_finished
+        return -1 if self.diloco.is_finished else None
+
+    def on_train_batch_end(
+        self, trainer: lightning.Trainer, module: object, output: dict, batch: list, *_: object
+    ) -> None:
+        self.samples += len(batch[0])
         # With gradient accumulation, not every batch ends in a step of the optimizer.
-        if trainer.global_step > self.diloco.global_step:
-            self.diloco.step()
+        if trainer.global_step > self.steps_taken:
+            self.diloco.step(samples=self.samples, loss=output["loss"])
+            self.steps_taken, self.samples = trainer.global_step, 0
 
     def on_train_end(self, *_: object) -> None:
         self.diloco.close()
+
+    def on_exception(self, *_: object) -> None:
+        if hasattr(self, "diloco"):
+            self.diloco.release()
 
     def state_dict(self) -> dict:
         return self.diloco.state_dict()

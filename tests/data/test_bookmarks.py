@@ -15,8 +15,6 @@ ROWS, BATCH = 240, 3
 
 
 class Calls:
-    """Counted through a function of its own, since a step that changes a list is taken to have state."""
-
     count = 0
 
 
@@ -82,9 +80,16 @@ EXACT = {
 }
 
 
-def source_of(stream, batch=BATCH, state=None):
+def source_of(stream, batch=BATCH, state=None, stateless_maps=True):
     batching = Batching(
-        lambda rows: [int(row["value"]) for row in rows], batch, False, Layout(2), 0, {"num_workers": 0}, True
+        lambda rows: [int(row["value"]) for row in rows],
+        batch,
+        False,
+        Layout(2),
+        0,
+        {"num_workers": 0},
+        True,
+        stateless_maps=stateless_maps,
     )
     (source,) = Dealer(stream, batching, None).make_sources([1], False, None)
     if state:
@@ -115,15 +120,22 @@ def test_it_goes_on_exactly_without_mapping_what_came_before(tmp_path, name, epo
         assert (first + flat(read_all(source_of(stream, BATCH, again))))[: len(expected)] == expected
 
 
-@pytest.mark.parametrize("make", [lambda: numbers().shuffle(0, buffer_size=20), with_leftovers])
+@pytest.mark.parametrize("make", [lambda: numbers().shuffle(0, buffer_size=20), with_leftovers, with_hidden_state])
 def test_a_stream_with_a_buffer_is_read_from_the_top(make):
-    whole = read_all(source_of(make()))
+    whole = read_all(source_of(make(), stateless_maps=False))
     assert whole[9][1] == {"epoch": 0, "taken": 10 * BATCH}
-    assert flat(read_all(source_of(make(), state=whole[9][1]))) == flat(whole[10:])
+    assert flat(read_all(source_of(make(), state=whole[9][1], stateless_maps=False))) == flat(whole[10:])
+
+
+def test_renaming_a_column_is_no_function_of_the_users():
+    stream = numbers().rename_column("value", "number").rename_column("number", "value")
+    assert "bookmark" in read_all(source_of(stream, stateless_maps=False))[9][1]
 
 
 def test_a_state_that_leads_elsewhere_or_is_another_streams_is_noticed(caplog):
-    whole = read_all(source_of(with_hidden_state()))
-    assert source_of(with_hidden_state(), state=whole[9][1]).fetch() and "again from the top" in caplog.text
+    whole = read_all(source_of(with_hidden_state().filter(bool)))
+    assert (
+        source_of(with_hidden_state().filter(bool), state=whole[9][1]).fetch() and "again from the top" in caplog.text
+    )
     other = datasets.interleave_datasets([numbers(), numbers(1000)])
     assert flat(read_all(source_of(other, state=whole[9][1]))) == flat(read_all(source_of(other))[10:])

@@ -1,6 +1,5 @@
 """Each rank maps only its own rows of a `datasets` stream, against mapping them all and dealing them out afterwards."""
 
-import functools
 import itertools
 import os
 import random
@@ -10,12 +9,10 @@ import numpy as np
 import pytest
 import torch
 
-from hf_muloco.data import streams, train_tokenizer
+from hf_muloco.data import streams
 from hf_muloco.data.dealing import Dealer
-from hf_muloco.data.functions import is_stateless
 from hf_muloco.data.readers import Batching
 from hf_muloco.distributed.layout import Layout
-from tests import tiny
 from tests.data.test_bookmarks import (
     ROWS,
     flat,
@@ -38,7 +35,6 @@ def paired(row):
 
 
 def noted(row):
-    """The environment is state that the check for stateless functions cannot see."""
     os.environ["MAPPED_ROWS"] += f" {row['value']}"
     return row
 
@@ -69,14 +65,15 @@ STREAMS = {
     "indexed": lambda _: numbers().map(paired).map(lambda row, index: {"index": index}, with_indices=True),
     "leftovers": lambda _: with_leftovers().take(ROWS - 8).map(paired),
     "loaded": with_a_loaded_state,
-    "hidden state": lambda _: with_hidden_state(),
 }
 
 
-def read(stream, rank, ranks, epoch=0, processes=0):
+def read(stream, rank, ranks, epoch=0, processes=0, stateless_maps=True):
     """A rank's batches of the second seat."""
     settings = {"num_workers": processes}
-    batching = Batching(list, BATCH, False, Layout(SEATS), 0, settings, True, rank, ranks)
+    batching = Batching(
+        list, BATCH, False, Layout(SEATS), 0, settings, True, rank, ranks, stateless_maps=stateless_maps
+    )
     (source,) = Dealer(stream, batching, None).make_sources([1], False, None)
     source.restore([{"epoch": epoch, "taken": 0}] * SEATS)
     return [batches[0] for batches in iter(source.fetch, None)]
@@ -111,7 +108,7 @@ def test_a_row_that_fills_up_the_last_batch_is_not_mapped_again():
         return row
 
     stream = datasets.Dataset.from_dict({"tokens": [[7]]}).to_iterable_dataset().map(ended)
-    batching = Batching(list, BATCH, False, Layout(SEATS), 0, {"num_workers": 0})
+    batching = Batching(list, BATCH, False, Layout(SEATS), 0, {"num_workers": 0}, stateless_maps=True)
     (hosted,) = Dealer(stream, batching, None).make_sources([0, 1], False, None)
     assert hosted.fetch() == [[{"tokens": [7, 0]}]] * SEATS
 
@@ -131,22 +128,7 @@ def test_a_loaders_processes_map_every_row_once():
     assert sorted(found, key=lambda row: row["value"]) == list(numbers().map(paired))[1::SEATS]
 
 
-def test_only_what_can_keep_nothing_counts_as_stateless():
-    tokenizer, generator, seen = train_tokenizer(tiny.sentences(5), 280), np.random.default_rng(0), []
-
-    def tokenize(row, length=8):
-        return tokenizer(row["text"], max_length=length)
-
-    def depth(row):
-        return 1 + depth(row[0]) if row else 0
-
-    assert is_stateless(tokenize, lambda row: tokenize(row), functools.partial(tokenize, length=4), depth, (1, "a"))
-    for keeps in (
-        lambda row: generator.random(),
-        lambda row: [STREAMS[name] for name in row],
-        lambda row, *, kept=seen: kept.append(row),
-        functools.partial(tokenize, length=seen),
-        seen.append,
-        (1, seen),
-    ):
-        assert not is_stateless(lambda row, inner=keeps: inner(row))
+@pytest.mark.parametrize("rank", [0, 1])
+def test_by_default_a_function_with_state_gives_a_row_what_it_gives_when_the_stream_is_read_alone(rank):
+    expected = list(with_hidden_state())[1::SEATS][rank::2]
+    assert [row for batch in read(with_hidden_state(), rank, 2, stateless_maps=False) for row in batch] == expected

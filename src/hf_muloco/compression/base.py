@@ -119,6 +119,17 @@ class Compressor:
         self.decode_mean_into(scratch, payloads)
         self.encode_into(payload, scratch)
 
+    def state_dict(self) -> dict[str, Tensor]:
+        """What `encode` keeps from round to round, such as a warm start. It is saved with each worker's state."""
+        return {}
+
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        """The reverse of `state_dict`."""
+
+    def of_hosted(self, slot: int) -> "Compressor":
+        """What encodes for one of the workers that this process hosts. They must share no state."""
+        return self
+
     def stacked_shape(self, shape: Sequence[int]) -> tuple[int, int] | None:
         """The rows and columns that a tensor takes in a stack of tensors, padding included. None keeps it out."""
         return None

@@ -10,7 +10,6 @@ import datasets
 
 from hf_muloco.data import streams
 from hf_muloco.data.digests import digest_of_values
-from hf_muloco.data.functions import seems_to_remember
 
 logger = logging.getLogger(__name__)
 #: The steps whose state says exactly where they are. A shuffle's does not: it lacks the buffer.
@@ -30,11 +29,12 @@ class Bookmark(TypedDict):
     digest: str
 
 
-def can_be_marked(stream: object) -> bool:
+def can_be_marked(stream: object, stateless_maps: bool) -> bool:
+    """What a function of the user's remembers, such as the leftovers of packing, is not in the stream's state."""
     if type(stream) is not datasets.IterableDataset:
         return False
     return all(
-        type(step).__name__ in EXACT_STEPS and not seems_to_remember(*streams.function_of(step))
+        type(step).__name__ in EXACT_STEPS and (stateless_maps or not streams.calls_users_function(step))
         for step in streams.steps_of(stream)
     )
 

@@ -50,6 +50,8 @@ class Batching:
     ranks: int = 1
     #: Whether a stream's position may hold a `Bookmark`.
     keeps_bookmarks: bool = True
+    #: The user's word that a stream's functions keep nothing from call to call.
+    stateless_maps: bool = False
 
     def share_of(self, examples: list[T]) -> list[T]:
         # The last batch of a pass may have fewer examples than there are ranks, and each rank needs one.
@@ -225,12 +227,14 @@ class StreamSource(Source):
     def __init__(
         self, dataset: Dataset, batching: Batching, readers: Sequence[int], count: int, dealt_as: Sequence[int]
     ) -> None:
-        dataset, self._row_steps = streams.split_off_row_steps(dataset)
+        dataset, self._row_steps = streams.split_off_row_steps(dataset) if batching.stateless_maps else (dataset, None)
         super().__init__(dataset, batching, readers, count)
         self.dealt_as = dealt_as
         # A loader's processes each have a copy of the stream, whose state this process cannot see.
         is_read_here = not batching.loader_settings["num_workers"]
-        self._is_marked = batching.keeps_bookmarks and is_read_here and bookmarks.can_be_marked(dataset)
+        self._is_marked = (
+            batching.keeps_bookmarks and is_read_here and bookmarks.can_be_marked(dataset, batching.stateless_maps)
+        )
         #: That of the last batch, and what had been `taken` before it.
         self._bookmark: tuple[bookmarks.Bookmark, int] | None = None
 

@@ -20,8 +20,6 @@ from datasets.iterable_dataset import (
     _BaseExamplesIterable,
 )
 
-from hf_muloco.data.functions import is_stateless
-
 # NumPy draws 128 bits when it is given no seed. People choose smaller numbers.
 LARGEST_SEED = 2**64
 # With fewer files a stream is taken to be small, and with fewer for each reader they are too uneven.
@@ -40,7 +38,7 @@ def private_copy(stream: datasets.IterableDataset) -> datasets.IterableDataset:
 def split_off_row_steps(stream: object) -> tuple[Any, RowSteps | None]:
     """The stream without its last steps that treat each row alone, such as a `map` that tokenizes, and those steps.
 
-    They can wait until the rows are dealt out. Earlier steps decide which rows there are, so all ranks take them.
+    If they keep no state, they can wait until the rows are dealt out. All ranks take the earlier steps.
     """
     # A subclass may iterate in its own way.
     if not isinstance(stream, datasets.IterableDataset) or type(stream) is not datasets.IterableDataset:
@@ -115,16 +113,18 @@ def steps_of(stream: datasets.IterableDataset) -> Iterator[object]:
     return _steps(stream._ex_iterable)
 
 
-def function_of(step: object) -> tuple[object, ...]:
-    """The function that a `map` or a `filter` calls, if the step is one, and its `fn_kwargs`."""
+def calls_users_function(step: object) -> bool:
+    """Whether it is a `map` or a `filter`, other than those through which `datasets` renames and casts columns."""
     function = getattr(step, "mask_function", None) or getattr(step, "function", None)
-    return function, *(getattr(step, "fn_kwargs", None) or {}).values()
+    return function is not None and not str(getattr(getattr(function, "func", function), "__module__", "")).startswith(
+        "datasets."
+    )
 
 
 def _treats_rows_alone(step: _BaseExamplesIterable) -> bool:
     if type(step) is MappedExamplesIterable:
         is_plain = not (step.batched or step.with_indices or inspect.iscoroutinefunction(step.function))
-        return is_plain and not step.iter_arrow and is_stateless(*function_of(step))
+        return is_plain and not step.iter_arrow
     return type(step) in (FormattedExamplesIterable, SelectColumnsIterable)
 
 

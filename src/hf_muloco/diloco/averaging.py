@@ -139,8 +139,8 @@ class _Averaging:
         yield
         hosted = list(zip(self.transport.hosted, self.contributions, strict=True))
         reduced = []
-        for (worker, each), payloads in zip(hosted, scattered(), strict=True):
-            part = parts[worker]
+        for slot, ((worker, each), payloads) in enumerate(zip(hosted, scattered(), strict=True)):
+            part = parts[worker].of_hosted(slot)
             # These deltas have been sent, so their memory is free for the mean.
             means = part.select(self.means)
             feedback = functools.partial(each.mean_feedback.add_to, part.spans, means) if each.mean_feedback else None
@@ -170,9 +170,9 @@ class _Averaging:
 
     def _encode_deltas(self, part: PartCodec) -> list[Tensor]:
         payloads = []
-        for each, shared in zip(self.contributions, self.shared, strict=True):
+        for slot, (each, shared) in enumerate(zip(self.contributions, self.shared, strict=True)):
             deltas = part.select(each.deltas)
-            payloads.append(part.encode(deltas, [shared[span.tensor] for span in part.spans]))
+            payloads.append(part.of_hosted(slot).encode(deltas, [shared[span.tensor] for span in part.spans]))
             if each.residuals is not None:
                 part.decode_into(deltas, payloads[-1], add=-1.0)
                 scatter(part.select(each.residuals), deltas)

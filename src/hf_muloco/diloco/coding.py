@@ -32,6 +32,11 @@ class PartCodec:
         pieces = flat[: self.entries].split(self._entries)
         return [piece.view(span.shape) for piece, span in zip(pieces, self.spans, strict=True)]
 
+    def of_hosted(self, slot: int) -> "PartCodec":
+        """The same part, coded with the state of one of the workers that this process hosts."""
+        own = self.compressor.of_hosted(slot)
+        return self if own is self.compressor else PartCodec(self.spans, own)
+
     def encode(self, values: Sequence[Tensor], shared: Sequence[Tensor | None] | None = None) -> Tensor:
         """`shared` is what the compressor's `fit` gave for each span's whole tensor. By default it fits each span."""
         payload = values[0].new_empty(self.size, dtype=torch.uint8)

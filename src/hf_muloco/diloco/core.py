@@ -4,7 +4,7 @@ import functools
 import logging
 import math
 import numbers
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from types import TracebackType
@@ -12,7 +12,6 @@ from typing import Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
 
 from hf_muloco.compression.custom import CustomCompressor
 from hf_muloco.diloco import compatibility
@@ -22,12 +21,12 @@ from hf_muloco.diloco.custom_optimizer import OuterOptimizerFactory, make_custom
 from hf_muloco.diloco.exchange import Exchange, Work
 from hf_muloco.diloco.faults import NonFiniteError, Signal
 from hf_muloco.diloco.global_model import GlobalModel
-from hf_muloco.diloco.inner_optimizer import guard_optimizer, unwrapped
+from hf_muloco.diloco.inner_optimizer import OtherOptimizers, guard_optimizer, unwrapped
 from hf_muloco.diloco.launch import Launch
 from hf_muloco.diloco.outer import Outcome, OuterStep
 from hf_muloco.diloco.workers import HostedWorkers
 from hf_muloco.distributed.errors import explaining_lost_peers
-from hf_muloco.distributed.launch import claim_cores
+from hf_muloco.distributed.launch import claim_cores, without_wrappers
 from hf_muloco.distributed.state import StateDict, merge_states, state_of
 from hf_muloco.distributed.tensors import reshard
 from hf_muloco.open_run.exchange import StoreExchange
@@ -102,15 +101,13 @@ class DiLoCo:
         self.launch = launch or Launch.find(model, config, timeout)
         topology, control_group = self.launch.topology, self.launch.control_group
         if launch is None:
-            optimizer = unwrapped(optimizer)
-            if len(topology.layout.hosted_workers) > 1:
-                guard_optimizer(optimizer)
+            optimizer = guard_optimizer(unwrapped(optimizer))
         if membership := self.launch.membership:
             config = replace(config, **membership.as_begun(vars(config)))
         #: The given config, with the number of workers and the outer defaults filled in. No order changes it.
         self.config = _with_defaults(config, optimizer, topology.layout.num_workers)
-        model = model.module if isinstance(model, DistributedDataParallel) else model
-        self.workers = HostedWorkers(model, optimizer, topology)
+        self.workers = HostedWorkers(without_wrappers(model), optimizer, topology)
+        self._other_optimizers = OtherOptimizers(unwrapped(optimizer), self.workers.parameters)
         with control_group.raise_on_all_ranks():
             self.workers.check_optimizer()
             self.outer = _make_outer_step(self.workers, self.config, outer_optimizer)
@@ -120,7 +117,7 @@ class DiLoCo:
         self.outer.on_restart = self.global_model.mend_worker
         self.outer.on_applied = self._note_outer_step
         self._applied: list[OuterStepInfo] = []
-        self._has_pseudogradient = self._turns_taken = self._is_closed = False
+        self._has_pseudogradient = self._turns_taken = self._is_closed = self._has_failed = False
         self.exchange: Exchange
         if membership:
             self.exchange = membership.join(self.global_model, self.config, self.extensions, self.launch.faults)
@@ -174,8 +171,7 @@ class DiLoCo:
         with explaining_lost_peers(self.timeout, "timeout"):
             reshard(self.workers.model)
             applied = self.advance(Work(None if samples is None else int(samples), int(tokens), own_loss))
-            self.exchange.wait_while_paused()
-            applied += self._take_applied()
+            applied += self.exchanging(self.exchange.wait_while_paused)
         if self.launch.faults.agreed & Signal.NONFINITE:
             raise NonFiniteError(f"Training stopped: {self.launch.faults.cause}. Check the data, or lower the rate.")
         return applied
@@ -205,7 +201,8 @@ class DiLoCo:
 
     def close(self) -> None:
         """Take the closing outer step, or leave the open run, and leave the global weights in the model."""
-        if self._is_closed:
+        if self._is_closed or self._has_failed:
+            self.release()
             return
         self.global_model.require_own_weights("close()")
         with self._released_on_error(), explaining_lost_peers(self.timeout, "timeout"):
@@ -228,6 +225,7 @@ class DiLoCo:
         Each rank saves its own. As in PyTorch, the tensors are the live ones: save or copy them before the next step.
         """
         self.global_model.require_own_weights("state_dict()")
+        self._refuse_after_failure("It has no state to resume from")
         state = merge_states(self.outer_state(), self.global_model.state_dict(), self.workers.optimizer_state(1))
         return merge_states(state, state_of(run=self._describe(self.config)))
 
@@ -270,28 +268,42 @@ class DiLoCo:
         """Make the model's `changed` tensors starting weights. Returns False if an open run's have replaced them."""
         if not (is_adopted := self.exchange.start(functools.partial(self.global_model.adopt, changed))):
             self.global_model.install()
-        self.exchange.wait_while_paused()
         self._applied = []
+        self.exchanging(self.exchange.wait_while_paused)
         return is_adopted
 
     def advance(self, work: Work) -> list[OuterStepInfo]:
         """`step`, which leaves it to the caller to act on the faults that the ranks have agreed on."""
+        self._other_optimizers.refuse()
         self.workers.end_step()
         self._note_frozen()
         rates = [group["lr"] for group in self.workers.optimizer.param_groups if isinstance(group.get("lr"), float)]
-        self.exchange.after_inner_step(work._replace(learning_rate=max(filter(math.isfinite, rates), default=None)))
-        return self._take_applied()
+        work = work._replace(learning_rate=max(filter(math.isfinite, rates), default=None))
+        return self.exchanging(functools.partial(self.exchange.after_inner_step, work))
 
     def hand_in_remaining_work(self) -> list[OuterStepInfo]:
         self.workers.reattach()
         self._note_frozen()
-        self.exchange.close()
-        return self._take_applied()
+        return self.exchanging(self.exchange.close)
+
+    def exchanging(self, call: Callable[[], None]) -> list[OuterStepInfo]:
+        """Make a `call` of the exchange, and return the outer steps that it took.
+
+        After any error, Ctrl-C too, the model holds the global weights, and this `DiLoCo` takes no more steps.
+        """
+        try:
+            call()
+            return self._take_applied()
+        except BaseException:
+            self._has_failed = True
+            self.global_model.recover()
+            raise
 
     def release(self) -> None:
         """End without communicating, as after an error."""
-        self._is_closed = True
-        self.exchange.release()
+        if not self._is_closed:
+            self._is_closed = True
+            self.exchange.release()
         self.release_cores()
 
     def release_cores(self) -> None:
@@ -319,6 +331,7 @@ class DiLoCo:
 
     def _check_step(self, samples: int | None, tokens: int) -> None:
         self.global_model.require_own_weights("step()")
+        self._refuse_after_failure("It cannot go on")
         if self._is_closed:
             raise RuntimeError("This DiLoCo is closed. Make a new one to train on.")
         if self.is_finished:
@@ -337,6 +350,14 @@ class DiLoCo:
         self._turns_taken = False
         self.workers.check_optimizer()
         self.workers.check_placement()
+
+    def _refuse_after_failure(self, consequence: str) -> None:
+        # Its momentum and feedback may be half moved, and other ranks may have got further with the step.
+        if self._has_failed:
+            raise RuntimeError(
+                f"An error has cut an outer step of this DiLoCo short. {consequence}, but the model holds the global "
+                "weights. Save the model, or make a new DiLoCo with it."
+            )
 
     def _note_frozen(self) -> None:
         parameters = self.workers.parameters.values()

@@ -3,6 +3,8 @@
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
+from torch import Tensor
+
 from hf_muloco.diloco.outer import OuterStep
 from hf_muloco.diloco.workers import HostedWorkers
 from hf_muloco.distributed import buffers
@@ -66,6 +68,12 @@ class GlobalModel:
         self.outer.reset_worker(0)
         self.workers.assign_buffers(0, self.buffers)
 
+    def recover(self) -> None:
+        """After an error in an outer step, which works in the workers' memory: put them all on the global weights."""
+        for slot in range(len(self.workers.all)):
+            self.outer.reset_worker(slot)
+        self.install()
+
     @contextmanager
     def lend(self) -> Iterator[None]:
         """Put them into the model for a while. The worker's own come back bit for bit."""
@@ -80,11 +88,19 @@ class GlobalModel:
                 self.install()
                 yield
             finally:
-                self._is_lent = False
-                reshard(self.workers.model)
-                self.workers.reattach()
-                for tensor, own in zip(local, kept, strict=True):
-                    tensor.copy_(own)
+                try:
+                    self._give_back(kept)
+                except BaseException:
+                    # As after Ctrl-C. Half of each set of weights would be no model at all.
+                    self._give_back(kept)
+                    raise
+
+    def _give_back(self, kept: list[Tensor]) -> None:
+        self._is_lent = False
+        reshard(self.workers.model)
+        self.workers.reattach()
+        for tensor, own in zip(self.workers.all[0].weights, kept, strict=True):
+            tensor.copy_(own)
 
     def require_own_weights(self, action: str) -> None:
         if self._is_lent:

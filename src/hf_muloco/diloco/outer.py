@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hf_muloco.compression import Compressor, ErrorFeedback, make_compressor
 from hf_muloco.compression.base import chunk_size
-from hf_muloco.compression.joining import as_one, in_groups, join, split_into
+from hf_muloco.compression.joining import as_one, in_groups, join, scatter, split_into
 from hf_muloco.cpu_loops import as_arrays, loops_for
 from hf_muloco.diloco.buckets import BUCKET_ELEMENTS
 from hf_muloco.diloco.custom_optimizer import CustomOuterOptimizer
@@ -27,6 +27,7 @@ Kind = TypeVar("Kind")
 LOOPS = "optim.outer_loops"
 # These copy to and from the host without blocking only if its memory is pinned.
 PINNING_DEVICES = ("cuda", "xpu")
+COMPRESSOR_STATE = "compressor/"
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,8 @@ class OuterStep:
         decay = settings.feedback_decay
         self.feedback = [] if decay is None else [ErrorFeedback(self.weights, decay) for _ in local]
         self.pin(self.weights, self.velocity, *(each.residuals for each in self.feedback))
+        #: While global weights are being overwritten: whole values for them, by index, in case that is cut short.
+        self.fallback: dict[int, Tensor] | None = None
         #: Tensors that are no longer trained. They go to the workers' plain mean, and momentum moves them no further.
         self.frozen: set[int] = set()
         #: Called with the place in `local` of a hosted worker that has restarted from the global weights.
@@ -171,59 +174,78 @@ class OuterStep:
         return self.feedback[slot].fold_in_all(self.fragments[fragment], deltas)
 
     def apply(self, outcome: Outcome, mix: float, frozen: set[int]) -> None:
-        """Move the fragment's global weights, and put the workers on them, but for the share `mix` of their own."""
+        """Move the fragment's global weights, and put the workers on them, but for the share `mix` of their own.
+
+        The new weights are first worked out in the pseudogradient's memory, so that an error leaves a whole set.
+        """
         self.on_outcome(outcome)
+        indices, moved = self.fragments[outcome.fragment], outcome.pseudogradient
         if self.optimizer is None:
-            self.squared_norms[outcome.fragment] = self._apply_nesterov(outcome, mix, frozen)
+            self.squared_norms[outcome.fragment] = self._work_out_nesterov(outcome, frozen)
+            self.fallback = dict(zip(indices, moved, strict=True))
+            scatter([self.weights[index] for index in indices], moved)
         else:
-            self.squared_norms[outcome.fragment] = self._apply_optimizer(self.optimizer, outcome, mix, frozen)
+            self.squared_norms[outcome.fragment] = squared_norm(moved, self.topology.device)
+            self.fallback = {index: self.weights[index].clone() for index in indices}
+            self._apply_optimizer(self.optimizer, outcome, frozen)
+            moved = [self.weights[index] for index in indices]
+        self.fallback = None
+        for tensors in self.local:
+            pairs = [
+                ((index in frozen, tensors[index].dtype), [new, tensors[index]])
+                for index, new in zip(indices, moved, strict=True)
+            ]
+            # A blocking step works in the first worker's memory, which so has the new weights already.
+            for (is_frozen, _), (new, own) in _in_chunks([pair for pair in pairs if pair[1][0] is not pair[1][1]]):
+                if mix and not is_frozen:
+                    split_into(own, torch.lerp(join(new), join(own).float(), mix))
+                else:
+                    scatter(own, new)
         self.on_applied(outcome)
 
-    def _apply_nesterov(self, outcome: Outcome, mix: float, frozen: set[int]) -> Tensor:
-        """In one pass over the memory. Returns the pseudogradient's squared norm."""
+    def _work_out_nesterov(self, outcome: Outcome, frozen: set[int]) -> Tensor:
+        """Move the momentum, and overwrite the pseudogradient with the new weights. Returns its squared norm."""
         changed = self.settings.changed_by(outcome.step)
         learning_rate = changed.get("learning_rate", self.settings.learning_rate)
         momentum = changed.get("momentum", self.settings.momentum)
         squares, others = [], []
         for index, mean in zip(self.fragments[outcome.fragment], outcome.pseudogradient, strict=True):
-            tensors = [each[index] for each in (self.weights, self.velocity, *self.local)]
-            is_usual = outcome.included and not mix and index not in frozen and len(self.local) == 1
-            if is_usual and (loops := loops_for(LOOPS, mean, *tensors)):
-                arrays = _flat_arrays(*tensors[:2], mean, tensors[2])
-                squares.append(
-                    mean.new_tensor(loops.nesterov(*arrays, float(learning_rate), float(momentum), self.unfused))
-                )
+            tensors = [mean, self.weights[index], self.velocity[index]]
+            if outcome.included and index not in frozen and (loops := loops_for(LOOPS, *tensors)):
+                square = loops.nesterov(*_flat_arrays(*tensors), float(learning_rate), float(momentum), self.unfused)
+                squares.append(mean.new_tensor(square))
             else:
-                others.append(((index in frozen, tensors[2].dtype), [mean, *tensors]))
-        for (is_frozen, _), (means, weights, velocity, *local) in _in_chunks(others):
+                others.append((index in frozen, tensors))
+        for is_frozen, (means, weights, velocity) in _in_chunks(others):
             mean = join(means)
             squares.append(torch.dot(mean, mean))
-            with as_one(weights, mean.device) as flat:
-                if outcome.included:
-                    with as_one(velocity, mean.device) as flat_velocity:
-                        factors = (1.0, 0.0) if is_frozen else (learning_rate, momentum)
-                        nesterov_update(flat, flat_velocity, mean, *factors, self.unfused)
-                for of_worker in local:
-                    _blend_into(of_worker, flat, 0.0 if is_frozen else mix)
+            moved = torch.cat([each.to(mean.device, non_blocking=True).view(-1) for each in weights])
+            if outcome.included:
+                with as_one(velocity, mean.device) as flat_velocity:
+                    factors = (1.0, 0.0) if is_frozen else (learning_rate, momentum)
+                    nesterov_update(moved, flat_velocity, mean, *factors, self.unfused)
+            split_into(means, moved)
         return torch.stack(squares).sum()
 
-    def _apply_optimizer(
-        self, optimizer: CustomOuterOptimizer, outcome: Outcome, mix: float, frozen: set[int]
-    ) -> Tensor:
-        square = squared_norm(outcome.pseudogradient, self.topology.device)
+    def _apply_optimizer(self, optimizer: CustomOuterOptimizer, outcome: Outcome, frozen: set[int]) -> None:
         means = dict(zip(self.fragments[outcome.fragment], outcome.pseudogradient, strict=True))
         if outcome.included:
             gradients = {index: mean for index, mean in means.items() if index not in frozen}
             optimizer.step(gradients, self.settings.changed_by(outcome.step))
             for index in frozen & means.keys():
                 self.weights[index].sub_(means[index])
-        for tensors in self.local:
-            for index in means:
-                _blend_into([tensors[index]], self.weights[index].view(-1), 0.0 if index in frozen else mix)
-        return square
+
+    def begin_overwriting(self) -> None:
+        """Before the global weights are read anew. Until `fallback` is cleared, the first worker keeps the old ones."""
+        if self.fallback is None:
+            self.reset_worker(0)
+            self.fallback = dict(enumerate(self.local[0]))
 
     def reset_worker(self, slot: int) -> None:
-        """Put a hosted worker on the global weights."""
+        """Put a hosted worker on the global weights. If those were left half written, they are made whole first."""
+        for index, whole in (self.fallback or {}).items():
+            self.weights[index].copy_(whole)
+        self.fallback = None
         for tensor, weights in zip(self.local[slot], self.weights, strict=True):
             tensor.copy_(weights)
 
@@ -261,6 +283,8 @@ class OuterStep:
         workers = {}
         for slot, worker in enumerate(self.topology.layout.hosted_workers):
             workers[worker] = names.name("weights", self.local[slot])
+            kept = self.settings.compressor.of_hosted(slot).state_dict()
+            workers[worker] |= {COMPRESSOR_STATE + name: tensor for name, tensor in kept.items()}
             if self.feedback:
                 workers[worker] |= names.name("feedback", self.feedback[slot].residuals)
         momentum = (
@@ -278,17 +302,20 @@ class OuterStep:
             if worker in state["workers"]:
                 names.load(state["workers"][worker], "weights", self.local[slot])
                 self.load_feedback(slot, state["workers"][worker], names)
+                self.load_compressor(slot, state["workers"][worker])
             else:
                 self.restart_worker(slot)
+
+    def load_compressor(self, slot: int, saved: Tensors) -> None:
+        """With other shards, a compressor is given other matrices, and starts afresh."""
+        keys = [key for key in saved if key.startswith(COMPRESSOR_STATE)]
+        if keys and getattr(saved, "own_shard", True):
+            state = {key.removeprefix(COMPRESSOR_STATE): saved[key].to(self.topology.device, copy=True) for key in keys}
+            self.settings.compressor.of_hosted(slot).load_state_dict(state)
 
     def load_feedback(self, slot: int, saved: Tensors, names: TensorNames) -> None:
         if self.feedback:
             names.load(saved, "feedback", self.feedback[slot].residuals)
-
-
-def _blend_into(local: list[Tensor], weights: Tensor, mix: float) -> None:
-    """Overwrite `local` with the flat global `weights`, keeping the share `mix` of what it had."""
-    split_into(local, torch.lerp(weights, join(local).float(), mix) if mix else weights)
 
 
 def _flat_arrays(*tensors: Tensor) -> list[object]:

@@ -1,10 +1,11 @@
 """The workers that this process computes for. They take turns on one model and one optimizer."""
 
 import copy
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +27,8 @@ class Worker:
     #: Its buffers, while another worker has the model.
     buffers: BufferState
     state: OptimizerState
+    #: The gradients that it has left in the model, while another worker has that.
+    gradients: list[Tensor | None] = field(default_factory=list)
 
 
 class HostedWorkers:
@@ -127,8 +130,12 @@ class HostedWorkers:
         self.reattach()
         self.all[self.slot].buffers = self.buffers.capture()
         worker = self.all[slot]
-        for parameter, own in zip(self.parameters.values(), worker.weights, strict=True):
-            parameter.data = own
+        self.all[self.slot].gradients = [parameter.grad for parameter in self.parameters.values()]
+        for parameter, own, gradient in itertools.zip_longest(
+            self.parameters.values(), worker.weights, worker.gradients
+        ):
+            parameter.data, parameter.grad = own, gradient
+        worker.gradients = []
         self.buffers.install(worker.buffers)
         self.optimizer.state = worker.state  # type: ignore[assignment]
         self.slot = slot

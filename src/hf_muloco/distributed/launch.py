@@ -42,8 +42,7 @@ def join_launched_processes(device: torch.device, timeout: timedelta) -> None:
 def layout_of(model: nn.Module) -> Layout:
     """The ranks that shard or replicate `model` together are one worker."""
     rank, processes = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
-    if isinstance(model, DistributedDataParallel):
-        ranks = dist.get_process_group_ranks(model.process_group)
+    if ranks := _replicating_ranks(model):
         replicas = len(ranks)
     else:
         ranks, replicas = _sharding_ranks(model) or ([rank], 1)
@@ -54,6 +53,24 @@ def layout_of(model: nn.Module) -> Layout:
             "one size. Make the workers the first dimension of the device mesh."
         )
     return Layout(processes // len(ranks), processes, replicas, rank)
+
+
+def without_wrappers(model: nn.Module) -> nn.Module:
+    """The module inside `torch.compile`'s and `DistributedDataParallel`'s wrappers, in any order."""
+    inner = model.module if isinstance(model, DistributedDataParallel) else model._modules.get("_orig_mod")
+    return model if inner is None else without_wrappers(inner)
+
+
+def _replicating_ranks(model: nn.Module) -> list[int]:
+    """The ranks over which `DistributedDataParallel` averages the gradients, wherever in the model it is."""
+    wrappers = [module for module in model.modules() if isinstance(module, DistributedDataParallel)]
+    groups = {tuple(dist.get_process_group_ranks(wrapper.process_group)) for wrapper in wrappers}
+    wrapped = {parameter for wrapper in wrappers for parameter in wrapper.parameters()}
+    outside = [name for name, each in model.named_parameters() if each.requires_grad and each not in wrapped]
+    if wrappers and (outside or len(groups) > 1):
+        cause = f"it leaves out {outside[0]}" if outside else "it has several process groups"
+        raise ValueError(f"DistributedDataParallel must cover all trained parameters alike, but {cause}.")
+    return list(groups.pop()) if groups else []
 
 
 def _sharding_ranks(model: nn.Module) -> tuple[list[int], int] | None:

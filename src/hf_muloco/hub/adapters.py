@@ -1,5 +1,6 @@
 """A folder with a PEFT adapter: put it on its base model, and export it as it is or merged into that model."""
 
+import itertools
 import json
 import tempfile
 from pathlib import Path
@@ -20,6 +21,7 @@ from hf_muloco.hub.export import ADAPTER_CONFIG_NAME, copy_side_files, drafting,
 from hf_muloco.modeling import MuLoCoGemmaConfig
 from hf_muloco.open_run.adapters import BASE_NAME, base_class_and_config, import_peft
 from hf_muloco.open_run.fingerprint import frozen_digests
+from hf_muloco.open_run.protocol.definition import is_same_digest
 
 #: By PEFT's task type.
 AUTO_CLASSES = {
@@ -66,7 +68,8 @@ def load_on_base(folder: Path, base_model: str | None, dtype: torch.dtype) -> An
     if config.is_prompt_learning:
         # PEFT loads a prompt only as frozen, and the digests are of what was frozen in the run.
         model.prompt_encoder.requires_grad_(True)
-    if known.get("digests") and set(known["digests"]).isdisjoint(frozen_digests(model, Layout(), ControlGroup())):
+    pairs = itertools.product(known.get("digests") or (), frozen_digests(model, Layout(), ControlGroup()))
+    if known.get("digests") and not any(itertools.starmap(is_same_digest, pairs)):
         raise ValueError(f"{name} does not have the frozen weights that the run trained on. {advice}")
     return model.eval()
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from hf_muloco.distributed.background import finish_queued
 from hf_muloco.open_run.protocol import records, snapshots
+from hf_muloco.open_run.protocol.definition import is_same_digest
 from hf_muloco.open_run.protocol.nodes import Nodes, Transfer
 from hf_muloco.open_run.protocol.records import Snapshot
 from hf_muloco.open_run.ranks import FirstRank
@@ -115,9 +116,8 @@ class Copier:
         for kind in set(kinds) - set(stored):
             torch._foreach_zero_(list(self.state[kind]))
         finish_queued(self.device)
-        return (
-            None if self.shards.digest(self.state["weights"]) == snapshot.digest else "its weights have another digest"
-        )
+        is_whole = is_same_digest(self.shards.digest(self.state["weights"]), snapshot.digest)
+        return None if is_whole else "its weights have another digest"
 
     def read_buffers(self, snapshot: Snapshot) -> dict[str, Tensor]:
         if not snapshot.buffer_bytes:

@@ -99,7 +99,8 @@ class Follower:
         return self.timetable.is_last(self.last)
 
     def digest(self) -> str:
-        return self.shards.digest(self.outer.weights)
+        """Of the global weights. A run keeps the length of digest that its snapshots have."""
+        return self.shards.digest(self.outer.weights)[: len(self.snapshot.digest) if self.snapshot else None]
 
     def catch_up(self, when_stuck: Callable[[str], None], until: Decision | None = None) -> None:
         """Apply all that the log has, or go to its entry `until`.
@@ -115,7 +116,7 @@ class Follower:
                 wanted = range(self.last.round + 1 if self.is_whole else 0, until.round + 1 if until else sys.maxsize)
                 if (reasons := self._load_snapshot(wanted, way, tries)) is not None:
                     when_stuck("; ".join(filter(None, [problem, *reasons])) or "it has no snapshot")
-            if self.is_whole and not (problem := self._replay(way, until)) and self.is_whole:
+            if self.is_whole and not (problem := self._replay(way, until, tries)) and self.is_whole:
                 return
 
     def newest_entry(self) -> Decision:
@@ -193,12 +194,19 @@ class Follower:
         listed = self.first.ask(lambda: records.as_json(snapshots.find(self.reader.store)))
         return [records.typed(each, Snapshot) for each in listed]
 
-    def _replay(self, way: Standing, until: Decision | None) -> str | None:
-        """`way` says which entries to pass over."""
+    def _replay(self, way: Standing, until: Decision | None, tries: Counter[int]) -> str | None:
+        """`way` says which entries to pass over. Weights that go astray count among the `tries` of their snapshot."""
         while self.is_whole and not (until and self.last.round == until.round):
             found = self.first.run(lambda: self._fetch(way.after(self.last.round), with_mean=True))
             if not isinstance(decision := self.receive(found), Decision):
                 return decision
+            if decision.digest and not decision.tied and decision.digest != self.digest():
+                self.is_whole = False
+                tries[self.snapshot.round if self.snapshot else 0] += 1
+                return (
+                    f"the weights that the log leads to are not those that the workers had before "
+                    f"{records.log_key(decision.round)}, as happens if the compressor's code has changed"
+                )
             self.apply(decision, found, 0.0)
         return None
 
@@ -239,8 +247,10 @@ class Follower:
             self.part_feedback.residuals.clear()
         # Workers that drew or loaded the same starting weights are spared the download.
         is_at_hand = snapshot.round == 0 and self.digest() == snapshot.digest
+        self.outer.begin_overwriting()
         if reason := self.copier.read(snapshot, snapshots.KINDS[is_at_hand:]):
             return reason
+        self.outer.fallback = None
         self.on_buffers(self.copier.read_buffers(snapshot))
         self._move_to(decision)
         self.last_move = decision

@@ -10,6 +10,7 @@ from typing import Any
 
 from torch import nn
 
+from hf_muloco.compression.custom import CustomCompressor
 from hf_muloco.diloco.config import IMPLIED, SAFEGUARDS, DiLoCoConfig
 from hf_muloco.diloco.faults import FaultMonitor
 from hf_muloco.diloco.fields import Default
@@ -112,7 +113,14 @@ class Membership:
         """Begin the run, or compare this worker with it. Returns the store's time."""
         self._of_model = self._of_model or fingerprint.describe_model(model, layout, self.control_group)
         own: Definition = {"settings": config.recorded(), "extensions": extensions, "min_workers": config.min_workers}
-        return self._begin_or_compare(self._of_model | own, is_weighted=config.worker_weight != 1)
+        compressor, device = config.outer_settings().compressor, next(model.parameters()).device
+        if isinstance(compressor, CustomCompressor):
+            own["compressor_sample"] = compressor.sample(device)
+        store_time = self._begin_or_compare(self._of_model | own)
+        with self.control_group.raise_on_all_ranks():
+            if self.store and self.run:
+                definition.require_same_decoding(self.store, self.run, compressor, device)
+        return store_time
 
     def settle_length(
         self, config: DiLoCoConfig, steps_per_epoch: int, epochs: float, is_stopped: Callable[[], bool]
@@ -180,7 +188,7 @@ class Membership:
         assert self.run is not None
         return self.run.get("min_workers", 1) if isinstance(config.min_workers, Default) else config.min_workers
 
-    def _begin_or_compare(self, core: Definition, is_weighted: bool) -> float:
+    def _begin_or_compare(self, core: Definition) -> float:
         """Returns the store's time. Nothing is written to a run that this worker does not fit."""
         # A plain loop picks its own data, so a fork has no positions to hand on for it.
         describe = functools.partial(self.options.describe, core | ({"continues_data": False} if self.fork else {}))
@@ -195,7 +203,7 @@ class Membership:
                 elif self.fork:
                     forks.require_fit(store, self.fork, ours)
                 store_time = store.probe()
-                run = run or definition.begin_run(store, ours, is_weighted)
+                run = run or definition.begin_run(store, ours)
                 if "reading" in ours and "reading" not in run:
                     definition.require_same(store, run, ours)
                     run = definition.add_trainer(store, ours)
@@ -205,7 +213,7 @@ class Membership:
         with self.control_group.raise_on_all_ranks():
             if store:
                 definition.require_same(store, settled, ours)
-        self.had_starting_weights = (
-            "continues_data" in settled or settled["starting_weights"] == ours["starting_weights"]
+        self.had_starting_weights = "continues_data" in settled or definition.is_same_digest(
+            settled["starting_weights"], ours["starting_weights"]
         )
         return store_time

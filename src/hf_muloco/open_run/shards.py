@@ -1,5 +1,6 @@
 """Between the shards that this rank holds and the whole tensors that the wire is cut from."""
 
+import functools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributed.tensor import DTensor
 
+from hf_muloco.compression.base import chunk_size
 from hf_muloco.compression.joining import scatter
 from hf_muloco.diloco.coding import PartCodec
 from hf_muloco.distributed.control_group import ControlGroup
@@ -59,20 +61,39 @@ class Shards:
             scatter(targets, sources)
 
     def digest(self, local: Iterable[Tensor]) -> str:
-        """64 bits that change with any bit of the whole tensors, however they are sharded. Collective.
+        """128 bits that change with any bit of the whole tensors, however they are sharded. Collective.
 
-        Each row's bits are summed as integers, which wrap around alike in any order and on any device.
+        Bits are summed as integers, which wrap around alike in any order and on any device. The first half, which is
+        all that stores up to version 4 have, sums them as they are. The second also sees signs and order within a row.
         """
         sums, places = [], []
         for index, (parameter, tensor) in enumerate(zip(self.parameters, local, strict=True)):
             is_first_copy = self.layout.replica == 0 and (isinstance(parameter, DTensor) or self.layout.shard == 0)
             if is_first_copy and tensor.numel():
-                rows = torch.atleast_1d(tensor).contiguous().view(INTEGERS.get(tensor.element_size(), torch.int32))
-                sums.append(rows.view(len(rows), -1).sum(1, dtype=torch.int32))
+                bits = torch.atleast_1d(tensor).contiguous().view(INTEGERS.get(tensor.element_size(), torch.int32))
+                rows = bits.view(len(bits), -1)
+                sums += map(_row_sums, rows.split(max(1, chunk_size(rows.device) // rows.shape[1])))
                 places.append(torch.arange(len(rows), device="cpu").add_((index << 32) + self._rows[index]))
-        total = 0
+        totals = [0, 0]
         if sums:
-            factors = torch.cat(places).mul_(2).add_(1).mul_(MULTIPLIER)
-            factors = factors.bitwise_xor_(factors >> 29).bitwise_or_(1)
-            total = int((torch.cat(sums).cpu().long() * factors).sum())
-        return f"{sum(self.control_group.gather(total)) % 2**64:016x}"
+            totals = (torch.cat(sums, dim=1).cpu().long() * _factors(torch.cat(places))).sum(1).tolist()
+        return "".join(f"{sum(half) % 2**64:016x}" for half in zip(*self.control_group.gather(totals), strict=True))
+
+
+def _factors(places: Tensor) -> Tensor:
+    """An odd 64-bit number for each place."""
+    factors = places.mul_(2).add_(1).mul_(MULTIPLIER)
+    return factors.bitwise_xor_(factors >> 29).bitwise_or_(1)
+
+
+@functools.lru_cache(maxsize=64)
+def _column_factors(count: int, device: torch.device) -> Tensor:
+    return _factors(torch.arange(count, device=device)).int()
+
+
+def _row_sums(rows: Tensor) -> Tensor:
+    """Two for each row."""
+    rows = rows.int()
+    # Any two changes of the highest bit, the sign, would cancel. So the high bits are folded into the low ones.
+    mixed = (rows >> 16).bitwise_xor_(rows).mul_(_column_factors(rows.shape[1], rows.device))
+    return torch.stack([each.sum(1, dtype=torch.int32) for each in (rows, mixed)])

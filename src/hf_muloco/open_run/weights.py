@@ -16,7 +16,7 @@ from hf_muloco.distributed.layout import Layout
 from hf_muloco.distributed.topology import Topology
 from hf_muloco.open_run.following import Follower
 from hf_muloco.open_run.protocol import evaluations
-from hf_muloco.open_run.protocol.definition import Definition, read_run, require_run
+from hf_muloco.open_run.protocol.definition import Definition, read_run, require_run, require_same_decoding
 from hf_muloco.open_run.protocol.forks import Fork, read_fork
 from hf_muloco.open_run.protocol.records import Decision
 from hf_muloco.open_run.situation import read_entry, read_situation
@@ -51,6 +51,7 @@ def read_state(store: Store, step: int | None = None, prefers_best: bool = False
         raise StoreError(
             f"The run in {store.address} was coded by {theirs}, but {config.compression!r} is {ours} here."
         )
+    require_same_decoding(store, run, settings.compressor, torch.device("cpu"))
     until = None if step is None else read_entry(store, read_situation(store).kept_point(step).round)
     follower, state = _follower(store, run, settings, given["num_workers"], config.max_steps)
     try:

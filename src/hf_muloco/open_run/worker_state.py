@@ -33,6 +33,7 @@ def load(follower: Follower, state: StateDict, names: TensorNames, run_id: str |
     if own["id"] != run_id:
         raise StoreError("This state is from another open run. Go on without it, or join that run's store.")
     follower.outer.reset_worker(0)
+    follower.outer.load_compressor(0, saved)
     # Residuals from any other moment hold what has been sent since, or what will be trained again.
     if place is not None and own["residuals"] == [place.seat, place.term, place.round]:
         follower.outer.load_feedback(0, saved, names)

@@ -133,10 +133,12 @@ class Muon(torch.optim.Optimizer):
                 self.state[param]["momentum_buffer"] = torch.zeros_like(param)
         gradients = [_local_gradient(param) for param in params]
         directions = [local_shard(self.state[param]["momentum_buffer"]) for param in params]
-        torch._foreach_mul_(directions, group["momentum"])
+        # `OneCycleLR` and `CyclicLR` leave this mark. Of an optimizer that has `betas`, they cycle only the first beta.
+        momentum = group["betas"][0] if "max_momentum" in group else group["momentum"]
+        torch._foreach_mul_(directions, momentum)
         torch._foreach_add_(directions, gradients)
         if group["nesterov"]:
-            directions = list(torch._foreach_add(gradients, directions, alpha=group["momentum"]))
+            directions = list(torch._foreach_add(gradients, directions, alpha=momentum))
         weights = [local_shard(param) for param in params]
         if group["weight_decay"]:
             torch._foreach_mul_(weights, 1 - group["lr"] * group["weight_decay"])

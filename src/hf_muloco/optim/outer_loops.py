@@ -48,14 +48,15 @@ def subtract(first: Floats, second: Floats, out: Floats) -> float:
 
 @numba.njit(cache=True, nogil=True)
 def nesterov(
-    weights: Floats, velocity: Floats, pseudogradient: Floats, local: Floats, lr: float, momentum: float, unfused: bool
+    pseudogradient: Floats, weights: Floats, velocity: Floats, lr: float, momentum: float, unfused: bool
 ) -> float:
-    """`nesterov_update`, which also copies the new weights to `local`. Returns the pseudogradient's squared norm."""
+    """`nesterov_update`, with the new weights written over the pseudogradient. Returns that one's squared norm."""
     buffer, square = np.empty(TILE, np.float32), 0.0
     rate, decay = np.float32(lr), np.float32(momentum)
     for start in range(0, len(weights), TILE):
-        own, moving, copy = weights[start : start + TILE], velocity[start : start + TILE], local[start : start + TILE]
-        square += float(_move(pseudogradient[start : start + TILE], buffer[: len(own)]))
+        own, moving = weights[start : start + TILE], velocity[start : start + TILE]
+        moved_to = pseudogradient[start : start + TILE]
+        square += float(_move(moved_to, buffer[: len(own)]))
         for place in range(len(own)):
             mean = buffer[place]
             if unfused:
@@ -65,7 +66,7 @@ def nesterov(
                 moved = _multiply_add(mean, rate, moving[place] * decay)
                 new = _multiply_add(mean, -rate, _multiply_add(moved, -decay, own[place]))
             moving[place] = moved
-            own[place] = copy[place] = new
+            moved_to[place] = new
     return square
 
 
@@ -77,8 +78,8 @@ def _require_pytorchs_bits() -> None:
         )
         weights, velocity, mean = plain.numpy().copy()
         nesterov_update(plain[0], plain[1], plain[2], 0.9, 0.7, unfused)
-        nesterov(weights, velocity, mean, mean, 0.9, 0.7, unfused)
-        if not np.array_equal(np.stack([weights, velocity]), plain[:2].numpy()):
+        nesterov(mean, weights, velocity, 0.9, 0.7, unfused)
+        if not np.array_equal(np.stack([mean, velocity]), plain[:2].numpy()):
             raise ImportError("its outer step rounds otherwise than PyTorch's on this CPU")
 
 

@@ -127,6 +127,11 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
         10, "Stop when a worker has skipped this many inner steps in a row.", whole_number(1)
     )
 
+    # Data
+    stateless_maps: bool = setting(
+        False, "A stream's map and filter functions keep no state. Ranks then share them out, and a resume skips them."
+    )
+
     # The Hub
     hub_storage_gb: float | None = setting(
         None,

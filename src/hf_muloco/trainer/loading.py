@@ -34,7 +34,9 @@ def make_loader(
         refuse("dataloader_num_workers with a TokenStream", "it reads ahead on a thread of its own")
     settings = {name: getattr(args, f"dataloader_{name}") for name in LOADER_SETTINGS}
     size, ranks = args.per_device_train_batch_size, layout.ranks_per_worker
-    batching = Batching(collate, size, args.dataloader_drop_last, layout, seed, settings)
+    batching = Batching(
+        collate, size, args.dataloader_drop_last, layout, seed, settings, stateless_maps=args.stateless_maps
+    )
     is_seat = bool(args.run_store) or args.own_data
     if by_worker := is_seat or build is not None:
         # A seat gets the examples that a fixed run's worker would, and its ranks share each batch.

@@ -207,7 +207,7 @@ class Steps:
 
     def wait_while_paused(self) -> None:
         assert self.run.diloco is not None
-        self.run.diloco.exchange.wait_while_paused()
+        self.run.diloco.exchanging(self.run.diloco.exchange.wait_while_paused)
         self.run.step = self.run.diloco.global_step
         self._jump_to_runs_step()
         self.trainer.control.should_training_stop |= self._has_ended()

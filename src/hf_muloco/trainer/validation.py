@@ -138,7 +138,8 @@ class OpenSiteValidation(SiteValidation):
             self._tell_callbacks(metrics | self._log_mean(ranking.sites))
         self._note_best(ranking)
         if any(self.run.control_group.gather(trainer.control.should_training_stop and not was_stopping)):
-            exchange.end_run()
+            assert self.run.diloco is not None
+            self.run.diloco.exchanging(exchange.end_run)
         return ranking.best_round == own.round
 
     def load_best(self) -> int | None:

@@ -5,14 +5,17 @@ import uuid
 from pathlib import Path
 from typing import Any, TypedDict, cast
 
+import torch
+
+from hf_muloco.compression import Compressor
+from hf_muloco.compression.custom import CustomCompressor
 from hf_muloco.diloco import compatibility
-from hf_muloco.diloco.config import IMPLIED, SAFEGUARDS, DiLoCoConfig
+from hf_muloco.diloco.config import IMPLIED, DiLoCoConfig
 from hf_muloco.open_run.protocol.timetable import Timetable
-from hf_muloco.open_run.protocol.wire import MANY_HOMES
 from hf_muloco.open_run.storage.client import SCHEMES, Store
 from hf_muloco.open_run.storage.errors import DamagedError, StoreError
 
-FORMAT, VERSION = "hf-muloco-run", 4
+FORMAT, VERSION = "hf-muloco-run", 5
 RUN_KEY, FILES_KEY, FILES_BYTES = "run.json", "model/files.json", 2**27
 #: If a plain loop began the run, the first trainer to join writes here what all trainers must have in common.
 TRAINER_KEY = "trainer.json"
@@ -42,6 +45,8 @@ class Definition(TypedDict, total=False):
     #: The fingerprint of the model and the data, under names that an error can quote.
     materials: dict[str, object]
     extensions: dict[str, object]
+    #: For a compressor of the user's, its `sample`, by which a change in its code is noticed.
+    compressor_sample: dict[str, Any]
     #: The shape of each trained tensor, in order.
     tensors: dict[str, list[int]]
     starting_weights: str
@@ -61,6 +66,12 @@ class Definition(TypedDict, total=False):
     #: Whether the trainer has a loader, or a learning-rate scheduler, of its own.
     own_loader: bool
     own_scheduler: bool
+
+
+def is_same_digest(first: object, second: object) -> bool:
+    """Stores up to version 4 have only the first half of a digest of weights."""
+    shorter, longer = sorted((str(first), str(second)), key=len)
+    return bool(shorter) and longer.startswith(shorter)
 
 
 def timetable_of(definition: Definition) -> Timetable:
@@ -142,6 +153,16 @@ def require_same(store: Store, theirs: Definition, ours: Definition) -> None:
         raise StoreError(f"Cannot join the run in {store.address}: {changed}. {advice}")
 
 
+def require_same_decoding(store: Store, run: Definition, compressor: Compressor, device: torch.device) -> None:
+    """Another decoding of the log's means would give weights that the run never had."""
+    sample = run.get("compressor_sample")
+    if sample and isinstance(compressor, CustomCompressor) and not compressor.decodes_as(sample, device):
+        raise StoreError(
+            f"The compressor {compressor.describe()} decodes otherwise here than in the run in {store.address}. Use "
+            "the version of its code that the run began with."
+        )
+
+
 def comparable_materials(theirs: Definition, ours: Definition) -> tuple[dict[str, object], dict[str, object]]:
     """The two fingerprints, without the differences that do not matter."""
     saved, current = (compatibility.without_incidental(each["materials"]) for each in (theirs, ours))
@@ -153,32 +174,18 @@ def comparable_materials(theirs: Definition, ours: Definition) -> tuple[dict[str
         if recorded and digests:
             saved[name] = recorded[0]
             own = [each for each in (current.get(name), *digests) if each]
-            current[name] = recorded[0] if any(each in recorded for each in own) else own[0]
+            current[name] = recorded[0] if any(is_same_digest(a, b) for a in own for b in recorded) else own[0]
     return saved, current
 
 
-def begin_run(store: Store, ours: Definition, is_weighted: bool = False) -> Definition:
+def begin_run(store: Store, ours: Definition) -> Definition:
     """Start a run, unless another worker is first. Returns the one that the store then holds."""
     taken = taken_folders(store) if "continues_data" not in ours else []
     if (run := read_run(store)) is not None:
         return run
     if taken:
         raise StoreError(f"{store.address} has no {RUN_KEY}, but has files in {taken[0]}/. Use an empty folder.")
-    settings = dict(ours["settings"])
-    safeguards = {name: value for name in SAFEGUARDS if (value := settings.pop(name, IMPLIED[name])) != IMPLIED[name]}
-    # Earlier releases can take part, unless they would miss one of these.
-    needs = {
-        2: "reading" not in ours or settings["outer_schedule"],
-        3: settings["own_data"] or is_weighted,
-        4: safeguards or "continues_data" in ours or settings["num_workers"] > MANY_HOMES,
-    }
-    version = max((version for version, is_needed in needs.items() if is_needed), default=1)
-    settings |= safeguards
-    if version < 3:
-        # They would take a setting that they do not know for a difference.
-        del settings["own_data"]
-    header = {"format": FORMAT, "version": version, "id": uuid.uuid4().hex}
-    store.put_json(RUN_KEY, {**header, **ours, "settings": settings, "few_parts": True})
+    store.put_json(RUN_KEY, {"format": FORMAT, "version": VERSION, "id": uuid.uuid4().hex, **ours, "few_parts": True})
     return require_run(store)
 
 
@@ -194,6 +201,6 @@ def keep_earlier_releases_out(store: Store) -> None:
 
 def add_trainer(store: Store, ours: Definition) -> Definition:
     """Complete a run that a plain loop began, unless another trainer is first."""
-    settled = ("starting_weights", "min_workers", "continues_data")
+    settled = ("starting_weights", "min_workers", "continues_data", "compressor_sample")
     store.put_json(TRAINER_KEY, {name: each for name, each in ours.items() if name not in settled})
     return require_run(store)

@@ -1,0 +1,220 @@
+"""No error leaves a ruined model, and what a plain loop cannot do rightly is refused."""
+
+import copy
+import itertools
+import sys
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
+
+from hf_muloco import DiLoCo, Muon
+from tests import tiny
+from tests.diloco import loops
+from tests.ranks import run_ranks
+from tests.sizes import FULL, not_in_quick
+
+
+class Interrupting:
+    """Ctrl-C at the `number`th call that the package makes on this thread, of Python's functions or of PyTorch's."""
+
+    def __init__(self, number):
+        self.remaining = number
+
+    def __enter__(self):
+        sys.setprofile(self._count)
+
+    def __exit__(self, kind, *_):
+        sys.setprofile(None)
+        return kind is KeyboardInterrupt
+
+    def _count(self, frame, event, _):
+        caller = frame.f_back if event == "call" else frame
+        # Python drops an error that is raised while it closes a generator.
+        is_generator = event == "call" and frame.f_code.co_flags & 0x20
+        if event in ("call", "c_call") and "hf_muloco" in caller.f_code.co_filename and not is_generator:
+            self.remaining -= 1
+            if not self.remaining:
+                raise KeyboardInterrupt
+
+
+def every_call(step):
+    """`make test` takes every `step`th."""
+    return itertools.count(1, 1 if FULL else step)
+
+
+COMPRESSED = {"compression": "linear", "error_feedback": True, "error_feedback_stages": 2}
+LOOPS = {
+    "plain": {},
+    "hosted and compressed": COMPRESSED | {"num_workers": 2},
+    "delayed": {"sync_delay": 1, "sync_interval": 2},
+    "own outer optimizer": {"outer_optimizer": lambda weights: torch.optim.Adam(weights, 0.01)},
+    "open": {"max_steps": 8, "run_store": True},
+}
+
+
+@not_in_quick
+@pytest.mark.parametrize("case", LOOPS)
+def test_an_error_at_any_call_of_an_outer_step_leaves_the_workers_weights_or_the_global_ones(tmp_path, case):
+    def last_step(number):
+        settings, model = {"sync_interval": 3} | LOOPS[case], loops.net()
+        settings |= {"run_store": str(tmp_path / str(number))} if "run_store" in settings else {}
+        optimizer, outer_optimizer = loops.inner(model), settings.pop("outer_optimizer", None)
+        rates = dict.fromkeys(loops.RATES) if outer_optimizer else {}
+        diloco = DiLoCo(model, optimizer, loops.config(**settings | rates), outer_optimizer)
+        loops.train(diloco, model, optimizer, 2)
+        for worker in diloco.workers_in_turn():
+            loops.inner_step(model, optimizer, worker, 2)
+        before = tiny.weights(model)
+        with (interrupting := Interrupting(number)):
+            diloco.step()
+        after = tiny.weights(model)
+        with diloco.global_weights():
+            found = before, after, tiny.weights(model), interrupting.remaining
+        diloco.release()
+        return found
+
+    own, blended, moved, _ = last_step(-1)
+    start, seen = tiny.weights(loops.net()), set()
+    for number in every_call(7):
+        _, found, lent, remaining = last_step(number)
+        if remaining:
+            break
+        kinds = {"own": own, "old": start, "new": moved, "blended": blended}
+        seen.add(kind := next((name for name, each in kinds.items() if tiny.same(found, each)), None))
+        assert kind and (tiny.same(lent, start) or tiny.same(lent, moved)), number
+    assert seen >= {"own", "old", "new"}
+
+
+@not_in_quick
+def test_an_error_at_any_call_of_a_trainers_outer_step_leaves_a_model_that_can_be_saved(tmp_path):
+    def train(number):
+        interrupting, own = Interrupting(number), {}
+
+        def begin(model, **_):
+            own.update(tiny.weights(model))
+            interrupting.__enter__()
+
+        # The second hosted worker takes its step first, so the last of these is the first worker's.
+        turns = itertools.count(1)
+        arm = tiny.At("on_optimizer_step", lambda **given: next(turns) == 2 and begin(**given), [3])
+        callbacks = [arm, tiny.At("on_step_end", lambda **_: sys.setprofile(None))]
+        trainer = tiny.trainer(tmp_path, tiny.model(num_hidden_layers=1), max_steps=3, callbacks=callbacks)
+        try:
+            trainer.train()
+        except KeyboardInterrupt:
+            sys.setprofile(None)
+        found = tiny.weights(trainer.model)
+        trainer.save_model()
+        return own, found, tiny.load_weights(tmp_path), interrupting.remaining
+
+    own, moved, _, _ = train(-1)
+    start = tiny.weights(tiny.model(num_hidden_layers=1))
+    for number in every_call(97):
+        _, found, saved, remaining = train(number)
+        if remaining:
+            break
+        assert any(tiny.same(found, each) for each in (own, start, moved)), number
+        assert tiny.same(saved, start) or tiny.same(saved, moved), number
+    assert number > 500
+
+
+def test_after_a_failed_outer_step_it_neither_goes_on_nor_saves_a_half_moved_state(monkeypatch):
+    model = loops.net()
+    diloco = DiLoCo(model, optimizer := loops.inner(model), loops.config(), lambda weights: Muon(weights))
+    monkeypatch.setattr(Muon, "step", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        loops.train(diloco, model, optimizer)
+    for call in (diloco.step, diloco.state_dict):
+        with pytest.raises(RuntimeError, match="the model holds the global weights"):
+            call()
+    diloco.close()
+    assert tiny.same(tiny.weights(model), tiny.weights(loops.net()))
+
+
+def test_gradients_that_are_pending_between_turns_stay_each_workers_own():
+    def train(halves):
+        model = loops.net()
+        with DiLoCo(model, optimizer := loops.inner(model), loops.config(num_workers=2)) as diloco:
+            for step, rows in itertools.product(range(5), halves):
+                for worker in diloco.workers_in_turn():
+                    batch = torch.randn(8, 20, generator=torch.Generator().manual_seed(10 * step + worker))
+                    model(batch[rows]).square().sum().div(8).backward()
+                    if rows is halves[-1]:
+                        optimizer.step()
+                        optimizer.zero_grad()
+                if rows is halves[-1]:
+                    diloco.step()
+        return tiny.weights(model)
+
+    torch.testing.assert_close(train([slice(0, 4), slice(4, 8)]), train([slice(None)]))
+
+
+class MasterWeights(torch.optim.Optimizer):
+    def __init__(self, parameters):
+        super().__init__(parameters, {})
+
+    @torch.no_grad()
+    def step(self):
+        for weight in self.param_groups[0]["params"]:
+            weight.copy_(self.state[weight].setdefault("master", weight.double()).sub_(weight.grad, alpha=0.05))
+
+
+def refusals(rank, workers):
+    def two_optimizers(model):
+        return [torch.optim.Muon([model[2].weight]), torch.optim.AdamW([model[0].weight])]
+
+    for make, cause in (
+        (two_optimizers, "second optimizer, AdamW, has stepped 0.weight"),
+        (lambda model: [MasterWeights(model.parameters())], "weights of its own"),
+    ):
+        optimizers = make(model := loops.net())
+        with pytest.raises(ValueError, match=cause), DiLoCo(model, optimizers[0], loops.config(**workers)) as diloco:
+            for _ in diloco.workers_in_turn():
+                model(torch.ones(2, 20)).sum().backward()
+                for optimizer in optimizers:
+                    optimizer.step()
+            diloco.step()
+
+
+def test_a_second_optimizer_and_one_with_weights_of_its_own_are_refused_in_one_process():
+    refusals(0, {"num_workers": 2})
+
+
+def under_a_launcher(rank):
+    dist.init_process_group("gloo")
+    refusals(rank, {})
+    counts = []
+    for wrap in (torch.nn.Sequential, lambda model: torch.compile(model, backend="eager")):
+        model = wrap(DistributedDataParallel(loops.net()))
+        counts.append(DiLoCo(model, loops.inner(model), timeout=60).num_workers)
+    model = torch.nn.Sequential(DistributedDataParallel(loops.net()), torch.nn.Linear(3, 1))
+    with pytest.raises(ValueError, match=r"leaves out 1\.weight"):
+        DiLoCo(model, loops.inner(model), timeout=60)
+    return counts
+
+
+def test_under_a_launcher_they_are_refused_too_and_ddp_is_found_inside_wrappers():
+    assert run_ranks(2, under_a_launcher) == [[1, 1]] * 2
+
+
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        lambda optimizer: torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.02, 10, base_momentum=0.2),
+        lambda optimizer: torch.optim.lr_scheduler.CyclicLR(optimizer, 0.01, 0.02, 3, base_momentum=0.2),
+    ],
+)
+def test_a_scheduler_that_cycles_momentum_cycles_muons(schedule):
+    ours, theirs = (torch.nn.Parameter(torch.zeros(12, 30)) for _ in range(2))
+    plain = torch.optim.SGD([theirs], 0.02, momentum=0.9)
+    optimizers, momentum = (Muon([ours]), plain), torch.zeros(12, 30)
+    schedules = [schedule(each) for each in optimizers]
+    for _ in range(8):
+        ours.grad = torch.randn(12, 30)
+        theirs.grad = copy.deepcopy(ours.grad)
+        for each in (*optimizers, *schedules):
+            each.step()
+        momentum = plain.state[theirs]["momentum_buffer"]
+    torch.testing.assert_close(optimizers[0].state[ours]["momentum_buffer"], momentum)

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.study import faulty, ledger, long_run, members, paper, stacked, traffic, tuning
+from benchmarks.study import faulty, ledger, long_run, members, paper, stacked, traffic, tuning, unusual
 from hf_muloco.experiments.recipes import load_recipe
 from hf_muloco.experiments.running import run_recipe
 from hf_muloco.scaling.choosing import CANDIDATES, LOSS_COSTS
 from hf_muloco.scaling.planner import COMPRESSIONS
 from tests import tiny
-from tests.sizes import not_in_quick
+from tests.sizes import in_full, not_in_quick
 
 
 @not_in_quick
@@ -97,3 +97,10 @@ def test_the_docs_give_the_recorded_runs_with_a_faulty_member(monkeypatch):
     page = (Path(__file__).parents[1] / "docs/results/faulty-members.md").read_text("utf-8")
     shown = " ".join(page.replace("|", " ").split())
     assert all(" ".join(line.split()) in shown for line in faulty.tables(ledger.Ledger(ledger.RECORD)).splitlines())
+
+
+@not_in_quick
+@pytest.mark.parametrize("seed", [seed if seed in (1000, 1001, 1002) else in_full(seed) for seed in range(1000, 1014)])
+def test_unusual_healthy_runs_that_the_study_has_not_seen_are_neither_left_out_nor_paused(seed):
+    found = unusual.train(unusual.Scenario.drawn(seed), acts=True)
+    assert not found["left_out"] and not found["paused"] and found["loss"] < 1

@@ -6,27 +6,29 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from benchmarks.study import members
+from benchmarks.study import members, unusual
 from benchmarks.study.ledger import Ledger, recipe, side_by_side
 from benchmarks.study.members import FAULTS, OTHER_TEXTS, Member
 from hf_muloco.experiments.recipes import Recipe
 from hf_muloco.units import table
 
-SEED, FAULTY_FROM, HEALTHY_RUNS = 1, 30, 100
+SEED, FAULTY_FROM, HEALTHY_RUNS, UNUSUAL_RUNS = 1, 30, 60, 140
 #: What the search of the part `traffic` found for H = 30. Each worker has one sequence in a step, as it has there.
 TUNED = {"sync_interval": 30, "outer_momentum": 0.8, "outer_learning_rate": 0.8, "learning_rate": 0.0156}
 CODERS: dict[str, Recipe] = {"fp32": {}, "4 bits": {"compression": "rotated", "compression_bits": 4}}
 ABSENT = "absent"
 
 
-def with_fault(ledger: Ledger, workers: int, coder: str, fault: str, acts: bool = True) -> dict[str, Any]:
+def with_fault(
+    ledger: Ledger, workers: int, coder: str, fault: str, acts: bool = True, own_data: bool = False
+) -> dict[str, Any]:
     """The last worker has the `fault` from round `FAULTY_FROM` on, or is `ABSENT` from then on."""
     settings = TUNED | CODERS[coder] | {"max_steps": 3000, "num_workers": workers, "global_batch_size": workers}
     settings |= {"seed": SEED}
 
     def measure() -> dict[str, Any]:
         odd = Member(rounds=range(1, FAULTY_FROM)) if fault == ABSENT else Member(fault=fault, faulty_from=FAULTY_FROM)
-        outcome = members.run(recipe(settings), [*[Member()] * (workers - 1), odd], acts, ledger.compiled)
+        outcome = members.run(recipe(settings), [*[Member()] * (workers - 1), odd], acts, ledger.compiled, own_data)
         named = outcome.first_named(workers - 1)
         return {
             "loss": round(outcome.loss, 5) if math.isfinite(outcome.loss) else None,
@@ -35,7 +37,9 @@ def with_fault(ledger: Ledger, workers: int, coder: str, fault: str, acts: bool 
             "paused": bool(outcome.pauses),
         }
 
-    return ledger.entry(settings | {"fault": fault, "guard_members": acts}, measure)
+    return ledger.entry(
+        settings | {"fault": fault, "guard_members": acts} | ({"own_data": True} if own_data else {}), measure
+    )
 
 
 def drawn_run(seed: int) -> tuple[Recipe, list[Member]]:
@@ -75,8 +79,23 @@ def healthy(ledger: Ledger, seed: int) -> dict[str, Any]:
     return ledger.entry({"healthy members": seed}, measure)
 
 
-def _cell(ledger: Ledger, workers: int, coder: str, fault: str, acts: bool = True) -> str:
-    loss, base = with_fault(ledger, workers, coder, fault, acts)["loss"], with_fault(ledger, workers, coder, ABSENT)
+def healthy_but_unusual(ledger: Ledger, seed: int) -> dict[str, Any]:
+    return ledger.entry({"unusual members": seed}, lambda: unusual.measure(seed))
+
+
+def _unusual_table(ledger: Ledger) -> str:
+    runs, rows = [healthy_but_unusual(ledger, seed) for seed in range(UNUSUAL_RUNS)], []
+    for kind in unusual.KINDS:
+        own = [each for each in runs if each["kind"] == kind]
+        counts = (sum(each[count] for each in own) for count in ("deltas", "left_out", "bounded", "paused"))
+        cost = sum(each["loss"] for each in own) / sum(each["unguarded"] for each in own) - 1
+        rows.append((kind, len(own), *counts, f"{cost:+.1%}"))
+    return table(("Unusual runs", "Runs", "Deltas", "Left out", "Bounded", "Runs paused", "Loss over no guard"), rows)
+
+
+def _cell(ledger: Ledger, workers: int, coder: str, fault: str, acts: bool = True, own_data: bool = False) -> str:
+    loss = with_fault(ledger, workers, coder, fault, acts, own_data)["loss"]
+    base = with_fault(ledger, workers, coder, ABSENT)
     return f"{loss / base['loss'] - 1:+.1%}" if loss else "diverged"
 
 
@@ -87,11 +106,18 @@ def tables(ledger: Ledger) -> str:
             fault,
             *(_cell(ledger, *arm, fault) for arm in arms),
             max(with_fault(ledger, *arm, fault)["named_in"] or math.inf for arm in arms),
+            _cell(ledger, 4, "fp32", fault, own_data=True),
             _cell(ledger, 4, "fp32", fault, False),
         )
         for fault in FAULTS
     ]
-    header = ("Fault", *(f"K = {workers}, {coder}" for workers, coder in arms), "Named in round", "No guard")
+    header = (
+        "Fault",
+        *(f"K = {workers}, {coder}" for workers, coder in arms),
+        "Named in round",
+        "Own data",
+        "No guard",
+    )
     runs = [healthy(ledger, seed) for seed in range(HEALTHY_RUNS)]
     counts = ("deltas", "left_out", "bounded", "named", "paused")
     totals = [
@@ -101,12 +127,14 @@ def tables(ledger: Ledger) -> str:
     ]
     base = fmean(with_fault(ledger, *arm, ABSENT)["loss"] for arm in arms)
     labels = ("Healthy runs", "Runs", "Deltas", "Left out", "Bounded", "Workers named", "Runs paused")
-    return f"{table(header, rows)}\nThe mean loss without the member is {base:.3f}.\n\n{table(labels, totals)}"
+    faults = f"{table(header, rows)}\nThe mean loss without the member is {base:.3f}."
+    return "\n\n".join([faults, table(labels, totals), _unusual_table(ledger)])
 
 
 def run(ledger: Ledger, output: Path) -> None:
+    side_by_side(healthy_but_unusual, [(ledger, seed) for seed in range(UNUSUAL_RUNS)])
     side_by_side(healthy, [(ledger, seed) for seed in range(HEALTHY_RUNS)])
     jobs = [(workers, coder, fault, True) for workers in (4, 8) for coder in CODERS for fault in (ABSENT, *FAULTS)]
-    jobs += [(4, "fp32", fault, False) for fault in FAULTS]
+    jobs += [(4, "fp32", fault, *how) for how in ((False,), (True, True)) for fault in FAULTS]
     side_by_side(with_fault, [(ledger, *job) for job in jobs])
     print(tables(ledger))

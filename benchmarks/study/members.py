@@ -22,6 +22,7 @@ from transformers import get_scheduler
 from benchmarks.study import stacked
 from benchmarks.study.stacked_model import Batch, Constants, summed_losses
 from hf_muloco.data import Corpus, TokenStream, open_source
+from hf_muloco.diloco.step_sizes import StepSizes
 from hf_muloco.experiments.job import Job
 from hf_muloco.experiments.recipes import Recipe
 from hf_muloco.experiments.running import resolve_arguments
@@ -95,8 +96,23 @@ def _data(job: str, members: list[Member], seed: int, sequences: int, steps: int
     return data
 
 
-def run(recipe: Recipe, members: list[Member], acts: bool = True, compiled: bool = False) -> Outcome:
-    """`acts` is `guard_members`. A run that would pause itself goes on."""
+def decide(
+    headers: list[Delta], last: Decision, timetable: Timetable, weights_norm: float, acts: bool
+) -> tuple[Decision, str | None]:
+    """The round after `last`, and why the run would pause itself there."""
+    usual = judging.usual_norm(last, 0)
+    finite, faults = judging.reject_outliers(judging.with_explained_norms(headers, weights_norm), usual, weights_norm)
+    counted, left_out, conduct = guard.judge(finite, last, usual, acts)
+    decision = replace(judging.propose(last, timetable, 0, counted, faults + left_out, ()), conduct=conduct)
+    decision = replace(decision, trends=divergence.follow_losses(last, decision))
+    found = divergence.find(last, decision, 1.0)
+    return decision, found and found.reason
+
+
+def run(
+    recipe: Recipe, members: list[Member], acts: bool = True, compiled: bool = False, own_data: bool = False
+) -> Outcome:
+    """`acts` is `guard_members`, and `own_data` is implied by a member's text. A run that would pause goes on."""
     _, args = resolve_arguments(recipe | {"use_cpu": True})
     job = json.dumps({name: recipe[name] for name in Job.__dataclass_fields__ if name in recipe})
     materials, count, interval = stacked.materials(job), len(members), args.sync_interval
@@ -122,6 +138,10 @@ def run(recipe: Recipe, members: list[Member], acts: bool = True, compiled: bool
     wire = Wire([each.shape for each in shared], range(len(shared)), settings.compressor)
     (part,), buffers = wire.parts, wire.buffers(2, torch.device("cpu"))
     forward = stacked.compiled_losses() if compiled else summed_losses
+    step_sizes, weights_norm = (
+        StepSizes(optimizer, [list(weights.values())]),
+        float(torch.nn.utils.get_total_norm(shared)),
+    )
     outcome, last = Outcome(math.inf, [], {}), Decision()
     for number in range(1, timetable.last + 1):
         steps = {n: each.short.get(number, interval) for n, each in enumerate(members) if number in each.rounds}
@@ -130,7 +150,7 @@ def run(recipe: Recipe, members: list[Member], acts: bool = True, compiled: bool
         for name, each in (item for state in optimizer.state.values() for item in state.items()):
             if isinstance(each, Tensor) and each.ndim and name != "exp_avg_sq":
                 each[joiners] = 0
-        losses, deltas, rates = [], {}, []
+        losses, deltas, rates, reaches = [], {}, [], []
         for step in range(1, interval + 1):
             batch = Batch(*(each[(number - 1) * interval + step - 1] for each in data))
             losses.append(forward(weights, batch, constants) / (batch.targets != IGNORE_INDEX).sum((1, 2)))
@@ -143,6 +163,7 @@ def run(recipe: Recipe, members: list[Member], acts: bool = True, compiled: bool
             schedule.step()
             # As a trainer's worker reports it, which has moved its schedule on by then.
             rates.append(schedule.get_last_lr()[0])
+            reaches += step_sizes.of_last_step() or ()
             for each, start in zip(local, before or (), strict=False):
                 each[joiners] = start.lerp(each[joiners], step / WARM_UP_STEPS)
             for seat in (seat for seat in steps if steps[seat] == step):
@@ -156,21 +177,20 @@ def run(recipe: Recipe, members: list[Member], acts: bool = True, compiled: bool
             samples = steps[seat] * round(member.batch * sequences) * (1000 if fault == FAULTS[4] else 1)
             header = Delta(seat, 1, str(seat), steps[seat], sequences=samples, share=steps[seat] / interval)
             measured = {
+                # The optimizer steps a stack of all workers' weights.
+                "norm_at_rate": sum(each.at_rate for each in reaches[: steps[seat]]) / math.sqrt(count),
+                "most_norm": sum(each.most for each in reaches[: steps[seat]]) / math.sqrt(count),
                 "learning_rate": fmean(rates[: steps[seat]]),
                 "loss": float(torch.stack(losses).detach()[: steps[seat], seat].mean()),
                 "norm": float(part.decode(payloads[seat], buffers[0]).norm()),
                 "signs": signs.pack(signs.sample(delta, [0] * len(sizes), sizes, wire.size, number)),
             }
-            headers.append(replace(header, **measured, own_data=any(e.text for e in members)))
-        usual = judging.usual_norm(last, 0)
-        finite, faults = judging.reject_outliers(headers, usual, math.inf)
-        counted, left_out, conduct = guard.judge(finite, last, usual, acts)
-        decision = replace(judging.propose(last, timetable, 0, counted, faults + left_out, ()), conduct=conduct)
-        decision = replace(decision, trends=divergence.follow_losses(last, decision))
-        if found := divergence.find(last, decision, 1.0):
-            outcome.pauses[number] = found.reason
+            headers.append(replace(header, **measured, own_data=own_data or any(e.text for e in members)))
+        decision, pause = decide(headers, last, timetable, weights_norm, acts)
+        if pause:
+            outcome.pauses[number] = pause
         outcome.log.append(last := decision)
-        if counted:
+        if counted := decision.deltas:
             mean, _ = part.weighted_mean([payloads[each.seat] for each in counted], decision.weights, buffers)
             mean = part.decode(part.encode(part.unflatten(mean)), buffers[1])
             for tensors in zip(part.select(shared), part.select(velocity), part.unflatten(mean), strict=True):

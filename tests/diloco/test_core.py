@@ -257,13 +257,13 @@ def test_hosted_workers_keep_their_own_state_in_a_wrapped_optimizer(wrap):
     assert tiny.relative_gap(tiny.weights(model), loops.expected(2), tiny.weights(loops.net())) < 1e-5
 
 
-def test_hosted_workers_refuse_an_optimizer_whose_state_they_would_share():
+def test_an_optimizer_that_keeps_state_in_another_is_refused():
     model = loops.net()
     optimizer = loops.inner(model)
     optimizer.base_optimizer = torch.optim.Adam(model.parameters())
-    DiLoCo(model, optimizer).close()
-    with pytest.raises(ValueError, match="state in the Adam that it wraps"):
-        DiLoCo(model, optimizer, loops.config(num_workers=2))
+    for workers in (1, 2):
+        with pytest.raises(ValueError, match="state in the Adam that it wraps"):
+            DiLoCo(model, optimizer, loops.config(num_workers=workers))
 
 
 @pytest.mark.parametrize("name", ["model", "optimizer", "config", "outer_optimizer", "timeout"])

@@ -22,7 +22,10 @@ def deltas(**columns):
 
 
 def counted(found, usual=0.0, weights_norm=100.0):
-    return [delta.seat for delta in judging.reject_outliers(found, usual, weights_norm)[0]]
+    return [
+        delta.seat
+        for delta in judging.reject_outliers(judging.with_explained_norms(found, weights_norm), usual, weights_norm)[0]
+    ]
 
 
 def test_two_wild_deltas_do_not_vouch_for_each_other_and_a_short_round_makes_no_other_look_wild():
@@ -35,6 +38,12 @@ def test_a_lone_delta_is_compared_with_earlier_rounds_and_with_the_weights():
     assert counted(deltas(norm=[1e4])) == []
     # After a schedule has restarted from a rate of nearly nothing.
     assert counted(deltas(norm=[1.0]), usual=1e-6) == [0]
+
+
+def test_a_norm_that_a_workers_own_steps_explain_is_never_wild_unless_its_rate_is():
+    beside_idle_peers = {"norm": [0.01, 0.01, 50.0], "most_norm": [60.0] * 3}
+    assert counted(deltas(**beside_idle_peers, learning_rate=[1.0, 1.0, 1.0])) == [0, 1, 2]
+    assert counted(deltas(**beside_idle_peers, learning_rate=[1.0, 1.0, 10.0])) == [0, 1]
 
 
 def test_the_writer_stays_unless_it_is_gone_or_disagrees_or_another_can_do_more():

@@ -24,6 +24,7 @@ from hf_muloco.diloco.global_model import GlobalModel
 from hf_muloco.diloco.inner_optimizer import OtherOptimizers, guard_optimizer, unwrapped
 from hf_muloco.diloco.launch import Launch
 from hf_muloco.diloco.outer import Outcome, OuterStep
+from hf_muloco.diloco.step_sizes import StepSizes
 from hf_muloco.diloco.workers import HostedWorkers
 from hf_muloco.distributed.errors import explaining_lost_peers
 from hf_muloco.distributed.launch import claim_cores, without_wrappers
@@ -113,6 +114,8 @@ class DiLoCo:
             self.outer = _make_outer_step(self.workers, self.config, outer_optimizer)
         self.extensions = compatibility.describe_extensions(optimizer, self.outer)
         control_group.require_same(self.extensions)
+        parameters = list(self.workers.parameters.values())
+        self._step_sizes = StepSizes(optimizer, [[parameters[i] for i in each] for each in self.outer.fragments])
         self.global_model = GlobalModel(self.workers, self.outer)
         self.outer.on_restart = self.global_model.mend_worker
         self.outer.on_applied = self._note_outer_step
@@ -278,7 +281,9 @@ class DiLoCo:
         self.workers.end_step()
         self._note_frozen()
         rates = [group["lr"] for group in self.workers.optimizer.param_groups if isinstance(group.get("lr"), float)]
-        work = work._replace(learning_rate=max(filter(math.isfinite, rates), default=None))
+        work = work._replace(
+            learning_rate=max(filter(math.isfinite, rates), default=None), reach=self._step_sizes.of_last_step()
+        )
         return self.exchanging(functools.partial(self.exchange.after_inner_step, work))
 
     def hand_in_remaining_work(self) -> list[OuterStepInfo]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
+from hf_muloco.diloco.step_sizes import Reach
 from hf_muloco.distributed.state import StateDict, TensorNames
 
 
@@ -16,6 +17,8 @@ class Work(NamedTuple):
     #: This rank's loss.
     loss: Tensor | None = None
     learning_rate: float | None = None
+    #: How far the step can have moved each fragment.
+    reach: list[Reach] | None = None
 
 
 class Exchange(Protocol):

@@ -56,10 +56,10 @@ class Reporter:
         self._warn_of_missing_samples(decision)
         if self.follower.is_finished and (pause := decision.standing.pause) and pause.reason:
             self.say("%s", describe_pause(pause, self.address))
-        if own and own.startswith(guard.STAYS_WRONG):
-            # It goes on handing in, so that it counts again once it is right, and `min_workers` is still met.
-            return False
         is_bad = own is not None and own.startswith((judging.NOT_FINITE, judging.TOO_LARGE))
+        if own and own.startswith((guard.STAYS_WRONG, judging.TOO_LARGE)):
+            # It goes on handing in, so that it counts again once it is right, and `min_workers` is still met.
+            return is_bad
         self._bad_deltas = self._bad_deltas + 1 if own else 0 if counted else self._bad_deltas
         if decision.standing.pause:
             self._bad_deltas = 0

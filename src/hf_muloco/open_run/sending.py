@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hf_muloco.compression.joining import join, scatter
 from hf_muloco.diloco.exchange import Work
+from hf_muloco.diloco.step_sizes import Reach
 from hf_muloco.open_run.following import Follower
 from hf_muloco.open_run.protocol import signs
 from hf_muloco.open_run.protocol.averaging import own_name
@@ -46,11 +47,15 @@ class Sender:
         #: For each fragment, the sequences and steps since it was last sent.
         self._sequences = [0] * len(self.outer.fragments)
         self._steps = [0] * len(self.outer.fragments)
+        #: And how far those steps can have moved it.
+        self._reach = [Reach()] * len(self.outer.fragments)
 
     def note_step(self, work: Work) -> None:
         self._sequences = [count + (1 if work.samples is None else work.samples) for count in self._sequences]
         self._steps = [count + 1 for count in self._steps]
         self._work.append(work)
+        for fragment, (at_rate, most) in enumerate(work.reach or ()):
+            self._reach[fragment] = Reach(self._reach[fragment].at_rate + at_rate, self._reach[fragment].most + most)
 
     def send(self, number: int, own: Round | None, header: Delta) -> Sent:
         """The first rank has the round to hand the delta in to. `header` says who sends it, and this adds the rest."""
@@ -81,10 +86,13 @@ class Sender:
                 digest=sent.digest,
                 frozen=sorted(outer.frozen),
                 learning_rate=statistics.fmean(rates) if rates else None,
+                norm_at_rate=self._reach[fragment].at_rate,
+                most_norm=self._reach[fragment].most,
                 signs=signs.pack(totals[2:]) if len(totals) > 2 else "",
             )
             own.hand_in(delta, sent.is_whole)
         self._sequences[fragment] = self._steps[fragment] = 0
+        self._reach[fragment] = Reach()
         self._work = []
         return sent
 

@@ -16,7 +16,8 @@ SETTLING_ROUNDS, HIGH_ROUNDS = 4, 2
 # A loss is high if it is above its lowest by this share, by this much, and by this many of its usual rises.
 LOSS_SHARE, LOSS_MARGIN, USUAL_RISES = 0.25, 0.3, 12
 SMOOTHING, RISE_MEMORY = 0.7, 20
-# The deltas have blown up if most have this many times the usual norm, beyond what a higher rate or H explains.
+# The deltas have blown up if most have this many times the usual norm, beyond what a higher rate or H explains,
+# and more than their own steps can.
 NORM_RATIO = 5.0
 
 
@@ -32,8 +33,12 @@ def follow_losses(previous: Decision, decision: Decision) -> dict[str, Trend]:
         for name, each in previous.trends.items()
         if decision.round - each.round < REMEMBERED_ROUNDS or name in decision.conduct
     }
+    # A new site pulls the model towards its own data, and the others' losses then rise for a good reason.
+    if any(delta.own_data and delta.name not in trends and delta.loss for delta in decision.deltas):
+        trends = {}
     for delta in decision.deltas:
-        if delta.loss is not None:
+        # A loss of exactly 0 is that of a round without a reward or a target, and says nothing of the weights.
+        if delta.loss:
             trends[delta.name] = _follow(trends.get(delta.name), delta.loss, decision.round)
     return trends
 
@@ -74,7 +79,7 @@ def find(previous: Decision, decision: Decision, growth: float) -> Divergence | 
 
 
 def _of_losses(decision: Decision) -> Divergence | None:
-    trends = [decision.trends[delta.name] for delta in decision.deltas if delta.loss is not None]
+    trends = [decision.trends[delta.name] for delta in decision.deltas if delta.loss]
     high = [each for each in trends if each.high_rounds >= HIGH_ROUNDS]
     if 2 * len(high) <= len(trends):
         return None
@@ -94,7 +99,8 @@ def _of_norms(previous: Decision, decision: Decision, growth: float) -> Divergen
         growth *= rates[1] / rates[0]
     # Not scaled up to a whole round: a short one's first steps go further than its share.
     norm = statistics.median_low(delta.norm or 0.0 for delta in decision.deltas)
-    if norm <= NORM_RATIO * usual * growth:
+    unexplained = sum(map(judging.is_beyond_its_steps, decision.deltas))
+    if norm <= NORM_RATIO * usual * growth or 2 * unexplained <= len(decision.deltas):
         return None
     return Divergence(f"its workers' deltas have {norm / usual:.0f} times their usual norm", previous.round - 1)
 
@@ -105,11 +111,12 @@ def _mean_rate(deltas: Sequence[Delta]) -> float | None:
 
 
 def _of_faults(previous: Decision, decision: Decision) -> Divergence | None:
-    """A lone worker is not told from its run, and stops by itself."""
+    """A lone worker whose deltas are not finite is not told from its run, and stops by itself."""
 
     def is_broken(entry: Decision) -> bool:
         reasons = [each.reason.startswith((judging.NOT_FINITE, judging.TOO_LARGE)) for each in entry.left_out]
-        return not entry.deltas and len(reasons) > 1 and all(reasons)
+        stops = len(reasons) == 1 and entry.left_out[0].reason.startswith(judging.NOT_FINITE)
+        return bool(not entry.deltas and reasons and all(reasons) and not stops)
 
     if not (is_broken(previous) and is_broken(decision)):
         return None

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hf_muloco.open_run.protocol import signs
-from hf_muloco.open_run.protocol.judging import fault, norm_beside
+from hf_muloco.open_run.protocol.judging import fault, is_beyond_its_steps, norm_beside, whole_round_norm
 from hf_muloco.open_run.protocol.records import Conduct, Decision, Delta, Fault
 
 # A worker is named at this many strikes, and left out at the next number of conclusive ones. The last is the most.
@@ -23,6 +23,12 @@ NAMED, LEFT_OUT, MOST_STRIKES = 2, 3, 5
 REMEMBERED_ROUNDS = 100
 # A delta is scaled down if its norm is this many times the others'. That of a smaller batch may be up to twice that.
 NORM_RATIO, SMALL_BATCH_RATIO = 4.0, 2.0
+# Nor is it scaled down if its rate explains it, or below this share of that: about what noisy gradients make of a rate.
+NOISY_SHARE = 0.25
+# Others that move less than this share of it are idle, as without a reward. They are no measure for one that is not.
+IDLE_SHARE = 0.05
+# Directions are compared only between deltas whose norms are within this factor, or that their steps do not explain.
+ALIKE_RATIO = 2.0
 # A count of samples is not believed if it is this many times that of every other worker.
 COUNT_RATIO = 100
 # A delta is astray if it agrees with the others this much less than they do among themselves, and no more than
@@ -105,17 +111,23 @@ def _examine(
     # On data of its own, a worker may honestly have any loss, direction and norm.
     is_comparable = has_majority and not delta.own_data
     is_suspect = delta.name in previous.conduct and previous.conduct[delta.name].conclusive > 0
-    if reason := _is_astray(delta, others, agreement):
+    norm = statistics.median_high(norm_beside(each, delta) for each in others)
+    own = delta.norm or 0.0
+    # A worker that has a reward or a fresh optimizer, among others that do not, goes its own way. So does the reverse.
+    is_apart = own > ALIKE_RATIO * norm or ALIKE_RATIO * whole_round_norm(delta) < min(map(whole_round_norm, others))
+    is_apart |= any(each.loss == 0 for each in (delta, *others))
+    if (not is_apart or is_beyond_its_steps(delta)) and (reason := _is_astray(delta, others, agreement)):
         findings.append(Finding(reason + ", which its own data may explain" * delta.own_data, is_comparable))
         # One round without agreement may be chance, and must then leave a large batch its weight.
         if is_comparable and (is_suspect or reason == OPPOSED or _has_high_loss(delta, others)):
             delta = replace(delta, discount=min(1.0, statistics.median_high(e.claim for e in others) / delta.claim))
-    norm = statistics.median_high(norm_beside(each, delta) for each in others)
     norm = norm if has_majority else max(norm, usual)
     smaller = math.sqrt(statistics.median_high(map(_batch, others)) / _batch(delta))
-    if norm and (ratio := (delta.norm or 0.0) / norm) > NORM_RATIO * min(max(smaller, 1.0), SMALL_BATCH_RATIO):
-        findings.append(Finding(f"its norm is {ratio:.0f} times the others'", is_comparable))
-        delta = replace(delta, scale=1 / ratio)
+    explained = delta.most_norm if norm < IDLE_SHARE * delta.norm_at_rate else delta.norm_at_rate
+    if norm and own > max(NORM_RATIO * min(max(smaller, 1.0), SMALL_BATCH_RATIO) * norm, explained):
+        reason = f"its norm is {own / norm:.0f} times the others'"
+        findings.append(Finding(reason, is_comparable and is_beyond_its_steps(delta)))
+        delta = replace(delta, scale=max(norm, NOISY_SHARE * delta.norm_at_rate) / own)
     if (ratio := _batch(delta) / max(map(_batch, others))) > COUNT_RATIO:
         findings.append(Finding(f"it claims {ratio:,.0f} times the samples of any other", False))
         if has_majority:

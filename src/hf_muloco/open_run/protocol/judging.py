@@ -3,16 +3,20 @@
 import statistics
 from collections import Counter
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 from hf_muloco.open_run.protocol.records import Decision, Delta, Fault
 from hf_muloco.open_run.protocol.timetable import Timetable
 
-# A delta is left out if its norm is this many times that of the others and of the rounds before.
+# A delta is left out if its norm is this many times that of the others and of the rounds before, and more than its
+# own steps can explain. Peers and earlier rounds alone are no measure: they can honestly be near zero.
 MAX_NORM_RATIO = 20.0
 # How much of the usual norm is remembered from round to round. It must outlast a dip in the rate.
 MEMORY = 0.9
-# With no other delta to compare with, this share of the weights' norm is never unusual: the rate may have restarted.
+# If the optimizer's rate limits nothing, this share of the weights' norm is never unusual.
 HARMLESS = 0.005
+# A worker's rate explains its norm up to this many times the others' rate. Beyond that, the rate is the fault.
+RATE_RATIO = 2.0
 NOT_FINITE, TOO_LARGE = "it is not finite", "it is wildly large"
 
 
@@ -32,6 +36,28 @@ def norm_beside(other: Delta, delta: Delta) -> float:
     return whole_round_norm(other)
 
 
+def with_explained_norms(deltas: Sequence[Delta], weights_norm: float) -> list[Delta]:
+    """The deltas, with the norms that count as explained by each one's own steps."""
+    found = []
+    for delta in deltas:
+        rates = [
+            each.learning_rate
+            for each in deltas
+            if each is not delta and each.learning_rate and each.share >= delta.share
+        ]
+        believed = min(1.0, RATE_RATIO * max(rates) / delta.learning_rate) if rates and delta.learning_rate else 1.0
+        at_rate, most = believed * delta.norm_at_rate, believed * delta.most_norm
+        if not most:
+            at_rate, most = HARMLESS * weights_norm, MAX_NORM_RATIO * HARMLESS * weights_norm
+        # Every entry of the log has them, so they are kept short.
+        found.append(replace(delta, norm_at_rate=float(f"{at_rate:.4g}"), most_norm=float(f"{most:.4g}")))
+    return found
+
+
+def is_beyond_its_steps(delta: Delta) -> bool:
+    return (delta.norm or 0.0) > delta.most_norm
+
+
 def reject_outliers(deltas: Sequence[Delta], usual: float, weights_norm: float) -> tuple[list[Delta], list[Fault]]:
     """The deltas that can count, and the faults of the others. A delta of no sequences is neither."""
     faults = [fault(delta, NOT_FINITE) for delta in deltas if delta.norm is None]
@@ -39,9 +65,8 @@ def reject_outliers(deltas: Sequence[Delta], usual: float, weights_norm: float) 
     counted = []
     for delta in finite:
         others = [norm_beside(each, delta) for each in finite if each is not delta]
-        reference = max(usual, statistics.median_low(others or [bool(usual) * HARMLESS * weights_norm]))
-        reference = reference or weights_norm
-        if reference and (delta.norm or 0.0) > MAX_NORM_RATIO * reference:
+        reference = max(usual, statistics.median_low(others or [0.0])) or weights_norm
+        if reference and (delta.norm or 0.0) > MAX_NORM_RATIO * reference and is_beyond_its_steps(delta):
             faults.append(fault(delta, f"{TOO_LARGE}: a norm of {delta.norm:.3g}, where {reference:.3g} is usual"))
         else:
             counted.append(delta)

@@ -21,6 +21,7 @@ LATER_FIELDS = (
     *("can_snapshot", "reports_loss", "batch", "weight", "own_data", "owner", "ends_run", "examples", "data"),
     *("learning_rate", "signs", "snapshots", "discount", "scale", "follows_orders", "min_workers"),
     *("order", "standing", "kept", "conduct", "trends", "dealt", "pseudogradient_norm"),
+    *("norm_at_rate", "most_norm"),
 )
 # Earlier releases need the first name. An entry that they would misread has the second, so that they refuse it.
 ATTEMPT, GUARDED_ATTEMPT = "attempt", "proposal"
@@ -69,6 +70,9 @@ class Delta:
     #: The guard's bounds: factors on the weight that it claims, and on the delta itself.
     discount: float = 1.0
     scale: float = 1.0
+    #: The two norms of the `Reach` of its steps. They are 0 if its optimizer's rate limits nothing.
+    norm_at_rate: float = 0.0
+    most_norm: float = 0.0
 
     @property
     def claim(self) -> float:

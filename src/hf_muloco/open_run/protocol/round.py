@@ -215,6 +215,7 @@ class Round:
         timetable = self.member.timetable
         usual = judging.usual_norm(self.previous, timetable.fragment(self.number)) * timetable.growth(self.number)
         sent = [each for each in found if isinstance(each, Delta) and each.name not in self.previous.standing.evicted]
+        sent = judging.with_explained_norms(sent, self.member.weights_norm)
         finite, faults = judging.reject_outliers(sent, usual, self.member.weights_norm)
         judged = guard.judge(finite, self.previous, usual, self.member.rules.guard_members)
         faults += [*judged.left_out, *(each for each in found if isinstance(each, Fault))]

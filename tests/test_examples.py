@@ -1,5 +1,6 @@
 """The scripts in `examples` and the guides' code, run as a reader would run them."""
 
+import dataclasses
 import os
 import re
 import runpy
@@ -11,12 +12,13 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
-from hf_muloco import DiLoCo, DiLoCoConfig
+from hf_muloco import DiLoCo, DiLoCoConfig, OpenRun
 from hf_muloco.compression import registry
 from tests import tiny
+from tests.open_run import launches
 from tests.open_run.launches import log_of
 from tests.ranks import free_port, run_ranks
-from tests.sizes import half_in_full, only_in_full
+from tests.sizes import half_in_full, not_in_quick, only_in_full
 
 ROOT = Path(__file__).parents[1]
 # Always predicting 0 has a loss of 0.5.
@@ -127,3 +129,28 @@ def test_the_plain_loop_guide_shards_two_workers():
     workers, weights = zip(*run_ranks(4, sharded_as_in_the_guide), strict=True)
     assert workers == (0, 0, 1, 1) and tiny.same(weights[0], weights[3])
     assert not tiny.same(weights[0], tiny.weights(tiny.model()))
+
+
+@not_in_quick
+def test_the_plain_loop_example_follows_an_amended_length(tmp_path, monkeypatch):
+    script = (ROOT / "examples/plain_loop.py").read_text("utf-8").replace("max_steps=500", "max_steps=50")
+    monkeypatch.setattr(sys, "argv", ["plain_loop.py", "--run_store", str(tmp_path)])
+    losses = []
+    for length in (200, 201):
+        exec(script, names := {})
+        losses.append(names["batch_loss"](names["model"], 4096, seed=0).item())
+        OpenRun(tmp_path).amend(max_steps=length)
+    assert names["diloco"].global_step == 200 and losses[1] < losses[0] / 2
+
+
+@not_in_quick
+def test_the_lightning_example_joins_late_and_hands_in_to_the_end(tmp_path):
+    example = runpy.run_path(str(ROOT / "examples/with_lightning.py"))
+    config = DiLoCoConfig(run_store=tmp_path / "store", sync_interval=4, max_steps=24)
+    for name, steps in {"early": 8, "late": -1}.items():
+        callback = example["DiLoCoCallback"](dataclasses.replace(config, worker_name=name))
+        quiet = {"logger": False, "enable_progress_bar": False, "accelerator": "cpu", "enable_checkpointing": False}
+        trainer = example["lightning"].Trainer(max_steps=steps, max_epochs=9, callbacks=[callback], **quiet)
+        trainer.fit(example["Regression"](), DataLoader(example["examples"](48, seed=1), batch_size=4))
+    names = [delta.name for entry in launches.log_of(tmp_path / "store") for delta in entry.deltas]
+    assert names == ["early"] * 2 + ["late"] * 4

@@ -13,7 +13,7 @@ from tests.sizes import half_in_full
 SOURCE = Path(__file__).parents[1] / "src" / "hf_muloco"
 # A module imports only from its own layer and from earlier ones. The longest name that matches gives its layer.
 LAYERS = [
-    "charts cpu_loops devices disk lazy network packaged registration units",
+    "charts cpu_loops devices disk lazy network packaged redaction registration units",
     "optim compression modeling scaling.paper",
     "distributed open_run.storage",
     "diloco",

@@ -32,8 +32,6 @@ from hf_muloco.scaling.planner import coding
 from hf_muloco.scaling.traffic import bytes_per_round
 from hf_muloco.units import table
 
-#: The runs that the docs report.
-RECORD = Path(__file__).with_name("larger.jsonl")
 WORKERS, LENGTH, VOCABULARY, INTERVAL, TOKENS_PER_PARAMETER = 8, 256, 2048, 30, 20
 VALIDATION_ROWS, TOKENIZER_FILES = 2048, 500
 # Longer files are mostly tables that a program wrote.
@@ -163,17 +161,16 @@ def main() -> None:
     parser.add_argument("--max_steps", type=int, default=1800, help="the batch follows, for 20 tokens a parameter")
     parser.add_argument("--text", default=f"{sysconfig.get_path('purelib')}/**/*.py", help="default: installed Python")
     parser.add_argument("--output", type=Path, default=Path("runs/study-larger"), help="one for each text")
-    parser.add_argument("--recorded", action="store_true", help="print the table of the runs that the docs report")
     parser.add_argument("--no_compile", action="store_true")
     options = parser.parse_args()
     size = {name: getattr(options, name) for name in ("width", "layers", "max_steps")}
     rows = rows_per_step(size) * options.max_steps
     path = options.output / f"rows-{rows}.safetensors"
-    if not options.recorded and not path.exists():
+    if not path.exists():
         options.output.mkdir(parents=True, exist_ok=True)
         write_rows(options.text, rows, path)
     print(f"{empty_model(model_config(size)).num_parameters():,} parameters, {rows * LENGTH:,} tokens", flush=True)
-    ledger = Ledger(RECORD if options.recorded else options.output / RECORD.name, not options.no_compile)
+    ledger = Ledger(options.output / "runs.jsonl", not options.no_compile)
     print(results_table(run(ledger, size, path)))
 
 

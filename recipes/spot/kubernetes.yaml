@@ -1,6 +1,6 @@
 # Four spot workers of an open run, named spot-0 to spot-3. Set the image, RUN_STORE and RECIPE, and then:
 #
-#   kubectl create secret generic muloco-keys --from-env-file keys.env
+#   kubectl create secret generic muloco-keys --from-env-file ~/keys.env
 #   kubectl apply --filename recipes/spot/kubernetes.yaml
 #
 # The image needs this package and your recipe, with the folder `recipes` in its working directory. It needs
@@ -49,6 +49,9 @@ spec:
             - secretRef: {name: muloco-keys}
           resources:
             limits: {nvidia.com/gpu: "8"}
+            # Checkpoints and large transfers wait in /output. Ask for what they need: an eviction for a full disk
+            # counts as a preemption, and the pod would be started again without end.
+            requests: {ephemeral-storage: 400Gi}
           volumeMounts:
             - {name: output, mountPath: /output}
             - {name: shared-memory, mountPath: /dev/shm}

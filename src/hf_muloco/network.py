@@ -1,4 +1,4 @@
-"""Telling network errors apart, trying again after those that may pass, and keeping secrets out of messages."""
+"""Telling network errors apart, and trying again after those that may pass."""
 
 import logging
 import random
@@ -9,6 +9,8 @@ from email.utils import parsedate_to_datetime
 from typing import TypeVar
 
 from huggingface_hub.utils import parse_ratelimit_headers
+
+from hf_muloco.redaction import without_secrets
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -44,11 +46,6 @@ def http_status(error: BaseException) -> int | None:
         if isinstance(cause, ConnectionError) and (found := XET_STATUS.search(str(cause))):
             return int(found[1])
     return None
-
-
-def without_secrets(text: object) -> str:
-    """`text` without the passwords and query strings of its URLs, which may hold signatures or tokens."""
-    return re.sub(r"(://[^\s?'\"]*)\?[^\s'\"]*", r"\1", re.sub(r"://[^/\s@]*:[^/\s@]*@", "://", str(text)))
 
 
 def server_message(error: BaseException) -> str | None:

@@ -1,3 +1,4 @@
+import gzip
 import os
 import subprocess
 
@@ -5,8 +6,9 @@ import pytest
 from accelerate.commands.launch import launch_command_parser
 
 from hf_muloco.cli.main import main
-from hf_muloco.experiments.recipes import load_recipe, recipe_names
-from hf_muloco.experiments.running import recipe_text
+from hf_muloco.experiments import loading
+from hf_muloco.experiments.recipes import load_recipe, recipe_names, split_recipe
+from hf_muloco.experiments.running import build_trainer, recipe_text, resolve_arguments
 from hf_muloco.packaged import packaged_folder
 
 RECIPE = """base: quickstart
@@ -106,3 +108,35 @@ def test_the_slurm_script_hands_the_launcher_what_it_accepts(tmp_path):
     given = launch_command_parser().parse_args(words[1:])
     assert (given.machine_rank, given.num_processes, given.main_process_ip) == (1, 8, "first")
     assert load_recipe(given.training_script_args[1], given.training_script_args[2:])["run_name"] == "a $b"
+
+
+@pytest.mark.parametrize(
+    ("line", "said"),
+    [
+        (f"run_name: &a {'x' * 10**5}\ndataset: [&b [{'*a,' * 300}], {'*b,' * 300}]", "characters"),
+        ("num_workers: 1000000", "num_workers=1000000 must .* at most 4,096"),
+        ("global_batch_size: 1e15", "global_batch_size.* at most"),
+        ("model_config: {num_hidden_layers: 100000}", "num_hidden_layers=100000 must be at most 1,024"),
+        ("model_config: {hidden_size: 100000000}", "hidden_size=100000000 must be at most"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_a_size_beyond_any_real_use_is_refused(tmp_path, line, said):
+    (tmp_path / "large.yaml").write_text(f"base: quickstart\n{line}\n")
+    with pytest.raises(ValueError, match=said):
+        resolve_arguments(load_recipe(str(tmp_path / "large.yaml")))
+
+
+def test_text_that_is_counted_in_epochs_is_limited_by_its_size_once_decompressed(tmp_path, monkeypatch):
+    monkeypatch.setattr(loading, "MAX_TABLE_BYTES", 10**5)
+    (tmp_path / "a.txt.gz").write_bytes(gzip.compress(b"".join(b"line %d of the words\n" % n for n in range(10**4))))
+    flags = ["--dataset", str(tmp_path / "a.txt.gz"), "--num_train_epochs", "1", "--output_dir", str(tmp_path)]
+    with pytest.raises(ValueError, match="too much to hold"):
+        build_trainer(load_recipe("quickstart", flags))
+
+
+def test_a_quoted_number_of_loras_is_read_and_other_text_is_named():
+    job, _ = split_recipe(load_recipe("sites", ["--lora_config", '{lora_dropout: "0.05", use_dora: "true"}']))
+    assert (loading.lora_config(job).lora_dropout, loading.lora_config(job).use_dora) == (0.05, True)
+    with pytest.raises(ValueError, match="lora_alpha: expected"):
+        loading.lora_config(split_recipe(load_recipe("sites", ["--lora_config", "{lora_alpha: much}"]))[0])

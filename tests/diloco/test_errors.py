@@ -10,8 +10,10 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 from hf_muloco import DiLoCo, Muon
+from hf_muloco.compression import register_compressor, registry
 from tests import tiny
 from tests.diloco import loops
+from tests.diloco.test_core import start
 from tests.ranks import run_ranks
 from tests.sizes import FULL, not_in_quick
 
@@ -76,15 +78,16 @@ def test_an_error_at_any_call_of_an_outer_step_leaves_the_workers_weights_or_the
         return found
 
     own, blended, moved, _ = last_step(-1)
-    start, seen = tiny.weights(loops.net()), set()
+    first, seen = tiny.weights(loops.net()), set()
     for number in every_call(7):
         _, found, lent, remaining = last_step(number)
         if remaining:
             break
-        kinds = {"own": own, "old": start, "new": moved, "blended": blended}
+        kinds = {"own": own, "old": first, "new": moved, "blended": blended}
         seen.add(kind := next((name for name, each in kinds.items() if tiny.same(found, each)), None))
-        assert kind and (tiny.same(lent, start) or tiny.same(lent, moved)), number
-    assert seen >= {"own", "old", "new"}
+        assert kind and (tiny.same(lent, first) or tiny.same(lent, moved)), number
+    # Few calls come after an outer optimizer of the user's has stepped, and a sample may miss them.
+    assert seen >= {"own", "old", "new"} - ({"new"} if "own" in case and not FULL else set())
 
 
 @not_in_quick
@@ -218,3 +221,39 @@ def test_a_scheduler_that_cycles_momentum_cycles_muons(schedule):
             each.step()
         momentum = plain.state[theirs]["momentum_buffer"]
     torch.testing.assert_close(optimizers[0].state[ours]["momentum_buffer"], momentum)
+
+
+class Smoothed(loops.Signs):
+    """Its payload depends on how often it has been called."""
+
+    calls = 0
+
+    def encode(self, matrix):
+        self.calls += 1
+        return super().encode(matrix * (1 + 1 / self.calls))
+
+    def state_dict(self):
+        return {"calls": torch.tensor(self.calls)}
+
+    def load_state_dict(self, state):
+        self.calls = int(state["calls"])
+
+
+def test_a_compressors_state_is_resumed_and_a_change_in_its_decoding_is_found(tmp_path, monkeypatch):
+    monkeypatch.setattr(registry, "_factories", {})
+    register_compressor("smoothed", Smoothed)
+    diloco, model, optimizer = start(compression="smoothed", num_workers=2)
+    loops.train(diloco, model, optimizer, 6)
+    saved = copy.deepcopy([model.state_dict(), optimizer.state_dict(), diloco.state_dict()])
+    with diloco:
+        loops.train(diloco, model, optimizer)
+    again = start(compression="smoothed", num_workers=2)
+    for part, state in zip((*again[1:], again[0]), saved, strict=True):
+        part.load_state_dict(state)
+    with again[0]:
+        loops.train(*again)
+    assert tiny.same(tiny.weights(again[1]), tiny.weights(model))
+    start(compression="smoothed", run_store=tmp_path, max_steps=4)[0].close()
+    monkeypatch.setattr(Smoothed, "decode", lambda *given: 2 * loops.Signs.decode(*given))
+    with pytest.raises(ValueError, match="decodes otherwise here"):
+        start(compression="smoothed", run_store=tmp_path, max_steps=4)

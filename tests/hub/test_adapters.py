@@ -8,7 +8,7 @@ import peft
 import pytest
 import torch
 from safetensors.torch import load_file
-from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer
+from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer, BitsAndBytesConfig
 
 from hf_muloco.cli.main import main
 from hf_muloco.data import train_tokenizer
@@ -42,12 +42,13 @@ KINDS = {
 }
 
 
-def train(folder, adapt=KINDS["lora"], kind=AutoModelForCausalLM, **settings):
-    zoo.model("llama", vocab_size=300).save_pretrained(folder / "base")
+def train(folder, adapt=KINDS["lora"], kind=AutoModelForCausalLM, tied=False, templates=None, **settings):
+    zoo.model("llama", vocab_size=300, tie_word_embeddings=tied).save_pretrained(folder / "base")
     extras = {
         "processing_class": train_tokenizer(tiny.sentences(50), 280),
         "data_collator": torch.utils.data.default_collate,
     }
+    extras["processing_class"].chat_template = templates
     run = launches.worker(folder, "a", net=adapt(kind.from_pretrained(folder / "base")), extras=extras, **settings)
     run.train()
     return run
@@ -98,7 +99,7 @@ def test_the_base_never_travels_and_another_base_is_refused(tmp_path, monkeypatc
     }
     assert found == {name: "lora" in name for name in found}
     zoo.model("llama", 1, vocab_size=300).save_pretrained("other")
-    zoo.model("llama", vocab_size=290).save_pretrained("smaller")
+    zoo.model("llama", vocab_size=300, intermediate_size=8).save_pretrained("smaller")
     for base, said in {"other": "does not have the frozen weights", "smaller": "other shapes"}.items():
         assert (
             main(["export", "store", "merged", "--merge", "--base_model", base]) == 1
@@ -108,15 +109,97 @@ def test_the_base_never_travels_and_another_base_is_refused(tmp_path, monkeypatc
     assert not (tmp_path / "merged").exists()
 
 
-@pytest.mark.parametrize(("flipped", "said"), [("lora_A", "stayed with the workers"), ("model.norm", "also trained")])
-def test_an_adapter_that_the_store_cannot_give_whole_is_refused(tmp_path, capsys, flipped, said):
+def flipping(part):
     def adapt(net):
         for name, parameter in (net := KINDS["lora"](net)).named_parameters():
-            parameter.requires_grad_(parameter.requires_grad != (flipped in name))
+            parameter.requires_grad_(parameter.requires_grad != (part in name))
         return net
 
-    train(tmp_path, adapt)
-    assert main(["export", str(tmp_path / "store"), str(tmp_path / "out")]) == 1 and said in capsys.readouterr().err
+    return adapt
+
+
+def resized(**lora):
+    def adapt(net):
+        net.resize_token_embeddings(304)
+        return wrapped(peft.LoraConfig(**LORA | lora))(net)
+
+    return adapt
+
+
+def drawn(net):
+    """As Transformers leaves a layer that the files lack, such as a new pooler."""
+    net.model.norm.weight = torch.nn.Parameter(torch.rand_like(net.model.norm.weight))
+    return KINDS["lora"](net)
+
+
+@pytest.mark.parametrize(
+    ("adapt", "said"),
+    [
+        (flipping("model.norm"), "model.norm.weight is trained"),
+        (resized(), "embed_tokens.weight is frozen, and has been resized"),
+        (drawn, "model.norm.weight is frozen, and was not in the base's files"),
+    ],
+)
+def test_what_the_store_could_not_rebuild_is_refused_before_the_run_begins(tmp_path, adapt, said):
+    with pytest.raises(ValueError, match=said):
+        train(tmp_path, adapt)
+    assert not launches.contents(tmp_path / "store")
+
+
+@pytest.mark.parametrize(("adapt", "said"), [(flipping("model.norm"), "also trained"), (drawn, "norm.weight differs")])
+def test_a_fixed_runs_folder_is_not_merged_into_another_model(tmp_path, capsys, adapt, said):
+    train(tmp_path, adapt, run_store=None, worker_name=None, straggler_patience=0.1).save_model()
+    assert main(["export", str(tmp_path / "a"), str(tmp_path / "out"), "--merge"]) == 1
+    assert said in capsys.readouterr().err
+
+
+def test_an_adapter_with_frozen_tensors_comes_from_a_workers_folder(tmp_path, monkeypatch, capsys):
+    (run := train(tmp_path, flipping("lora_A"))).save_model()
+    monkeypatch.chdir(tmp_path)
+    assert main(["export", "store", "out"]) == 1 and "stayed with the workers" in capsys.readouterr().err
+    assert main(["export", "a", "out", "--merge"]) == 0
+    torch.testing.assert_close(logits(AutoModelForCausalLM.from_pretrained("out")), logits(run.model))
+
+
+def in_four_bits(net):
+    quantised = {"quantization_config": BitsAndBytesConfig(load_in_4bit=True), "device_map": "cpu"}
+    return KINDS["lora"](AutoModelForCausalLM.from_pretrained(net.name_or_path, **quantised))
+
+
+BOTH_ENDS = ["embed_tokens", "lm_head"]
+ON_A_TIED_BASE = {
+    "on the head": wrapped(peft.LoraConfig(**LORA | {"target_modules": ["q_proj", "lm_head"]})),
+    "on the embeddings": wrapped(peft.LoraConfig(**LORA | {"target_modules": ["embed_tokens"]})),
+    "saved and tied": wrapped(peft.LoraConfig(**LORA, modules_to_save=BOTH_ENDS, ensure_weight_tying=True)),
+    "added tokens": resized(modules_to_save=BOTH_ENDS),
+    "trained tokens": wrapped(peft.LoraConfig(**LORA, trainable_token_indices=[1, 2, 3])),
+    "four bits": in_four_bits,
+}
+
+
+@not_in_quick
+@pytest.mark.parametrize("kind", ON_A_TIED_BASE)
+def test_a_merge_is_the_trained_model_with_its_end_tokens_and_templates(tmp_path, monkeypatch, kind):
+    def adapt(net):
+        (net := ON_A_TIED_BASE[kind](net)).generation_config.eos_token_id = [1, 7]
+        return net
+
+    templates = {"default": "{{ messages }}", "tool_use": "{{ tools }}"}
+    (run := train(tmp_path, adapt, tied=True, templates=templates)).save_model()
+    monkeypatch.chdir(tmp_path)
+    for source in ("store", "a"):
+        assert main(["export", source, f"of {source}", "--merge"]) == 0
+        merged = AutoModelForCausalLM.from_pretrained(f"of {source}")
+        torch.testing.assert_close(logits(merged), logits(run.model), rtol=0, atol=0.01 if "bits" in kind else 1e-5)
+        assert 7 in merged.generation_config.eos_token_id
+        assert AutoTokenizer.from_pretrained(f"of {source}").chat_template == templates
+
+
+def test_a_merge_that_computes_something_else_is_not_written(tmp_path, monkeypatch, capsys):
+    train(tmp_path)
+    monkeypatch.setattr(peft.tuners.lora.Linear, "get_delta_weight", lambda layer, _: torch.zeros_like(layer.weight))
+    assert main(["export", str(tmp_path / "store"), str(tmp_path / "out"), "--merge"]) == 1
+    assert "gives another model" in capsys.readouterr().err and not (tmp_path / "out").exists()
 
 
 def test_eval_of_a_store_measures_the_adapted_model(tmp_path, monkeypatch, capsys):

@@ -4,9 +4,15 @@ import uuid
 
 import pytest
 
-from hf_muloco.open_run.storage import client
+from hf_muloco.open_run.storage import client, cloud
 from tests.open_run.fake_s3 import FakeS3
 from tests.open_run.s3 import MISSING, WEED, S3Server
+
+
+@pytest.fixture(autouse=True)
+def quick_rewrites(monkeypatch):
+    """Every probe of a bucket would take a second. `test_cloud_rules.py` has the real pace."""
+    monkeypatch.setattr(cloud, "REWRITE_SECONDS", 0.0)
 
 
 @pytest.fixture(scope="session")

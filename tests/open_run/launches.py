@@ -10,6 +10,7 @@ from hf_muloco.diloco.outer import OuterStep
 from hf_muloco.open_run import history
 from hf_muloco.open_run.exchange import StoreExchange
 from hf_muloco.open_run.following import Follower
+from hf_muloco.open_run.storage import cloud
 from hf_muloco.open_run.storage.client import open_store
 from hf_muloco.optim.shards import local_shard
 from tests import tiny
@@ -24,6 +25,7 @@ def worker(folder, name, store=None, **settings):
 
 def _launched(rank, environment, function, arguments):
     os.environ.update(environment)
+    cloud.REWRITE_SECONDS = 0.0
     return function(*arguments)
 
 

@@ -180,7 +180,9 @@ def test_a_damaged_snapshot_is_passed_over_and_a_damaged_round_is_named(tmp_path
     damage(tmp_path.glob("store/means/00000006/*/*"))
     with pytest.raises(StoreError, match=r"cannot be taken up: means/00000006/0/0.safetensors is cut"):
         launches.worker(tmp_path, "b", **settings).train()
-    assert read_weights(store)[1] == 5
+    with pytest.raises(StoreError, match=r"cannot be read: means/00000006/0/0.safetensors is cut"):
+        read_weights(store)
+    assert read_weights(store, 0)[1] == 0
 
 
 @not_in_quick

@@ -371,7 +371,7 @@ def test_a_store_of_format_1_takes_orders(tmp_path):
     assert tiny.same(read_weights(open_store(run.address))[0], at_five)
     test_format.worker(tmp_path, "c").train()
     assert (run.status()["step"], run.status()["seats"]) == (15, 3)
-    assert json.loads((tmp_path / "store/run.json").read_text())["version"] == 4
+    assert json.loads((tmp_path / "store/run.json").read_text())["version"] == 5
 
 
 def test_a_plain_loop_follows_the_length_the_seats_and_a_rewind_and_drops_abandoned_state(tmp_path):

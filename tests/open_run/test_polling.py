@@ -2,16 +2,13 @@
 
 import json
 import re
-from collections import Counter
 from pathlib import Path
 
 import pytest
 
-from hf_muloco import DiLoCoConfig
 from hf_muloco.cli.main import main
 from hf_muloco.compression import make_compressor
-from hf_muloco.open_run.protocol import averaging, definition, wire
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.open_run.protocol import averaging, wire
 from hf_muloco.scaling.traffic import open_run_costs
 from tests.open_run.simulation import Plan, Simulation, requests_in_a_round
 from tests.sizes import in_full, not_in_quick
@@ -57,12 +54,3 @@ def test_the_guides_run_on_a_hub_bucket_fits_a_free_account_and_plan_knows_its_r
     counts, seconds = requests_in_a_round(Plan(4, min_workers=4, **MINUTE | timing | {"shapes": shapes}))
     assert sum(counts.values()) * 300 / seconds < 1000
     assert sum(counts.values()) == pytest.approx(chosen["bill"]["requests_per_round"], rel=0.2)
-
-
-def test_a_run_of_many_seats_keeps_earlier_releases_out_and_one_of_few_does_not(tmp_path):
-    versions = Counter()
-    for seats in (64, 65):
-        ours = {"settings": DiLoCoConfig(num_workers=seats, max_steps=1).recorded(), "reading": {}}
-        run = definition.begin_run(open_store(str(tmp_path / str(seats)), create=True), ours)
-        versions[seats] = run["few_parts"] and run["version"]
-    assert versions == {64: 1, 65: 4}

@@ -142,7 +142,6 @@ def test_bad_data_begins_no_run(tmp_path):
         ({"save_strategy": "epoch"}, "no epochs to count"),
         ({"method": "muon"}, "run_store='store' applies to the outer step"),
         ({"load_best_model_at_end": True}, "load_best_model_at_end in an open run"),
-        ({"average_buffers": True}, "average_buffers in an open run"),
         ({"hub_strategy": "checkpoint"}, "the store is what resumes it"),
         ({"push_to_hub": True}, "Set hub_model_id"),
     ],

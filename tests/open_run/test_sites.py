@@ -14,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from transformers import EarlyStoppingCallback
 
+from hf_muloco import OpenRun
 from hf_muloco.cli.main import main
 from hf_muloco.data import Corpus, TokenStream, open_source, train_tokenizer
 from hf_muloco.diloco import DiLoCoConfig
@@ -261,3 +262,36 @@ def test_a_site_that_would_end_on_another_model_is_refused(tmp_path, settings, s
         train(tmp_path, "clinic", BEST | settings)
     assert launches.contents(tmp_path / "store") == before
     assert train(tmp_path, "clinic", BEST | {"seed": 7, "train_sampling_strategy": "random"})[2].global_step == 6
+
+
+def site_with_errors(folder, name, errors):
+    values = iter(errors)
+    best = {"eval_strategy": "steps", "save_strategy": "steps", "eval_steps": 3, "save_steps": 3, "max_steps": 9}
+    best |= {"load_best_model_at_end": True, "metric_for_best_model": "error", "greater_is_better": False}
+    extras = {"compute_metrics": lambda _: {"error": next(values)}}
+    run = launches.worker(folder, name, own_data=True, min_workers=2, eval_data=tiny.examples(2), extras=extras, **best)
+    run.train()
+    return run.state.best_global_step
+
+
+def test_weights_that_give_any_site_a_metric_that_is_not_finite_are_not_the_best(tmp_path):
+    errors = {"a": [1.0, 0.5, 0.1], "b": [1.0, 0.5, float("nan")]}
+    assert launches.together(*((1, site_with_errors, tmp_path, *item) for item in errors.items())) == [6, 6]
+
+
+def test_an_empty_validation_set_is_refused_before_the_site_takes_a_seat(tmp_path):
+    best = {"eval_strategy": "steps", "save_strategy": "steps", "load_best_model_at_end": True}
+    with pytest.raises(ValueError, match="eval_dataset is empty"):
+        launches.worker(tmp_path, "a", own_data=True, eval_data=[], **best).train()
+    assert not launches.contents(tmp_path / "store")
+
+
+def test_the_card_and_a_refusal_give_the_run_as_it_was_amended(tmp_path):
+    launches.worker(tmp_path, "a", max_steps=3).train()
+    OpenRun(tmp_path / "store").amend(max_steps=6, num_workers=3, learning_rate=0.005)
+    with pytest.raises(ValueError, match=r"learning_rate is 0\.5 here and 0\.005 in the run"):
+        launches.worker(tmp_path, "a", max_steps=3, learning_rate=0.5).train()
+    (run := launches.worker(tmp_path, "a", max_steps=3)).train()
+    run.create_model_card()
+    card = (tmp_path / "a/README.md").read_text()
+    assert "up to 3 at a time" in card and "run.amend(max_steps=6, learning_rate=0.005, num_workers=3)" in card

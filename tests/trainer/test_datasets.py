@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import logging
 import os
 import random
 from collections import Counter
@@ -155,20 +154,18 @@ def test_the_end_of_a_stream_is_the_end_of_an_epoch(tmp_path):
 
 
 def read_different_streams(rank, folder):
-    records = []
-    handler = logging.Handler()
-    handler.emit = lambda record: records.append(record.getMessage())
-    logging.getLogger("hf_muloco").addHandler(handler)
-    spy_on(folder, tiny.Stream([{"i": i + rank} for i in range(32)]), 2)
-    spy_on(folder, datasets.Dataset.from_dict({"i": range(32)}).shuffle(seed=rank), 2)
+    stream = tiny.Stream([{"i": i + rank} for i in range(32)])
+    for data in (stream, datasets.Dataset.from_dict({"i": range(32)}).shuffle(seed=rank)):
+        with pytest.raises(ValueError, match="read train_dataset differently"):
+            spy_on(folder, data, 2)
     # One rank's stream ends in the middle of an accumulation, and its neighbour's does not.
     rows = [{"i": i} for i in range(12 if rank else 40)]
-    return records, len(spy_on(folder, tiny.Stream(rows), 6, num_workers=1, gradient_accumulation_steps=2))
+    return len(spy_on(folder, tiny.Stream(rows), 6, num_workers=1, gradient_accumulation_steps=2))
 
 
-def test_ranks_with_different_streams_are_warned_and_hang_nobody(tmp_path):
-    (records, first), (_, second) = run_ranks(2, read_different_streams, tmp_path)
-    assert sum("read train_dataset differently" in line for line in records) == 2 and first == second
+def test_ranks_with_different_streams_stop_and_hang_nobody(tmp_path):
+    first, second = run_ranks(2, read_different_streams, tmp_path)
+    assert first == second
 
 
 def test_many_remote_files_are_split_among_the_readers_unless_rows_are_counted(tmp_path, monkeypatch):

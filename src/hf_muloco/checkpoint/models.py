@@ -38,9 +38,9 @@ def converts_weights(model: nn.Module) -> bool:
     return any(published.get(name) is not tensor for name, tensor in in_memory.items())
 
 
-def _in_adapter(model: PreTrainedModel, name: str) -> bool:
+def is_in_adapter(model: nn.Module, name: str) -> bool:
     """PEFT keeps an adapter's tensors, trained or frozen, in dicts under the adapter's name."""
-    return not set(model.peft_config).isdisjoint(name.split("."))
+    return not set(getattr(model, "peft_config", ())).isdisjoint(name.split("."))
 
 
 def model_tensors(model: nn.Module, trained: Collection[Tensor] | None = None) -> dict[str, Tensor]:
@@ -50,7 +50,7 @@ def model_tensors(model: nn.Module, trained: Collection[Tensor] | None = None) -
     everything, kept = trained is None or not has_adapter(model), set(map(id, trained or ()))
     # Of a tied pair, `from_pretrained` looks for the name that the other is tied to.
     for name, tensor in sorted(model.state_dict(keep_vars=True).items(), key=lambda item: item[0] in tied):
-        if isinstance(tensor, Tensor) and (everything or id(tensor) in kept or _in_adapter(model, name)):
+        if isinstance(tensor, Tensor) and (everything or id(tensor) in kept or is_in_adapter(model, name)):
             unique.setdefault(id(tensor), (name, tensor))
     return dict(unique.values())
 
@@ -72,7 +72,7 @@ def whole_parameters(model: nn.Module, keep: bool) -> Iterator[None]:
     wholes = {}
     for parameter, name in sharded.items():
         saved = embeddings is None or parameter.requires_grad or parameter.ndim < 2 or parameter in embeddings
-        if saved or _in_adapter(model, plain_name(name)):
+        if saved or is_in_adapter(model, plain_name(name)):
             tensor = whole(parameter)
         else:
             tensor = torch.empty(parameter.shape, dtype=parameter.dtype, device="meta")

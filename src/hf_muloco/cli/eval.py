@@ -44,6 +44,7 @@ def _parse(argv: Sequence[str]) -> Any:
     parser.add_argument("--quoted_fields", type=string_to_bool, help="as for `train`")
     for name in OF_CHATS:
         parser.add_argument(f"--{name}", type=string_to_bool, nargs="?", const=True, help="default: as in the recipe")
+    parser.add_argument("--ignored_chat_fields", nargs="+", help="default: as in the recipe")
     parser.add_step_flag()
     parser.add_adapter_flags(can_merge=False)
     parser.add_argument("--max_bytes", type=positive(int), default=Job.validation_bytes, help="of --dataset to read")
@@ -73,6 +74,7 @@ def _text(options: Namespace, folder: Path) -> tuple[str, list[Any], Job]:
             recipe = load_recipe(str(folder / RECIPE_NAME)) if options.chats is not False else {}
         flags = {name: getattr(options, name) for name in OF_CHATS}
         given |= {name: recipe.get(name, False) if flag is None else flag for name, flag in flags.items()}
+        given["ignored_chat_fields"] = options.ignored_chat_fields or recipe.get("ignored_chat_fields")
         given["sequence_length"] = recipe.get("sequence_length") if given["chats"] else None
         job = Job(model_name_or_path=str(folder), dataset=options.dataset, **given)
         source = loading.job_source(job, job.dataset, job.dataset_split)

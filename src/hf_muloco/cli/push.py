@@ -13,14 +13,15 @@ from hf_muloco.checkpoint.manifest import MANIFEST_NAME, STATE_NAME, Manifest
 from hf_muloco.checkpoint.pseudogradients import HEADER_NAME, record_files
 from hf_muloco.cli.parsing import Parser
 from hf_muloco.hub import Repository
-from hf_muloco.hub.adapters import export_adapter, export_merged, require_adapter
+from hf_muloco.hub.adapters import export_adapter, require_adapter
 from hf_muloco.hub.export import MAX_SHARD_BYTES
-from hf_muloco.hub.models import model_files, opened_store, push_model, step_message
+from hf_muloco.hub.merging import export_merged
+from hf_muloco.hub.models import is_from_own_data, model_files, opened_store, push_model, step_message
 from hf_muloco.hub.pseudogradients import push_pseudogradients
 from hf_muloco.hub.repository import MAIN
 from hf_muloco.hub.stores import write_store_card
 from hf_muloco.open_run.protocol.definition import is_store
-from hf_muloco.open_run.protocol.records import newest_entry
+from hf_muloco.open_run.protocol.records import log_end, read_entry
 from hf_muloco.open_run.storage.client import open_store
 
 
@@ -33,14 +34,22 @@ def main(argv: Sequence[str]) -> None:
         "--step", type=int, help=f"for the tag step-N; default: the step in {STATE_NAME}. Of a store, a kept step"
     )
     parser.add_argument("--pinned", action="store_true", help="push every pinned step of a store")
-    parser.add_argument("--private", action="store_true", default=None, help="if the repository is new")
+    visibility = parser.add_mutually_exclusive_group()
+    visibility.add_argument(
+        "--private", action="store_true", default=None, help="a new repository is private; the default with own_data"
+    )
+    visibility.add_argument("--public", action="store_false", dest="private", default=None, help="it is public")
     parser.add_adapter_flags()
     options = parser.parse_args(argv)
     if options.pinned and (options.step is not None or not is_store(options.folder)):
         raise ValueError("--pinned needs an open run's store, and no --step.")
     if is_store(options.folder):
         store = open_store(options.folder)
-        if not (steps := [each.step for each in newest_entry(store).pinned] if options.pinned else [options.step]):
+        if not (
+            steps := [each.step for each in read_entry(store, log_end(store)).pinned]
+            if options.pinned
+            else [options.step]
+        ):
             raise ValueError(f"The run in {options.folder} has no pinned step.")
         for wanted in steps:
             with opened_store(options.folder, wanted) as (folder, step):
@@ -49,7 +58,8 @@ def main(argv: Sequence[str]) -> None:
         return
     folder = Path(options.folder)
     if (folder / HEADER_NAME).is_file():
-        repository = Repository(options.repository, "dataset", options.revision).create(options.private)
+        has_own_data = json.loads((folder / HEADER_NAME).read_bytes())["run"].get("own_data", False)
+        repository = Repository(options.repository, "dataset", options.revision).create(options.private, has_own_data)
         push_pseudogradients(folder, record_files(folder), repository)
         print(f"Pushed the pseudogradients to the dataset {repository.id}")
         return
@@ -61,7 +71,9 @@ def _push_model(folder: Path, step: int | None, options: Namespace) -> None:
     require_adapter(folder, merge=options.merge, base_model=options.base_model)
     if step is None and (folder / STATE_NAME).is_file():
         step = json.loads((folder / STATE_NAME).read_bytes())["global_step"]
-    repository = Repository(options.repository, "model", options.revision).create(options.private)
+    repository = Repository(options.repository, "model", options.revision).create(
+        options.private, is_from_own_data(folder)
+    )
     older = weights_step(Manifest.read(folder)) if (folder / MANIFEST_NAME).is_file() else step
     message = "Upload the model" if step is None or older is None else step_message(step, older)
     with tempfile.TemporaryDirectory() as scratch:

@@ -90,7 +90,7 @@ def _stored(address: str) -> Logged:
     store = open_store(address)
     run, rounds = require_run(store), history.decisions(store)
     name = one_line(address.rstrip("/").rpartition("/")[2] if "://" in address else Path(address).absolute().name)
-    settings = of_store(run)
+    settings = of_store(run) | (rounds[-1].standing.settings() if rounds else {})
     evaluated = history.evaluations(store)
     by_sites = evaluated if settings.get("own_data") else ()
     return Logged(

@@ -51,7 +51,10 @@ class CustomCompressor(Compressor):
         # Deltas come in any size, and so do its rows.
         matrix = torch.arange(rows * columns, device=device).view(rows, columns).sin()
         payload = self._fresh().encode(matrix * torch.logspace(-6, 0, rows, device=device)[:, None])
-        return {"payload": base64.b64encode(payload.cpu().numpy()).decode(), "sums": self._row_sums(payload).tolist()}
+        return {
+            "payload": base64.b64encode(payload.cpu().numpy().data).decode(),
+            "sums": self._row_sums(payload).tolist(),
+        }
 
     def decodes_as(self, sample: dict[str, Any], device: torch.device) -> bool:
         """Whether it reads the payload of another compressor's `sample` as that one did."""

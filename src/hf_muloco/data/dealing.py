@@ -13,6 +13,7 @@ from datasets.distributed import split_dataset_by_node
 from torch.utils.data import Dataset, DistributedSampler, IterableDataset, Sampler, SequentialSampler
 
 from hf_muloco.data import streams
+from hf_muloco.data.chats import ChatDataset
 from hf_muloco.data.digests import SAMPLED, digest_of_values, roughly
 from hf_muloco.data.errors import DataError
 from hf_muloco.data.packing import PackedDataset
@@ -85,6 +86,8 @@ class Dealer:
             return {"the first examples": digest_of_values(streams.first_rows(self.dataset))}
         if isinstance(self.dataset, datasets.DatasetDict):
             return {"the first examples": digest_of_values(list(map(streams.first_rows, self.dataset.values())))}
+        if isinstance(self.dataset, ChatDataset):
+            return {"the first examples": digest_of_values(self.dataset.first(SAMPLED))}
         return (
             {"the first examples": digest_of_values(self.dataset[:SAMPLED])}
             if isinstance(self.dataset, list | tuple)
@@ -243,6 +246,8 @@ def digest_of_validation(dataset: object) -> str:
         return digest_of_values([dataset.num_bytes, dataset.tokens[: 64 * SAMPLED]])
     if isinstance(dataset, Mapping):
         return digest_of_values({str(name): digest_of_validation(each) for name, each in dataset.items()})
+    if isinstance(dataset, ChatDataset):
+        return digest_of_values([len(dataset), roughly(dataset.first(SAMPLED))])
     if isinstance(dataset, list | tuple):
         return digest_of_values([len(dataset), roughly(dataset[:SAMPLED])])
     return digest_of_values(len(dataset)) if isinstance(dataset, Sized) else ""

@@ -124,9 +124,9 @@ class TrainLoader:
         is_table = isinstance(self.dataset, datasets.Dataset) and self.launch.num_processes > 1
         one_table = len(set(control_group.gather(digest(streams.first_rows(self.dataset)) if is_table else None))) == 1
         self.ends_epochs = together and one_order and not drifted
-        if not (self.dealer.own_part or (one_table and (one_order or not together))) and self.launch.rank == 0:
-            logger.warning(
-                "The ranks read train_dataset differently, so examples may be repeated or left out when they deal it "
+        if not (self.dealer.own_part or (one_table and (one_order or not together))):
+            raise DataError(
+                "The ranks read train_dataset differently, so examples would be repeated or left out when they deal it "
                 "out. Give every rank the same dataset, and a seed to whatever shuffles it. If each worker has its own "
                 "data, set own_data=True."
             )

@@ -11,7 +11,8 @@ from huggingface_hub import hf_hub_url
 from hf_muloco.data.errors import DataError
 from hf_muloco.data.formats.by_name import File, format_of
 from hf_muloco.data.remote import explained, file_system, is_remote, remote_size
-from hf_muloco.network import START_ATTEMPTS, without_secrets
+from hf_muloco.network import START_ATTEMPTS
+from hf_muloco.redaction import without_secrets
 
 # With more URLs than this, they count as equally large instead of each being asked.
 MAX_SIZE_REQUESTS = 64

@@ -227,6 +227,7 @@ class StreamSource(Source):
     def __init__(
         self, dataset: Dataset, batching: Batching, readers: Sequence[int], count: int, dealt_as: Sequence[int]
     ) -> None:
+        self._row_steps: streams.RowSteps | None
         dataset, self._row_steps = streams.split_off_row_steps(dataset) if batching.stateless_maps else (dataset, None)
         super().__init__(dataset, batching, readers, count)
         self.dealt_as = dealt_as

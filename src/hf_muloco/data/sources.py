@@ -19,7 +19,8 @@ from hf_muloco.data.formats.shards import ReadOptions, RowShard, Shard
 from hf_muloco.data.hub_datasets import Found, folder_dataset, hub_dataset
 from hf_muloco.data.locations import expand, names_files, nothing_found, with_sizes
 from hf_muloco.data.remote import Downloads, RemoteFile, is_remote, remote_size
-from hf_muloco.network import START_ATTEMPTS, without_secrets
+from hf_muloco.network import START_ATTEMPTS
+from hf_muloco.redaction import without_secrets
 from hf_muloco.units import format_bytes
 
 logger = logging.getLogger(__name__)

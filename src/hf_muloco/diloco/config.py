@@ -27,7 +27,7 @@ from hf_muloco.diloco.schedule import FragmentSchedule
 from hf_muloco.open_run.storage.client import check_address
 from hf_muloco.units import printable
 
-MAX_NAME = 100
+MAX_NAME, MAX_WORKERS = 100, 4096
 #: How an open run looks after itself. All its workers have the same, and an amendment changes them at once.
 SAFEGUARDS = ("snapshot_steps", "kept_snapshots", "guard_members", "pause_on_divergence")
 OPEN_ONLY = ("worker_name", "min_workers", "worker_timeout", "straggler_patience", *SAFEGUARDS)
@@ -60,7 +60,9 @@ class DiLoCoConfig:
 
     # Workers
     num_workers: int = setting(
-        1, "K. It must divide the processes, unless there is one. In an open run, the seats.", whole_number(1)
+        1,
+        "K. It must divide the processes, unless there is one. In an open run, the seats.",
+        whole_number(1, MAX_WORKERS),
     )
     sync_interval: int = setting(30, "H: inner steps in a round.", whole_number(1), "refuse")
     max_steps: int = setting(
@@ -180,6 +182,11 @@ class DiLoCoConfig:
         """`compression_rescale`, or its default."""
         return rescales(self.compression, self.compression_bits, self.compression_rescale)
 
+    @property
+    def averages_buffers(self) -> bool:
+        """No single worker's statistics fit the others, if each has its own data."""
+        return self.average_buffers or self.own_data
+
     def schedule(self) -> FragmentSchedule:
         changes = tuple((step, int(each["sync_interval"])) for step, each in self._changes() if "sync_interval" in each)
         return FragmentSchedule(self.sync_interval, self.num_fragments, self.sync_delay, changes)
@@ -265,8 +272,6 @@ class DiLoCoConfig:
                 "An open run needs max_steps: each seat passes through its data at its own pace, so there are no "
                 "epochs to count. Only workers with own_data=True can give num_train_epochs instead."
             )
-        if self.average_buffers:
-            raise ValueError("average_buffers in an open run is not supported: snapshots have the writer's buffers.")
 
 
 FIELDS = {declared.name: declared for declared in dataclasses.fields(DiLoCoConfig)}

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from hf_muloco.compression.custom import CustomCompressor
 from hf_muloco.diloco import compatibility
+from hf_muloco.diloco.batch_norm import FixedStatistics
 from hf_muloco.diloco.collectives import CollectiveExchange
 from hf_muloco.diloco.config import FIXED, IMPLIED, DiLoCoConfig
 from hf_muloco.diloco.custom_optimizer import OuterOptimizerFactory, make_custom_optimizer
@@ -117,6 +118,7 @@ class DiLoCo:
         parameters = list(self.workers.parameters.values())
         self._step_sizes = StepSizes(optimizer, [[parameters[i] for i in each] for each in self.outer.fragments])
         self.global_model = GlobalModel(self.workers, self.outer)
+        self._statistics = FixedStatistics(self.workers.model)
         self.outer.on_restart = self.global_model.mend_worker
         self.outer.on_applied = self._note_outer_step
         self._applied: list[OuterStepInfo] = []
@@ -309,9 +311,11 @@ class DiLoCo:
         if not self._is_closed:
             self._is_closed = True
             self.exchange.release()
-        self.release_cores()
+        self.leave_process()
 
-    def release_cores(self) -> None:
+    def leave_process(self) -> None:
+        """Give back the cores, and take the hooks off the model."""
+        self._statistics.hold(False)
         if self._cores:
             self._cores.release()
             self._cores = None
@@ -326,6 +330,7 @@ class DiLoCo:
         self.workers.reattach()
         self.exchange.load_state_dict(state, self.workers.names)
         self.workers.load_state_dict(state)
+        self._hold_statistics_if_due()
 
     def _describe(self, config: DiLoCoConfig) -> dict[str, object]:
         recorded = config.recorded()
@@ -377,11 +382,15 @@ class DiLoCo:
         """The outer steps since the last call. After any, the workers' buffers become the global ones."""
         applied = self._applied
         self._applied = []
-        if applied and self.config.average_buffers:
-            self.global_model.average_buffers()
-        elif applied:
-            self.global_model.keep_buffers()
+        # An open run's buffers come from its log.
+        if applied and not self.config.run_store:
+            self.global_model.average_buffers() if self.config.averages_buffers else self.global_model.keep_buffers()
+        self._hold_statistics_if_due()
         return applied
+
+    def _hold_statistics_if_due(self) -> None:
+        has_sites = self.config.own_data and self.num_workers > 1
+        self._statistics.hold(has_sites and 0 < self.max_steps <= 2 * self.exchange.weights_step)
 
     @contextmanager
     def _released_on_error(self) -> Iterator[None]:

@@ -11,8 +11,9 @@ Rule = tuple[str, Callable[[object], bool]]
 OnResume = Literal["refuse", "adjust", None]
 
 
-def whole_number(least: int) -> Rule:
-    return f"be a whole number, {least} or more", lambda value: isinstance(value, int) and value >= least
+def whole_number(least: int, most: float = math.inf) -> Rule:
+    text = f"be a whole number, {least} or more" + f", and at most {most:,}" * (most < math.inf)
+    return text, lambda value: isinstance(value, int) and least <= value <= most
 
 
 def number(text: str, holds: Callable[[float], bool]) -> Rule:

@@ -26,15 +26,18 @@ class GlobalModel:
         """Make the first hosted worker's present buffers the global ones."""
         self.buffers = {name: buffer.clone() for name, buffer in self.workers.stored_buffers(0).items()}
 
-    def replace_buffers(self, values: buffers.Named) -> None:
-        """Give these buffers to every hosted worker, and make them the global ones."""
-        for slot in range(len(self.workers.all)):
+    def take_buffers(self, values: buffers.Named, for_workers: bool) -> None:
+        """Make these global buffers, and with `for_workers` also those that every hosted worker trains on with."""
+        for slot in range(len(self.workers.all)) if for_workers else ():
             self.workers.assign_buffers(slot, values)
-        self.keep_buffers()
+        device = self.outer.topology.device
+        self.buffers = self.buffers | {name: value.to(device, copy=True) for name, value in values.items()}
 
     def average_buffers(self) -> None:
         hosted = [self.workers.stored_buffers(slot) for slot in range(len(self.workers.all))]
-        self.replace_buffers(buffers.average(hosted, self.outer.topology.transport, self.outer.topology.device))
+        self.keep_buffers()
+        topology = self.outer.topology
+        self.take_buffers(buffers.average(hosted, topology.transport, topology.device), for_workers=True)
 
     def share_buffers(self, control_group: ControlGroup) -> None:
         """Give every rank the first worker's global buffers, which are the ones that are saved. All ranks call this."""

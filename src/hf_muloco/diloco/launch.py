@@ -55,7 +55,7 @@ class Launch:
         membership = None
         if config.run_store:
             name = settle_name(config.worker_name, config.run_store, control_group)
-            membership = Membership(config.run_store, name, control_group)
+            membership = Membership(config.run_store, name, control_group, config.own_data)
         return cls(topology, control_group, FaultMonitor(layout), membership)
 
 

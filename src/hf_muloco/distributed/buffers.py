@@ -122,9 +122,16 @@ def average(hosted: Sequence[Named], transport: Transport, device: torch.device)
         return {}
     payloads = [_flatten(own, device) for own in floats]
     gathered = transport.all_gather(payloads, [len(payloads[0])] * transport.num_workers)()
-    workers, means = [_unflatten(payload, floats[0]) for payload in gathered], {}
+    return mean_of([_unflatten(payload, floats[0]) for payload in gathered])
+
+
+def mean_of(workers: Sequence[Named]) -> Named:
+    """Of the floating-point buffers, over the workers that have each in the first one's shape."""
+    means = {}
     for name, first in workers[0].items():
-        values = torch.stack([own[name] for own in workers])
+        if not first.is_floating_point():
+            continue
+        values = torch.stack([own[name] for own in workers if name in own and own[name].shape == first.shape])
         mean = values.to(torch.promote_types(first.dtype, torch.float32)).where(values.isfinite(), torch.nan).nanmean(0)
         # A constant must not be rounded, and may be infinite.
         means[name] = first.where((values == first).all(0), mean.to(first.dtype))

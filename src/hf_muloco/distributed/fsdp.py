@@ -37,7 +37,7 @@ def _groups_that_accumulate_apart(model: nn.Module) -> list[Any]:
     Those have no switch for unused parameters, or one whose bf16 zeros cannot be reduced beside the fp32 sums. And
     their reset, if they have one, keeps the sums. In later releases this finds nothing.
     """
-    groups = []
+    groups: list[Any] = []
     for state in _states(model):
         groups += state._fsdp_param_groups if hasattr(state, "_fsdp_param_groups") else [state._fsdp_param_group]
     return [group for group in groups if group and hasattr(group.fsdp_params[0], "to_accumulated_grad_if_needed")]

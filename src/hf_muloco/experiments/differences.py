@@ -14,8 +14,8 @@ from hf_muloco.experiments.grid import OUTER_SETTINGS
 from hf_muloco.experiments.job import Job
 from hf_muloco.experiments.recipes import RECIPE_NAME, load_recipe
 from hf_muloco.hub.cards import one_line
-from hf_muloco.network import without_secrets
 from hf_muloco.open_run.protocol.definition import Definition
+from hf_muloco.redaction import without_secrets
 from hf_muloco.scaling.paper import OUTER_METHODS
 
 Settings = dict[str, Any]

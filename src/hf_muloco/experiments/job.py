@@ -16,6 +16,16 @@ OF_THE_MODEL = (
     "assistant_only_loss",
     "sequence_length",
 )
+#: The least and the most of each size. A slip of the finger beyond them would fill the memory, or never end.
+SIZES = {
+    "lora_rank": (1, 2**14),
+    "global_batch_size": (1, 2**24),
+    "sequence_length": (2, 2**24),
+    "shuffle_window": (0, 2**34),
+    "validation_bytes": (0, 2**32),
+    "sample_tokens": (0, 2**24),
+}
+MAX_LAYERS, MAX_MODEL_SIZE = 1024, 2**24
 
 
 def _option(default: object, text: str) -> Any:
@@ -45,6 +55,7 @@ class Job:
     text_column: str = _option("text", "The column or JSON field that holds the text or its token ids.")
     chats: bool = _option(False, "The data are conversations, which the tokenizer's chat template writes out.")
     assistant_only_loss: bool = _option(False, "Learn only from the assistant's turns of a chat.")
+    ignored_chat_fields: list[str] | None = _option(None, "Fields of a turn to leave out, such as a timestamp.")
     text_unit: str | None = _option(
         None, "A document of a text file: line, paragraph or file. Default: line, or file in Markdown."
     )
@@ -80,12 +91,10 @@ class Job:
             raise ValueError("Give the adapter's rank as lora_rank, and its other settings in lora_config.")
         if self.assistant_only_loss and not self.chats:
             raise ValueError("assistant_only_loss applies to chats. Set `chats: true`, or drop it.")
-        for name, least in (
-            ("lora_rank", 1),
-            ("global_batch_size", 1),
-            ("sequence_length", 2),
-            ("shuffle_window", 0),
-            ("sample_tokens", 0),
-        ):
-            if getattr(self, name) is not None and getattr(self, name) < least:
-                raise ValueError(f"{name}={getattr(self, name)} must be {least} or more.")
+        for name, (least, most) in SIZES.items():
+            if (size := getattr(self, name)) is not None and not least <= size <= most:
+                raise ValueError(f"{name}={size} must be {least} or more, and at most {most:,}.")
+        for name, size in (self.model_config or {}).items():
+            most = MAX_LAYERS if name.endswith(("layers", "n_layer")) else MAX_MODEL_SIZE
+            if type(size) is int and size > most and not name.endswith("theta"):
+                raise ValueError(f"model_config: {name}={size} must be at most {most:,}.")

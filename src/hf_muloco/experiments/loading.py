@@ -5,7 +5,8 @@ import functools
 import itertools
 import json
 import math
-from collections.abc import Callable, Iterable
+import typing
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -15,7 +16,8 @@ from huggingface_hub.errors import StrictDataclassError
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedConfig
 
 from hf_muloco.data import Corpus, PackedDataset, TokenStream, load_once, load_tokenizer, open_source, train_tokenizer
-from hf_muloco.data.chats import ChatDataset, require_template
+from hf_muloco.data.chat_templates import require_template
+from hf_muloco.data.chats import ChatDataset
 from hf_muloco.data.corpus import BySource
 from hf_muloco.data.errors import DataError, hub_error
 from hf_muloco.data.hub_datasets import is_offline
@@ -26,16 +28,18 @@ from hf_muloco.distributed.layout import divisors
 from hf_muloco.distributed.randomness import seeded
 from hf_muloco.experiments.job import TRAINED_TOKENIZER, Job
 from hf_muloco.experiments.pretrained import open_pretrained
+from hf_muloco.experiments.yaml_types import convert, kinds_of
 from hf_muloco.modeling import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM
-from hf_muloco.network import START_ATTEMPTS, with_retries, without_secrets
+from hf_muloco.network import START_ATTEMPTS, with_retries
 from hf_muloco.open_run.adapters import import_peft
+from hf_muloco.redaction import without_secrets
 from hf_muloco.scaling.paper import SEQUENCE_LENGTH
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.units import format_bytes, nearest
 
 T = TypeVar("T")
 DEFAULT_SIZE = "150m"
-# Data that is counted in epochs is tokenized at the start, and held in memory.
+# Text that is counted in epochs is tokenized at the start, and held in memory.
 MAX_TABLE_BYTES = 2**30
 
 
@@ -110,10 +114,18 @@ def empty_model(config: PreTrainedConfig, job: Job | None = None) -> Any:
 
 def lora_config(job: Job) -> Any:
     """By default it adapts every linear layer, and is scaled by 2."""
-    kind, given = import_peft().LoraConfig, job.lora_config or {}
+    kind, given = import_peft().LoraConfig, dict(job.lora_config or {})
     known = [field.name for field in dataclasses.fields(kind)]
     for name in (name for name in given if name not in known):
         raise ValueError(f"lora_config: {name!r} is not a setting of LoRA. Did you mean {nearest(name, known)!r}?")
+    types = typing.get_type_hints(kind)
+    for name, value in given.items():
+        # A number or a flag may stand in quotes, as it may at the top of a recipe.
+        if isinstance(value, str) and (kinds := kinds_of(types[name])).isdisjoint((str, list, dict)):
+            try:
+                given[name] = convert(value, kinds | ({float} if int in kinds else set()))
+            except ValueError as error:
+                raise ValueError(f"lora_config: {name}: {error}") from None
     defaults = {"lora_alpha": 2 * (job.lora_rank or 0), "target_modules": "all-linear", "task_type": "CAUSAL_LM"}
     return kind(r=job.lora_rank, **defaults | given)
 
@@ -126,7 +138,7 @@ def for_worker(job: Job, worker: int) -> Job:
 
 def as_table(job: Job, documents: Iterable[Document], tokenizer: object, length: int) -> PackedDataset | ChatDataset:
     if job.chats:
-        return ChatDataset(documents, tokenizer, length, job.assistant_only_loss)
+        return ChatDataset(documents, tokenizer, length, job.assistant_only_loss, job.ignored_chat_fields or ())
     return PackedDataset(documents if isinstance(documents, list) else list(documents), tokenizer, length)
 
 
@@ -228,6 +240,11 @@ def load_model_and_data(job: Job, args: MuLoCoTrainingArguments, seed: int) -> M
     with control_group.raise_on_all_ranks():
         stream, validation = _training_data(job, args, corpus, tokenizer, length, seed), None
         if separate or (job.validation_fraction and job.validation_bytes):
+            if job.chats and not held_out:
+                raise DataError(
+                    f"{validation_name(job)} has no chat: there are too few to hold any out. Give more chats, or an "
+                    "eval_dataset."
+                )
             validation = as_table(job, held_out, tokenizer, length)
             validation.name = validation_name(job)
     if job.model_name_or_path is None:
@@ -238,6 +255,8 @@ def load_model_and_data(job: Job, args: MuLoCoTrainingArguments, seed: int) -> M
     else:
         frozen_dtype = adapter and (torch.bfloat16 if args.mixed_precision == "bf16" else torch.float32)
         model = _once_a_machine(job, args, functools.partial(_pretrained, job, config, frozen_dtype))
+    if isinstance(stream, ChatDataset) and stream.end_token is not None:
+        _stop_at(model, stream.end_token)
     if adapter:
         with control_group.raise_on_all_ranks(), seeded(seed, "adapter"):
             model = import_peft().get_peft_model(model, adapter)
@@ -249,10 +268,27 @@ def _training_data(
 ) -> TokenStream | PackedDataset | ChatDataset:
     if args.max_steps > 0 and not job.chats:
         return TokenStream(corpus, tokenizer, length, seed, job.shuffle_window)
-    if (corpus.source.size or 0) > MAX_TABLE_BYTES:
-        advice = "Give fewer files." if job.chats else "Set max_steps, and it is streamed."
-        raise DataError(f"{corpus.source.name} has over {format_bytes(MAX_TABLE_BYTES)}, too much to hold. {advice}")
-    return as_table(job, (text for text, _ in corpus.documents()), tokenizer, length)
+    documents = (text for text, _ in corpus.documents())
+    return as_table(job, documents if job.chats else _fitting_in_memory(documents, corpus.source), tokenizer, length)
+
+
+def _fitting_in_memory(documents: Iterable[Document], source: Source) -> Iterator[Document]:
+    """A compressed file's size says little, so the text is counted as it is read."""
+    size = 0
+    for document in documents:
+        size += len(document.encode())
+        if max(size, source.size or 0) > MAX_TABLE_BYTES:
+            limit = format_bytes(MAX_TABLE_BYTES)
+            raise DataError(f"{source.name} has over {limit}, too much to hold. Set max_steps, and it is streamed.")
+        yield document
+
+
+def _stop_at(model: Any, token: int) -> None:
+    """A base model's end token is often not the one that its chat template ends an answer with."""
+    ends = model.generation_config.eos_token_id
+    ends = ends if isinstance(ends, list) else [ends] * (ends is not None)
+    if token not in ends:
+        model.generation_config.eos_token_id = [*ends, token]
 
 
 def _pretrained(job: Job, config: PreTrainedConfig, frozen_dtype: torch.dtype | None, local_only: bool) -> Any:

@@ -26,7 +26,7 @@ from hf_muloco.experiments.job import OF_THE_MODEL, TRAINED_TOKENIZER, Job
 from hf_muloco.experiments.progress import Progress
 from hf_muloco.experiments.recipes import RECIPE_NAME, Recipe, split_recipe
 from hf_muloco.hub.models import portable_recipe
-from hf_muloco.network import without_secrets
+from hf_muloco.redaction import redacted
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.forks import needs_fork
 from hf_muloco.trainer.open_runs import look_at_store
@@ -60,17 +60,7 @@ def resolve_arguments(recipe: Recipe, processes: int | None = None) -> tuple[Job
 
 def recipe_text(recipe: Recipe) -> str:
     """The recipe as a file that gives the same run. Tokens and signed URLs are left out."""
-    public = {name: value for name, value in recipe.items() if not name.endswith("_token")}
-    for name in ("dataset", "eval_dataset"):
-        if value := public.get(name):
-            public[name] = _without_secrets(value)
-    return yaml.safe_dump(public, sort_keys=False, allow_unicode=True)
-
-
-def _without_secrets(value: object) -> Any:
-    if isinstance(value, dict):
-        return {key: _without_secrets(each) if key == "path" else each for key, each in value.items()}
-    return list(map(_without_secrets, value)) if isinstance(value, list) else without_secrets(value)
+    return yaml.safe_dump(redacted(recipe), sort_keys=False, allow_unicode=True)
 
 
 def _reproduction(recipe: Recipe, processes: int) -> list[tuple[str, str]]:

@@ -11,7 +11,7 @@ from typing import Any
 
 import yaml
 
-MAX_NESTING, MAX_VALUES = 32, 100_000
+MAX_NESTING, MAX_VALUES, MAX_CHARACTERS = 32, 100_000, 2**22
 BOOLEANS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 NULLS = ("", "~", "null", "Null", "NULL", "None")
 NUMBER = re.compile(r"[-+]?(\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d{1,3})?")
@@ -50,12 +50,16 @@ def parse_yaml(text: str, name: str) -> tuple[Any, dict[str, int]]:
         raise ValueError(
             f"{name}, line {text.count(chr(10), 0, error.position) + 1}: not text: {error.reason}."
         ) from None
-    budget = iter(range(MAX_VALUES))
+    values = characters = 0
 
     def build(node: yaml.Node, depth: int) -> Any:
-        if depth > MAX_NESTING or next(budget, None) is None:
+        nonlocal values, characters
+        values += 1
+        characters += len(node.value) if isinstance(node, yaml.ScalarNode) else 0
+        if depth > MAX_NESTING or values > MAX_VALUES or characters > MAX_CHARACTERS:
             raise ValueError(
-                f"{name} has more than {MAX_VALUES:,} values or {MAX_NESTING} levels, counting its aliases."
+                f"{name} has more than {MAX_VALUES:,} values, {MAX_CHARACTERS:,} characters or {MAX_NESTING} levels, "
+                "counting its aliases."
             )
         if isinstance(node, yaml.ScalarNode):
             return node.value if node.style else Bare(node.value)
@@ -66,6 +70,7 @@ def parse_yaml(text: str, name: str) -> tuple[Any, dict[str, int]]:
             if not isinstance(key, yaml.ScalarNode) or key.value in mapping:
                 problem = f"{key.value!r} is set twice" if isinstance(key, yaml.ScalarNode) else "a key must be a name"
                 raise ValueError(f"{name}, line {key.start_mark.line + 1}: {problem}.")
+            characters += len(key.value)
             mapping[key.value] = build(value, depth + 1)
         return mapping
 

@@ -12,6 +12,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from transformers import AutoConfig
 
+from hf_muloco.checkpoint.base_model import BASE_NAME
 from hf_muloco.checkpoint.folders import move_folder
 from hf_muloco.checkpoint.tensors import write_tensors
 from hf_muloco.checkpoint.weights import INDEX_NAME, index_json, plan_files, weight_files
@@ -34,6 +35,7 @@ SIDE_FILES = (
     "*processor_config.json",
     "generation_config.json",
     ADAPTER_CONFIG_NAME,
+    BASE_NAME,
     "training_args.json",
     "recipe.yaml",
     "results.json",

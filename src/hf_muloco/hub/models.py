@@ -27,6 +27,7 @@ from hf_muloco.modeling import MuLoCoGemmaConfig
 from hf_muloco.open_run.models import write_model
 from hf_muloco.open_run.protocol.definition import is_store
 from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.redaction import redacted
 
 WEIGHT_PATTERNS = ("model*.safetensors", INDEX_NAME)
 # These settings say where a run was kept, not how to repeat it.
@@ -42,8 +43,8 @@ NOT_PORTABLE += ("run_store", "worker_", *OPEN_ONLY)
 
 
 def portable_recipe(recipe: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings that repeat a run somewhere else, and push nothing."""
-    return {name: value for name, value in recipe.items() if not name.startswith(NOT_PORTABLE)}
+    """The settings that repeat a run somewhere else, and push nothing. They hold no secret, and name no store."""
+    return {name: value for name, value in redacted(dict(recipe)).items() if not name.startswith(NOT_PORTABLE)}
 
 
 def _for_users(name: str, text: str, location: str) -> str:
@@ -54,6 +55,8 @@ def _for_users(name: str, text: str, location: str) -> str:
         recipe = yaml.safe_load(text)
         changed = isinstance(recipe, dict) and portable_recipe(recipe) != recipe
         return yaml.safe_dump(portable_recipe(recipe), sort_keys=False, allow_unicode=True) if changed else text
+    if name == ARGUMENTS_NAME:
+        return json.dumps(portable_recipe(json.loads(text)), indent=2)
     # Training turns the cache off, and generating without it is slow.
     config = json.loads(text)
     off = [each for each in (config, config.get("text_config") or {}) if each.get("use_cache") is False]
@@ -75,6 +78,11 @@ def model_files(folder: Path) -> list[Path]:
     described = [CONFIG_NAME] + [INDEX_NAME] * (weights != [folder / "model.safetensors"])
     described += _code_files(folder)
     return [*weights, *(folder / name for name in described if (folder / name).is_file()), *side_files(folder)]
+
+
+def is_from_own_data(folder: Path) -> bool:
+    """Whether the workers that trained the model in `folder` kept their data to themselves."""
+    return (path := folder / ARGUMENTS_NAME).is_file() and bool(json.loads(path.read_bytes()).get("own_data"))
 
 
 def _code_files(folder: Path) -> list[str]:
@@ -109,7 +117,7 @@ def push_model(folder: Path, repository: Repository, step: int | None, message: 
         if model_type(folder) == MuLoCoGemmaConfig.model_type and not (folder / ADAPTER_NAME).is_file():
             export_model(folder, folder := Path(scratch))
         files: dict[str, Path | bytes] = {path.relative_to(folder).as_posix(): path for path in model_files(folder)}
-        for name in files.keys() & {CARD_NAME, CONFIG_NAME, "generation_config.json", "recipe.yaml"}:
+        for name in files.keys() & {CARD_NAME, CONFIG_NAME, ARGUMENTS_NAME, "generation_config.json", "recipe.yaml"}:
             files[name] = _for_users(name, (folder / name).read_text("utf-8"), repository.id).encode()
         info = repository.commit(files, message, replaces=(*WEIGHT_PATTERNS, "results.json"))
     assert info is not None

@@ -113,7 +113,7 @@ class Publisher:
             if self.layout.rank == 0:
                 home = self.repository or self.create_repository(token, private)
                 target = replace(home, branch=revision or home.branch, token=token or home.token)
-                target = target if target == home else target.create(private)
+                target = target if target == home else target.create(private, self.args.own_data)
                 held = self._hold(models.model_files(folder), folder)
                 advice = _how_to_repeat(folder, target, "--step", str(step))
                 push = functools.partial(models.push_model, held, target, step, message)
@@ -205,7 +205,7 @@ class Publisher:
             raise
 
     def _create(self, wanted: Repository, private: bool | None) -> Repository:
-        return self._unless_down(wanted, lambda: wanted.create(private))
+        return self._unless_down(wanted, lambda: wanted.create(private, self.args.own_data))
 
     def _unless_down(self, wanted: Repository, prove: Callable[[], Repository]) -> Repository:
         """A new run waits for proof that it can push. One that restarts must not be ended by an outage."""

@@ -112,8 +112,12 @@ class Repository:
             kind = HubDownError if is_transient(error) else PushError
             raise kind(f"Cannot {doing} {self.id}: {reason.rstrip('.')}.") from None
 
-    def create(self, private: bool | None = None) -> Self:
-        """Make the repository and the branch if they are missing, and make sure that the token may write there."""
+    def create(self, private: bool | None = None, own_data: bool = False) -> Self:
+        """Make the repository and the branch if they are missing, and make sure that the token may write there.
+
+        If `private` is None, a repository for what was trained on `own_data` is private, and the Hub decides on others.
+        """
+        private = True if private is None and own_data else private
         with self.explaining("push to"):
             url = self._retried(lambda: self._call("create_repo", private=private, exist_ok=True), START_ATTEMPTS)
             made = replace(self, id=url.repo_id)

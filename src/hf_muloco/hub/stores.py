@@ -7,16 +7,17 @@ from collections.abc import Callable
 from pathlib import Path
 
 from hf_muloco.charts import METHOD_NAMES
+from hf_muloco.checkpoint.base_model import BASE_NAME
 from hf_muloco.hub import models
 from hf_muloco.hub.adapters import is_adapter
 from hf_muloco.hub.cards import CARD_NAME, CardContent, hub_model_id, model_card, result
 from hf_muloco.hub.export import ADAPTER_CONFIG_NAME, CONFIG_NAME
 from hf_muloco.hub.repository import Repository
 from hf_muloco.open_run import history
-from hf_muloco.open_run.adapters import BASE_NAME
 from hf_muloco.open_run.models import write_model
 from hf_muloco.open_run.protocol import records
 from hf_muloco.open_run.protocol.definition import require_run
+from hf_muloco.open_run.protocol.wording import describe_amendments
 from hf_muloco.open_run.storage.client import Store, open_store
 
 
@@ -38,7 +39,8 @@ def push_pins(address: str, repository: Repository, take_room: Callable[[int, st
 
 def write_store_card(store: Store, step: int, name: str, folder: Path) -> None:
     """For the weights of `step`, which are in `folder`. It names no worker."""
-    settings = require_run(store)["settings"] | records.newest_entry(store).standing.settings(step)
+    standing = records.newest_entry(store).standing
+    settings = require_run(store)["settings"] | standing.settings(step)
     method = METHOD_NAMES[settings["method"]]
     rows = {
         "Method": method,
@@ -47,6 +49,8 @@ def write_store_card(store: Store, step: int, name: str, folder: Path) -> None:
         "Inner steps per round (H)": str(settings["sync_interval"]),
         "Step": f"{step:,} of {settings['max_steps']:,}",
     }
+    if amendments := [amendment for amendment in standing.amendments if amendment.step <= step]:
+        rows["Amended"] = describe_amendments(amendments)
     metadata: dict[str, object] = {"tags": sorted({"hf-muloco", settings["method"]})}
     if is_adapter(folder):
         base = json.loads((folder / ADAPTER_CONFIG_NAME).read_bytes())["base_model_name_or_path"]

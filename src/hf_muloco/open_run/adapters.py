@@ -9,12 +9,11 @@ import torch
 import transformers
 from torch import Tensor
 
+from hf_muloco.checkpoint.base_model import BASE_NAME
 from hf_muloco.checkpoint.models import ADAPTER_NAME
 from hf_muloco.checkpoint.tensors import write_tensors
 from hf_muloco.open_run.storage.errors import StoreError
 
-#: Beside an adapter that comes from a store: what its base model must be.
-BASE_NAME = "muloco_base.json"
 WORKERS_MODEL = "Use the model that a worker has saved in its output_dir."
 
 
@@ -63,9 +62,16 @@ def write_adapter(
     with torch.device("meta"):
         base = kind(base_config)
     base.name_or_path = config.base_model_name_or_path
-    model = peft.get_peft_model(base, config, stored["name"], low_cpu_mem_usage=True)
+    # PEFT does not tie the tensors that it leaves empty.
+    is_tied = getattr(config, "ensure_weight_tying", False)
+    model = peft.get_peft_model(base, config, stored["name"], low_cpu_mem_usage=not is_tied)
     prefix = "" if stored["is_wrapped"] else "base_model.model."
-    model.load_state_dict({prefix + name: each for name, each in {**buffers, **trained}.items()}, False, assign=True)
+    given = {prefix + name: tensor for name, tensor in {**buffers, **trained}.items()}
+    # The store has a tied tensor under one of its names only.
+    places = model.state_dict(keep_vars=True)
+    by_place = {id(places[name]): tensor for name, tensor in given.items() if name in places}
+    given |= {name: by_place[id(place)] for name, place in places.items() if id(place) in by_place}
+    model.load_state_dict(given, False, assign=True)
     saved = peft.get_peft_model_state_dict(model, adapter_name=stored["name"], save_embedding_layers=False)
     if not config.is_prompt_learning:
         held = {each.data_ptr() for each in (*trained.values(), *buffers.values())}

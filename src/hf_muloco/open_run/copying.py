@@ -1,17 +1,16 @@
 """Copy a worker's global weights and outer momentum to a snapshot, and back. Every rank calls every method."""
 
 import functools
-import logging
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 
 import safetensors.torch
 import torch
-from safetensors import SafetensorError
 from torch import Tensor
 
 from hf_muloco.distributed.background import finish_queued
-from hf_muloco.open_run.protocol import records, snapshots
+from hf_muloco.distributed.buffers import Named
+from hf_muloco.open_run.protocol import buffers, records, snapshots
 from hf_muloco.open_run.protocol.definition import is_same_digest
 from hf_muloco.open_run.protocol.nodes import Nodes, Transfer
 from hf_muloco.open_run.protocol.records import Snapshot
@@ -21,7 +20,6 @@ from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.storage.errors import DamagedError
 from hf_muloco.open_run.storage.threads import Task
 
-logger = logging.getLogger(__name__)
 # What each node downloads ahead of the reader.
 FILES_AHEAD = 3
 #: A file's key, and its part.
@@ -52,7 +50,7 @@ class Copier:
         #: Whether the latest snapshot could not wait on disk.
         self.disk_failure = False
 
-    def write(self, snapshot: Snapshot, buffers: bytes) -> Task[bool] | None:
+    def write(self, snapshot: Snapshot, buffer_file: bytes) -> Task[bool] | None:
         """Copy the state as it is now. The first rank gets the task that uploads it, and says if all arrived."""
         transfer = self.nodes.open(None) if self.store else None
         payloads = self.nodes.own_share(transfer)
@@ -69,10 +67,10 @@ class Copier:
                     self.first.run(functools.partial(_send, transfer, key, part))
                 else:
                     waiting.append((key, part))
-        upload = functools.partial(self._upload, snapshot, transfer, waiting, buffers)
+        upload = functools.partial(self._upload, snapshot, transfer, waiting, buffer_file)
         return self.store.threads.spawn(upload) if self.store else None
 
-    def _upload(self, snapshot: Snapshot, transfer: Transfer | None, files: Sequence[File], buffers: bytes) -> bool:
+    def _upload(self, snapshot: Snapshot, transfer: Transfer | None, files: Sequence[File], buffer_file: bytes) -> bool:
         store = self.store
         assert store is not None and transfer is not None
 
@@ -82,9 +80,8 @@ class Copier:
                 _send(transfer, key, part)
 
         transfer.map(send_share, range(len(self.nodes)))
-        if buffers:
-            content = torch.frombuffer(bytearray(buffers), dtype=torch.uint8)
-            store.put_payload(snapshots.file_key(snapshot, "buffers"), content)
+        if buffer_file:
+            buffers.write(store, snapshots.file_key(snapshot, "buffers"), buffer_file)
         listed = {key: size for key, size, _ in store.list(snapshots.folder_of(snapshot))}
         if not (missing := snapshots.missing_files(snapshot, self.wire, listed)):
             records.write(store, records.snapshot_key(snapshot.round), snapshot)
@@ -119,29 +116,29 @@ class Copier:
         is_whole = is_same_digest(self.shards.digest(self.state["weights"]), snapshot.digest)
         return None if is_whole else "its weights have another digest"
 
-    def read_buffers(self, snapshot: Snapshot) -> dict[str, Tensor]:
-        if not snapshot.buffer_bytes:
-            return {}
-        key = snapshots.file_key(snapshot, "buffers")
-        content = torch.empty(snapshot.buffer_bytes, dtype=torch.uint8, device="cpu")
+    def read_buffers(self, snapshot: Snapshot) -> Named | str:
+        """Or else why they cannot be read."""
 
-        def fetch() -> str | None:
+        def fetch() -> Named | str:
             assert self.store is not None
             try:
-                if (found := self.store.get_payload(key, snapshot.buffer_bytes)) is None:
-                    return f"{key} is missing"
+                return buffers.read(self.store, snapshots.file_key(snapshot, "buffers"), snapshot.buffer_bytes)
             except DamagedError as error:
                 return str(error)
-            content.copy_(found[0])
-            return None
 
-        try:
-            if not (problem := self.first.ask(fetch)):
-                return safetensors.torch.load(self.first.control_group.share(content).numpy().tobytes())
-        except SafetensorError as error:
-            problem = str(error)
-        logger.warning("This worker keeps its own buffers: %s.", problem)
-        return {}
+        if not snapshot.buffer_bytes:
+            return {}
+        found = self.first.run(fetch)
+        problem = self.first.control_group.broadcast(found if isinstance(found, str) else None)
+        return problem or self.share_buffers(found if isinstance(found, dict) else {})
+
+    def share_buffers(self, own: Named) -> Named:
+        """The first rank's."""
+        group, content = self.first.control_group, buffers.encode(own)
+        if not (size := group.broadcast(len(content))):
+            return {}
+        staged = torch.frombuffer(bytearray(content.ljust(size)), dtype=torch.uint8)
+        return safetensors.torch.load(group.share(staged).numpy().tobytes())
 
 
 def _send(transfer: Transfer | None, key: str, part: int) -> None:

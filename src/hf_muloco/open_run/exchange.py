@@ -56,6 +56,7 @@ class StoreExchange:
         self.rules = rules
         self.faults = faults
         self.data = data or UntrackedData()
+        self.own_buffers = buffers
         self.sender = Sender(follower)
         self.step = 0
         self.seat = self.term = 0
@@ -338,7 +339,9 @@ class StoreExchange:
                     follower.catch_up(self.seating.wait_for_repair, follower.last)
                 else:
                     follower.snapshot = final
-                    follower.on_buffers(follower.copier.read_buffers(final))
+                    # Rounds from before store format 5 carry no buffers, so only the snapshot has the last ones.
+                    if not isinstance(buffers := follower.copier.read_buffers(final), str):
+                        follower.take_buffers(buffers, for_workers=True)
             self.outer.reset_worker(0)
         self.has_left = True
         # A worker with its own data has yet to evaluate these weights, and nobody would wait for one that has left.
@@ -376,7 +379,7 @@ class StoreExchange:
             own_data=self.rules.own_data,
             snapshots=self.writer.unreported(),
         )
-        self.sent = self.sender.send(number, self._round, header)
+        self.sent = self.sender.send(number, self._round, header, self.own_buffers())
         self.step = self.follower.timetable.step(number)
 
     def _open_round(self, earlier: Round | None = None) -> None:

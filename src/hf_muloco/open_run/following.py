@@ -12,10 +12,12 @@ import torch
 from torch import Tensor
 
 from hf_muloco.diloco.outer import Outcome, OuterSettings, OuterStep
+from hf_muloco.distributed.buffers import Named
 from hf_muloco.distributed.control_group import ControlGroup
 from hf_muloco.open_run.copying import Copier
 from hf_muloco.open_run.protocol import records, snapshots
 from hf_muloco.open_run.protocol.averaging import Averaging, Result, keys_to_apply
+from hf_muloco.open_run.protocol.buffers import after_round
 from hf_muloco.open_run.protocol.mean_feedback import PartFeedback
 from hf_muloco.open_run.protocol.member import Reader
 from hf_muloco.open_run.protocol.nodes import Nodes, Uplinks
@@ -86,8 +88,11 @@ class Follower:
         self.is_whole = False
         #: The snapshot that was read last.
         self.snapshot: Snapshot | None = None
-        #: Called with the model's buffers of each snapshot that is read.
-        self.on_buffers: Callable[[dict[str, Tensor]], None] = lambda buffers: None
+        #: The model's buffers after the last entry, in host memory, and whether a round averages the workers'.
+        self.buffers: Named = {}
+        self.averages_buffers = False
+        #: Called with those that have changed, and with whether the worker is to train on with them.
+        self.on_buffers: Callable[[Named, bool], None] = lambda changed, for_workers: None
 
     @property
     def reader(self) -> Reader:
@@ -109,14 +114,18 @@ class Follower:
         with the reason, and waits for one or raises.
         """
         problem, tries, way = None, Counter[int](), Standing()
+        end = until.round if until else self.first.ask(lambda: records.log_end(self.reader.store))
         while True:
             if problem or not self.is_whole:
+                blocked = way.after(self.last.round)
                 way = (until or self.newest_entry()).standing
                 self.is_whole &= not way.abandons(self.last.round)
                 wanted = range(self.last.round + 1 if self.is_whole else 0, until.round + 1 if until else sys.maxsize)
-                if (reasons := self._load_snapshot(wanted, way, tries)) is not None:
+                reasons = self._load_snapshot(wanted, way, tries)
+                # A rewind leads on from the present weights, past whatever stopped the replay.
+                if reasons is not None and not (self.is_whole and way.after(self.last.round) != blocked):
                     when_stuck("; ".join(filter(None, [problem, *reasons])) or "it has no snapshot")
-            if self.is_whole and not (problem := self._replay(way, until, tries)) and self.is_whole:
+            if self.is_whole and not (problem := self._replay(way, until, end, tries)) and self.is_whole:
                 return
 
     def newest_entry(self) -> Decision:
@@ -169,6 +178,10 @@ class Follower:
         self.outer.finish_offloading()
         if self.part_feedback and held:
             self.part_feedback.replace(decision, held.lost)
+        if any(delta.changed_buffer_bytes for delta in decision.deltas):
+            changed = after_round(self.buffers, found.buffers, self.averages_buffers) if found else {}
+            # A worker that only replays the round has no buffers of its own that would fit the weights.
+            self.take_buffers(self.copier.share_buffers(changed), self.averages_buffers or spare is None)
         self._move_to(decision)
 
     def _move_to(self, decision: Decision) -> None:
@@ -194,12 +207,16 @@ class Follower:
         listed = self.first.ask(lambda: records.as_json(snapshots.find(self.reader.store)))
         return [records.typed(each, Snapshot) for each in listed]
 
-    def _replay(self, way: Standing, until: Decision | None, tries: Counter[int]) -> str | None:
-        """`way` says which entries to pass over. Weights that go astray count among the `tries` of their snapshot."""
+    def _replay(self, way: Standing, until: Decision | None, end: int, tries: Counter[int]) -> str | None:
+        """Returns why it cannot go on, unless the log has ended, which it cannot have before the entry `end`.
+
+        `way` says which entries to pass over. Weights that go astray count among the `tries` of their snapshot.
+        """
         while self.is_whole and not (until and self.last.round == until.round):
-            found = self.first.run(lambda: self._fetch(way.after(self.last.round), with_mean=True))
+            number = way.after(self.last.round)
+            found = self.first.run(functools.partial(self._fetch, number, with_mean=True))
             if not isinstance(decision := self.receive(found), Decision):
-                return decision
+                return decision or (f"{records.log_key(number)} is missing" if number <= end else None)
             if decision.digest and not decision.tied and decision.digest != self.digest():
                 self.is_whole = False
                 tries[self.snapshot.round if self.snapshot else 0] += 1
@@ -247,16 +264,29 @@ class Follower:
             self.part_feedback.residuals.clear()
         # Workers that drew or loaded the same starting weights are spared the download.
         is_at_hand = snapshot.round == 0 and self.digest() == snapshot.digest
-        self.outer.begin_overwriting()
-        if reason := self.copier.read(snapshot, snapshots.KINDS[is_at_hand:]):
+        if reason := self.read_weights(snapshot, snapshots.KINDS[is_at_hand:]):
             return reason
-        self.outer.fallback = None
-        self.on_buffers(self.copier.read_buffers(snapshot))
         self._move_to(decision)
         self.last_move = decision
         self.snapshot = snapshot
         self.is_whole = True
         return None
+
+    def read_weights(self, snapshot: Snapshot, kinds: Sequence[str]) -> str | None:
+        """Take these `kinds` of a snapshot's tensors, and its buffers. Returns why that failed, if it did."""
+        if isinstance(stored := self.copier.read_buffers(snapshot), str):
+            return stored
+        self.outer.begin_overwriting()
+        if reason := self.copier.read(snapshot, kinds):
+            return reason
+        self.outer.fallback = None
+        self.buffers = {}
+        self.take_buffers(stored, for_workers=True)
+        return None
+
+    def take_buffers(self, changed: Named, for_workers: bool) -> None:
+        self.buffers = self.buffers | changed
+        self.on_buffers(changed, for_workers)
 
 
 def _outer_changes(first: OuterSettings, standing: Standing) -> dict[int, dict[str, float]]:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import safetensors.torch
 import torch
 
 from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME, weights_step
@@ -16,13 +15,14 @@ from hf_muloco.data import slices
 from hf_muloco.distributed.control_group import ControlGroup
 from hf_muloco.distributed.layout import Layout
 from hf_muloco.open_run import fingerprint
-from hf_muloco.open_run.protocol import definition, records, snapshots
+from hf_muloco.open_run.protocol import buffers, definition, records, snapshots
 from hf_muloco.open_run.protocol.definition import FILE_NAME, FORK_KEY, FORKED_FILES_KEY, FROZEN, RUN_KEY
 from hf_muloco.open_run.protocol.forks import FIRST_ROUND, Fork, read_fork
 from hf_muloco.open_run.protocol.records import Decision, Place, Snapshot
 from hf_muloco.open_run.shards import Shards
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.storage.errors import StoreError
+from hf_muloco.open_run.storage.visibility import require_private
 from hf_muloco.open_run.weights import GlobalState, read_state
 
 SHAPE_OF = "the shape of "
@@ -37,6 +37,8 @@ class Origin:
     state: GlobalState
     #: As `read_model_files` gives them.
     files: dict[str, Any]
+    #: Whether it was trained on the workers' own data.
+    own_data: bool
     #: What the user should know of it.
     notes: list[str] = field(default_factory=list)
 
@@ -49,7 +51,7 @@ def of_store(store: Store, step: int | None) -> Origin:
     fork = Fork(
         run["id"], NO_SNAPSHOT, own, entry.tokens, list(entry.places.values()), seats, entry.standing.amendments
     )
-    return Origin(fork, state, definition.read_model_files(store))
+    return Origin(fork, state, definition.read_model_files(store), run["settings"].get("own_data", False))
 
 
 def read_manifest(folder: Path) -> Manifest:
@@ -82,7 +84,7 @@ def of_checkpoint(folder: Path, step: int | None) -> Origin:
         if has_momentum := all(f"momentum/{name}" in state for name in trained):
             for name, each in momentum.items():
                 state.read_into(each, f"momentum/{name}")
-        buffers = {name: files[name].clone() for name in files if name not in shapes}
+        own_buffers = {name: files[name].clone() for name in files if name not in shapes}
         run = {"materials": saved["model"], "tensors": trained} | _describe_frozen(
             folder, shapes.keys() - trained, files, shapes
         )
@@ -93,9 +95,8 @@ def of_checkpoint(folder: Path, step: int | None) -> Origin:
     run |= {"data": saved["data"], "reading": saved.get("reading", {"draws": None, "by_files": False})}
     tokens = saved.get("open_run", {}).get("tokens", int(saved.get("counters", {}).get("tokens", 0)))
     fork = Fork(manifest.id, NO_SNAPSHOT, run, tokens, *_positions(saved))
-    return Origin(
-        fork, GlobalState(weights, momentum, buffers, Decision(step=step)), _model_files(folder, manifest), notes
-    )
+    start = GlobalState(weights, momentum, own_buffers, Decision(step=step))
+    return Origin(fork, start, _model_files(folder, manifest), saved["settings"].get("own_data", False), notes)
 
 
 def _describe_frozen(folder: Path, frozen: set[str], files: TensorFiles, order: dict[str, str]) -> dict[str, Any]:
@@ -142,25 +143,23 @@ def is_fork_of(store: Store, source_id: str) -> bool:
 
 def write_fork(store: Store, origin: Origin) -> Fork:
     """Returns the fork that the store then holds, which is another's if that was quicker."""
+    if origin.own_data:
+        require_private(store.address)
     state = origin.state
     weights = list(state.weights.values())
     shards = Shards(weights, Layout(), ControlGroup())
-    buffers = (
-        safetensors.torch.save({n: each.contiguous() for n, each in state.buffers.items()}) if state.buffers else b""
-    )
+    buffer_file = buffers.encode(state.buffers)
     # The term only keeps the files of two forks apart.
     term = random.SystemRandom().randrange(1, 2**31)
     snapshot = replace(
-        NO_SNAPSHOT, step=state.entry.step, digest=shards.digest(weights), term=term, buffer_bytes=len(buffers)
+        NO_SNAPSHOT, step=state.entry.step, digest=shards.digest(weights), term=term, buffer_bytes=len(buffer_file)
     )
     wire = snapshots.snapshot_wire(shards.shapes)
     for kind, tensors in zip(snapshots.KINDS, (weights, list(state.momentum.values())), strict=True):
         for part, values, shared in shards.parts(wire, range(len(wire.parts)), tensors):
             store.put_payload(snapshots.file_key(snapshot, kind, part), wire.parts[part].encode(values, shared))
-    if buffers:
-        store.put_payload(
-            snapshots.file_key(snapshot, "buffers"), torch.frombuffer(bytearray(buffers), dtype=torch.uint8)
-        )
+    if buffer_file:
+        buffers.write(store, snapshots.file_key(snapshot, "buffers"), buffer_file)
     listed = {key: size for key, size, _ in store.list(snapshots.folder_of(snapshot))}
     if not (missing := snapshots.missing_files(snapshot, wire, listed)):
         records.write(store, FORK_KEY, replace(origin.fork, snapshot=snapshot))
@@ -172,6 +171,7 @@ def write_fork(store: Store, origin: Origin) -> Fork:
     elif run and "continues_data" not in run:
         store.delete([FORK_KEY, *listed])
         raise StoreError(f"A worker has begun a new run in {store.address} meanwhile. A fork needs a new store.")
-    else:
-        store.put_json(FORKED_FILES_KEY, origin.files)
+    if fork.source == origin.fork.source:
+        # Also after another's fork of the same source, which may have been killed just before this.
+        store.put_json(FORKED_FILES_KEY, origin.files, limit=definition.FILES_BYTES)
     return fork

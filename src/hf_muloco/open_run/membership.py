@@ -31,6 +31,7 @@ from hf_muloco.open_run.seat_data import SeatData, UntrackedData
 from hf_muloco.open_run.seating import refuse_evicted
 from hf_muloco.open_run.storage.client import Store, open_store
 from hf_muloco.open_run.storage.threads import Threads
+from hf_muloco.open_run.storage.visibility import require_private
 
 logger = logging.getLogger(__name__)
 
@@ -67,7 +68,7 @@ class LoopOptions:
 class Membership:
     """Every rank calls every method together. Only the first has the `store`."""
 
-    def __init__(self, address: str, name: str, control_group: ControlGroup) -> None:
+    def __init__(self, address: str, name: str, control_group: ControlGroup, own_data: bool) -> None:
         """Opens the store, and writes nothing to it."""
         self.address = address
         self.name = name
@@ -77,6 +78,8 @@ class Membership:
         with control_group.raise_on_all_ranks():
             if control_group.is_first:
                 self.store = open_store(address, create=True)
+                if own_data:
+                    require_private(address)
         #: What `run.json` holds, once a run has begun. Before that, `fork.json`, if there is one.
         self.run: Definition | None = None
         self.fork: forks.Fork | None = None
@@ -157,7 +160,8 @@ class Membership:
                 find_uplinks(self.store, self.address, self.run["id"], self.control_group),
                 "few_parts" in self.run,
             )
-            follower.on_buffers = model.replace_buffers
+            follower.averages_buffers = config.averages_buffers
+            follower.on_buffers = model.take_buffers
             rules = Rules(
                 self.name,
                 self._min_workers(config),
@@ -199,7 +203,7 @@ class Membership:
         with self.control_group.raise_on_all_ranks():
             if store:
                 if run:
-                    definition.require_same(store, run, ours)
+                    definition.require_same(store, run, ours, self.last.standing.settings())
                 elif self.fork:
                     forks.require_fit(store, self.fork, ours)
                 store_time = store.probe()

@@ -3,12 +3,14 @@
 They are those of a kept step; or else the newest, or the best if the run has finished with `load_best_model_at_end`.
 """
 
+import json
 from pathlib import Path
 from typing import cast
 
 import torch
 import yaml
 
+from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME
 from hf_muloco.checkpoint.tensors import write_tensors
 from hf_muloco.checkpoint.weights import INDEX_NAME, MAX_FILE_BYTES, index_json, plan_files
 from hf_muloco.open_run.adapters import WORKERS_MODEL, StoredAdapter, write_adapter
@@ -44,7 +46,11 @@ def write_model(store: Store, folder: Path, step: int | None = None) -> int:
     tensors, step = read_weights(store, step)
     for name, text in described.get("files", {}).items():
         if FILE_NAME.fullmatch(name) and isinstance(text, str) and name != INDEX_NAME:
+            (folder / name).parent.mkdir(exist_ok=True)
             (folder / name).write_text(text, "utf-8")
+    if run.get("settings", {}).get("own_data"):
+        # The store has no site's arguments. The shared ones tell `push` that the model is not for the public.
+        (folder / ARGUMENTS_NAME).write_text(json.dumps(run["settings"], indent=2), "utf-8")
     if isinstance(described.get("recipe"), dict):
         (folder / "recipe.yaml").write_text(yaml.safe_dump(described["recipe"], sort_keys=False), "utf-8")
     if adapter:

@@ -12,7 +12,8 @@ from hf_muloco.open_run.protocol import definition, forks, orders, records, snap
 from hf_muloco.open_run.protocol.orders import Situation
 from hf_muloco.open_run.protocol.records import Decision
 from hf_muloco.open_run.protocol.seats import Seats
-from hf_muloco.open_run.situation import read_entry, read_seats, read_situation, snapshot_wire_of
+from hf_muloco.open_run.protocol.wording import describe_damage
+from hf_muloco.open_run.situation import read_seats, read_situation, snapshot_wire_of
 from hf_muloco.open_run.status import Status
 from hf_muloco.open_run.storage.client import Store, open_store
 from hf_muloco.open_run.storage.errors import StoreError
@@ -104,7 +105,13 @@ class OpenRun:
         """Let go of the pins at these `steps`, and with `abandoned` delete all that rewinds have left behind."""
         if not (steps or abandoned):
             raise ValueError("Name a pinned step to release, or the abandoned stretches.")
-        return self._give(lambda now: orders.release(now, steps, bool(abandoned)), dry_run)
+        said = self._give(lambda now: orders.release(now, steps, bool(abandoned)), dry_run)
+        if not dry_run:
+            store = self._open()
+            snapshots.prune_snapshots(
+                store, snapshot_wire_of(definition.require_run(store)), records.newest_entry(store)
+            )
+        return said
 
     def rewind(self, step: int, *, skip_data: bool = False, dry_run: bool = False) -> str:
         """Take the weights, the outer momentum, the schedule and the data back to a kept `step`. Nothing is deleted.
@@ -114,11 +121,11 @@ class OpenRun:
         store = self._open()
 
         def make(now: Situation) -> Decision:
-            target = read_entry(store, now.kept_point(step).round)
+            target = records.read_entry(store, now.kept_point(step).round)
             _require_replayable(store, now, target)
             return orders.rewind(now, target, bool(skip_data))
 
-        return self._give(make, dry_run)
+        return self._give(make, dry_run, passes_damage=True)
 
     def fork(self, store: str | os.PathLike[str], *, step: int | None = None, dry_run: bool = False) -> str:
         """Begin a new run in the empty `store`, with this one's weights, outer momentum, step and data positions.
@@ -129,9 +136,9 @@ class OpenRun:
         source_id = (
             definition.require_run(self._open())["id"] if is_run else forking.read_manifest(Path(self.address)).id
         )
-        if ("://" in address or Path(address).expanduser().exists()) and forking.is_fork_of(
-            open_store(address), source_id
-        ):
+        existing = open_store(address) if "://" in address or Path(address).expanduser().exists() else None
+        # A fork writes the model's files last, so one that lacks them was killed, and may be repeated.
+        if existing and forking.is_fork_of(existing, source_id) and existing.exists(definition.FORKED_FILES_KEY):
             raise StoreError(f"{address} holds a fork of {self.address} already. A fork needs a new store.")
         origin = forking.of_store(self._open(), step) if is_run else forking.of_checkpoint(Path(self.address), step)
         lines = [f"{address} begins at step {origin.state.entry.step:,} of {self.address}.", *origin.notes]
@@ -164,15 +171,22 @@ class OpenRun:
     def _open(self) -> Store:
         return open_store(self.address)
 
-    def _give(self, make: MakeEntry, dry_run: bool) -> str:
+    def _give(self, make: MakeEntry, dry_run: bool, passes_damage: bool = False) -> str:
         store = self._open()
         _begin_if_forked(store, make, dry_run)
         seats = read_seats(store)
         now = read_situation(store, seats)
         if not (now.snapshots or now.last.round):
             raise StoreError(f"The run in {store.address} takes no orders yet: no worker has stored its first weights.")
+        if now.lost and not passes_damage:
+            raise StoreError(describe_damage(now.lost[0], store.address))
         if isinstance(entry := make(now), Decision) and not dry_run:
             now, entry = _write(store, seats, now, entry, make)
+        # Also if there was nothing to write, since an eviction may have been killed before this.
+        evicted = (now.last if isinstance(entry, str) else entry).standing.evicted
+        for holder in now.holders:
+            if holder.is_there and holder.claim.name in evicted and not dry_run:
+                seats.unseat(holder)
         if isinstance(entry, str):
             return entry
         assert entry.order is not None
@@ -202,10 +216,6 @@ def _write(
         if isinstance(again := make(now), str):
             return now, again
         entry = again
-    for holder in (each for each in now.present if each.claim.name in entry.standing.evicted):
-        seats.unseat(holder)
-    if entry.order and entry.order.kind == "release":
-        snapshots.prune_snapshots(store, snapshot_wire_of(now.run), entry)
     return now, entry
 
 
@@ -230,6 +240,7 @@ def _require_replayable(store: Store, now: Situation, target: Decision) -> None:
     listed = {key for folder in ("means", "deltas") for key, *_ in store.list(folder)} if numbers else set()
     for entry in records.read_all(store, list(map(records.log_key, numbers)), Decision):
         wanted = [records.mean_key(entry.round, entry.attempt, part) for part in range(len(entry.means))]
+        wanted += [records.buffers_key(entry.round, d.seat, d.term) for d in entry.deltas if d.changed_buffer_bytes]
         has_deltas = (
             entry.means or not entry.deltas or any(key.startswith(f"deltas/{entry.round:08d}/") for key in listed)
         )

@@ -10,8 +10,9 @@ from torch import Tensor
 from hf_muloco.compression.joining import join, scatter
 from hf_muloco.diloco.exchange import Work
 from hf_muloco.diloco.step_sizes import Reach
+from hf_muloco.distributed.buffers import Named
 from hf_muloco.open_run.following import Follower
-from hf_muloco.open_run.protocol import signs
+from hf_muloco.open_run.protocol import buffers, signs
 from hf_muloco.open_run.protocol.averaging import own_name
 from hf_muloco.open_run.protocol.records import Delta
 from hf_muloco.open_run.protocol.round import Round
@@ -57,7 +58,7 @@ class Sender:
         for fragment, (at_rate, most) in enumerate(work.reach or ()):
             self._reach[fragment] = Reach(self._reach[fragment].at_rate + at_rate, self._reach[fragment].most + most)
 
-    def send(self, number: int, own: Round | None, header: Delta) -> Sent:
+    def send(self, number: int, own: Round | None, header: Delta, own_buffers: Named) -> Sent:
         """The first rank has the round to hand the delta in to. `header` says who sends it, and this adds the rest."""
         outer, timetable = self.outer, self.follower.timetable
         fragment = timetable.fragment(number)
@@ -90,7 +91,7 @@ class Sender:
                 most_norm=self._reach[fragment].most,
                 signs=signs.pack(totals[2:]) if len(totals) > 2 else "",
             )
-            own.hand_in(delta, sent.is_whole)
+            own.hand_in(delta, sent.is_whole, buffers.encode(buffers.changed(own_buffers, self.follower.buffers)))
         self._sequences[fragment] = self._steps[fragment] = 0
         self._reach[fragment] = Reach()
         self._work = []

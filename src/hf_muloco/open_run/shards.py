@@ -66,7 +66,7 @@ class Shards:
         Bits are summed as integers, which wrap around alike in any order and on any device. The first half, which is
         all that stores up to version 4 have, sums them as they are. The second also sees signs and order within a row.
         """
-        sums, places = [], []
+        sums, places = list[Tensor](), []
         for index, (parameter, tensor) in enumerate(zip(self.parameters, local, strict=True)):
             is_first_copy = self.layout.replica == 0 and (isinstance(parameter, DTensor) or self.layout.shard == 0)
             if is_first_copy and tensor.numel():

@@ -6,7 +6,6 @@ from dataclasses import replace
 from hf_muloco.open_run.protocol import records, snapshots
 from hf_muloco.open_run.protocol.definition import MIXTURE_KEY, Definition, require_run
 from hf_muloco.open_run.protocol.orders import Situation
-from hf_muloco.open_run.protocol.records import Decision
 from hf_muloco.open_run.protocol.seats import Seats
 from hf_muloco.open_run.protocol.wire import Wire
 from hf_muloco.open_run.storage.client import Store
@@ -35,7 +34,9 @@ def read_situation(store: Store, seats: Seats | None = None) -> Situation:
     # Before the log, so that whatever was pruned meanwhile is known to the entry that is read.
     whole = [each.point for each in snapshots.find_whole(store, snapshot_wire_of(run))]
     mixture = (store.get_json(MIXTURE_KEY) or {}).get("weights")
-    now = Situation(run, records.newest_entry(store), (), whole, mixture)
+    # The end is found first, so that an entry which is written meanwhile does not pass for a damaged one.
+    end = records.log_end(store)
+    now = Situation(run, records.newest_entry(store), (), whole, mixture, end)
     if seats is None:
         return now
     seats.count = now.seats
@@ -45,9 +46,3 @@ def read_situation(store: Store, seats: Seats | None = None) -> Situation:
         store.sleep(WATCH_SECONDS)
         holders = seats.view()
     return replace(now, holders=[each for _, each in sorted(holders.items())])
-
-
-def read_entry(store: Store, number: int) -> Decision:
-    if (found := records.read(store, records.log_key(number), Decision) if number else Decision()) is None:
-        raise StoreError(f"{records.log_key(number)} is missing from {store.address}.")
-    return found

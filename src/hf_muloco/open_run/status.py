@@ -2,7 +2,7 @@
 
 import itertools
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from hf_muloco.open_run import history
@@ -11,9 +11,10 @@ from hf_muloco.open_run.protocol.inbox import Inbox
 from hf_muloco.open_run.protocol.orders import Situation
 from hf_muloco.open_run.protocol.records import Decision
 from hf_muloco.open_run.protocol.seats import AWAY_TIMEOUTS, Holder
-from hf_muloco.open_run.protocol.wording import command, describe_pause
+from hf_muloco.open_run.protocol.wording import command, describe_damage, describe_pause
 from hf_muloco.open_run.situation import read_seats, read_situation
 from hf_muloco.open_run.storage.client import Store
+from hf_muloco.open_run.storage.errors import DamagedError
 
 # A worker's speed and share are taken over this many rounds.
 RECENT_ROUNDS = 10
@@ -44,16 +45,20 @@ class Status:
         evaluated = history.evaluations(store, RECENT_EVALUATIONS if has_own_data else 1, standing)
         # While some sites are still evaluating, the mean of the others would be a jump in the curve.
         shown = max(evaluated[: -2 if finished else -3 : -1], key=lambda each: len(each.sites), default=None)
-        best = evaluations.newest_ranking(store, standing).best if has_own_data else []
+        alerts = [describe_damage(number, store.address) for number in _damaged(now, written, entries)[:1]] + stalls
+        try:
+            best = evaluations.newest_ranking(store, standing).best if has_own_data else []
+        except DamagedError as error:
+            best = []
+            alerts.append(f"The best step is not known: {error}. Restore it, or rewind to a step before it.")
+        if standing.pause and standing.pause.reason:
+            alerts.append(describe_pause(standing.pause, store.address))
         moved = next((n for n in range(last.round, 0, -1) if n not in standing.orders and n in written), None)
         since = None if moved is None else round(max(0.0, clock - written[moved]), 1)
         left = (max_steps - last.step) * pace if pace and state == "running" else None
-        is_own_pause = standing.pause is not None and bool(standing.pause.reason)
         return {
             "state": state,
-            "alerts": stalls + [describe_pause(standing.pause, store.address)] * is_own_pause
-            if standing.pause
-            else stalls,
+            "alerts": alerts,
             "step": last.step,
             "max_steps": max_steps if has_length else None,
             "waiting": [] if has_length else list(dict.fromkeys(each.name for each in length.read_sizes(store))),
@@ -154,6 +159,18 @@ class Status:
             "kept": list(rows.values()) if kept.snapshots else [],
             "stored_bytes": sum(sum(each.values()) for each in sizes.values()),
         }
+
+
+def _damaged(now: Situation, listed: Collection[int | None], recent: Sequence[Decision]) -> list[int]:
+    """The entries that a joiner would need and that are not `listed`, or are missing among the `recent` ones read."""
+    base = max((each.round for each in now.snapshots if not now.standing.abandons(each.round)), default=0)
+    read = {each.round for each in recent}
+    return [
+        number
+        for number in range(min(base, now.last.round) + 1, now.next_number)
+        if not now.standing.abandons(number)
+        and number not in (read if number > now.last.round - RECENT_ROUNDS else listed)
+    ]
 
 
 def _state(now: Situation, stalls: Sequence[str]) -> str:

@@ -1,6 +1,5 @@
 """The sites of an open run agree on which weights are the best, by the mean of their evaluations."""
 
-import contextlib
 import logging
 from dataclasses import replace
 
@@ -11,7 +10,7 @@ from hf_muloco.open_run.protocol.inbox import Inbox
 from hf_muloco.open_run.protocol.member import Member
 from hf_muloco.open_run.protocol.round import WARNING_SECONDS
 from hf_muloco.open_run.protocol.seats import AWAY_TIMEOUTS
-from hf_muloco.open_run.storage.errors import DamagedError
+from hf_muloco.open_run.storage.errors import StoreError
 
 logger = logging.getLogger(__name__)
 
@@ -54,14 +53,15 @@ class Ranker:
         if ranking.best_round in (None, follower.last.round):
             return ranking.best
         snapshot = next((each for each in follower.find_snapshots() if each.round == ranking.best_round), None)
-        if snapshot and not (problem := follower.copier.read(snapshot, ["weights"])):
-            follower.on_buffers(follower.copier.read_buffers(snapshot))
+        problem = f"{records.snapshot_key(ranking.best[0].round)} is gone"
+        if snapshot and not (problem := follower.read_weights(snapshot, ["weights"]) or ""):
             return ranking.best
-        message = "The best weights, of step %d, cannot be read (%s). The model keeps the run's last weights."
-        logger.error(message, ranking.best[0].step, problem if snapshot else "their snapshot is gone")
         follower.is_whole = False
         follower.catch_up(follower.give_up, follower.last)
-        return []
+        raise StoreError(
+            f"The best weights, of step {ranking.best[0].step}, cannot be read: {problem}. Restore that object and "
+            "start this worker again, or export another step with `hf-muloco export --step`."
+        )
 
     def _newest(self) -> Ranking:
         standing = self.follower.last.standing
@@ -80,9 +80,7 @@ class Ranker:
         return records.typed(self.follower.first.ask(write), Ranking)
 
     def _read(self, number: int) -> Ranking | None:
-        with contextlib.suppress(DamagedError):
-            return records.read(self._member.store, evaluations.ranking_key(number), Ranking)
-        return None
+        return records.read(self._member.store, evaluations.ranking_key(number), Ranking)
 
     def _await_turn(self, own: Evaluation, holder: tuple[int, int]) -> list[object]:
         """Whether another site has written the ranking, and that ranking, or else the one that this site is to write.

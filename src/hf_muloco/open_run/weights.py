@@ -1,6 +1,5 @@
 """The global weights and outer momentum of an open run at any kept step, for someone without a seat."""
 
-import logging
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
@@ -18,12 +17,11 @@ from hf_muloco.open_run.following import Follower
 from hf_muloco.open_run.protocol import evaluations
 from hf_muloco.open_run.protocol.definition import Definition, read_run, require_run, require_same_decoding
 from hf_muloco.open_run.protocol.forks import Fork, read_fork
-from hf_muloco.open_run.protocol.records import Decision
-from hf_muloco.open_run.situation import read_entry, read_situation
+from hf_muloco.open_run.protocol.records import Decision, read_entry, snapshot_key
+from hf_muloco.open_run.protocol.snapshots import KINDS
+from hf_muloco.open_run.situation import read_situation
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.storage.errors import StoreError
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -54,22 +52,30 @@ def read_state(store: Store, step: int | None = None, prefers_best: bool = False
     require_same_decoding(store, run, settings.compressor, torch.device("cpu"))
     until = None if step is None else read_entry(store, read_situation(store).kept_point(step).round)
     follower, state = _follower(store, run, settings, given["num_workers"], config.max_steps)
-    try:
-        follower.catch_up(follower.give_up, until)
-    except StoreError as error:
-        if until or not follower.is_whole:
-            raise
-        logger.warning("%s These are the weights of step %d.", error, follower.last.step)
+    follower.averages_buffers = bool(given.get("average_buffers") or given["own_data"])
+    follower.catch_up(follower.give_up, until)
     if prefers_best and until is None and follower.is_finished and given.get("load_best_model_at_end"):
         _go_to_best(store, follower)
-    return replace(state, entry=follower.last)
+    return replace(state, buffers=follower.buffers, entry=follower.last)
 
 
 def _go_to_best(store: Store, follower: Follower) -> None:
-    best_round = evaluations.newest_ranking(store, follower.last.standing).best_round
-    if best_round not in (None, follower.last.round):
+    standing, keys = follower.last.standing, [key for key, *_ in store.list("evaluations")]
+    ranking = evaluations.newest_ranking(store, standing, keys)
+    evaluated = (int(found[1]) for found in map(evaluations.EVALUATION_KEY.fullmatch, keys) if found)
+    if (newest := max((number for number in evaluated if not standing.abandons(number)), default=0)) > ranking.round:
+        follower.give_up(
+            f"{evaluations.ranking_key(newest)} is missing, so the best weights are not known. If the sites are still "
+            "evaluating, try again when they have ended. Otherwise choose the weights with --step"
+        )
+    best_round = ranking.best_round
+    if best_round is not None and best_round != follower.last.round:
         best = [each for each in follower.find_snapshots() if each.round == best_round]
-        if problem := follower.read_snapshot(best[0]) if best else "the snapshot of its best weights is gone":
+        if (
+            problem := follower.read_snapshot(best[0])
+            if best
+            else f"{snapshot_key(best_round)}, of its best weights, is gone"
+        ):
             follower.give_up(problem)
 
 
@@ -78,10 +84,10 @@ def _read_fork(store: Store, fork: Fork, step: int | None) -> GlobalState:
     if step not in (None, fork.snapshot.step):
         raise StoreError(f"The store has not kept step {step}. It has the step {fork.snapshot.step}.")
     follower, state = _follower(store, fork.definition, OuterSettings(0.0, 0.0, FragmentSchedule(1)), 1, 1)
-    if problem := follower.copier.read(fork.snapshot):
+    if problem := follower.read_weights(fork.snapshot, KINDS):
         follower.give_up(problem)
     entry = Decision(step=fork.snapshot.step, tokens=fork.tokens)
-    return replace(state, buffers=follower.copier.read_buffers(fork.snapshot), entry=entry)
+    return replace(state, buffers=follower.buffers, entry=entry)
 
 
 def _follower(
@@ -96,5 +102,4 @@ def _follower(
     follower = Follower(outer, empty, ControlGroup(), store, seats, max_steps, few_parts="few_parts" in run)
     weights, momentum = (dict(zip(run["tensors"], each, strict=True)) for each in (outer.weights, outer.velocity))
     state = GlobalState(weights, momentum, {}, Decision())
-    follower.on_buffers = state.buffers.update
     return follower, state

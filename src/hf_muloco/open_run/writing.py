@@ -4,11 +4,9 @@ import functools
 import logging
 from collections.abc import Callable
 
-import safetensors.torch
-from torch import Tensor
-
+from hf_muloco.distributed.buffers import Named
 from hf_muloco.open_run.following import Follower
-from hf_muloco.open_run.protocol import records, snapshots
+from hf_muloco.open_run.protocol import buffers, records, snapshots
 from hf_muloco.open_run.protocol.member import Member
 from hf_muloco.open_run.protocol.records import Snapshot
 from hf_muloco.open_run.protocol.standing import Kept, Point
@@ -27,10 +25,10 @@ TRIES = 3
 class Writer:
     """Every rank calls every method together. Only the first has a `member`. `holder` is the seat and the term."""
 
-    def __init__(self, follower: Follower, member: Member | None, buffers: Callable[[], dict[str, Tensor]]) -> None:
+    def __init__(self, follower: Follower, member: Member | None, own_buffers: Callable[[], Named]) -> None:
         self.follower = follower
         self.member = member
-        self.buffers = buffers
+        self.own_buffers = own_buffers
         self.interval = snapshots.snapshot_interval(follower.shards.shapes, follower.wires)
         #: The round of the newest snapshot that was seen in the store.
         self._newest = 0
@@ -153,8 +151,7 @@ class Writer:
 
     def _start(self, holder: tuple[int, int]) -> None:
         follower, name = self.follower, self.member.rules.name if self.member else ""
-        buffers = {key: each.detach().cpu().contiguous().clone() for key, each in self.buffers().items()}
-        content = safetensors.torch.save(buffers) if buffers else b""
+        content = buffers.encode(follower.buffers if follower.is_whole else self.own_buffers())
         digest = follower.digest()
         snapshot = Snapshot(follower.last.round, follower.last.step, digest, *holder, name, len(content))
         if self.member and self._upload and not self._upload.error and not follower.copier.disk_failure:

@@ -47,6 +47,7 @@ class Muon(torch.optim.Optimizer):
         betas: AdamW's.
         eps: AdamW's.
         dtype: What Newton-Schulz computes in. The default is bf16 on a GPU that has it, and fp32 elsewhere.
+            In fp16, wide matrices take the Gram form, which has fewer products.
         replica_group: Ranks that hold the same plain tensors and gradients. They share out the matrices.
 
     Example:

@@ -50,7 +50,7 @@ class Prices:
 
 PRICES = {
     "s3": Prices("Amazon S3", ((10, 0.09), (50, 0.085), (150, 0.07), (math.inf, 0.05)), 0.005, 0.0004, 0.023),
-    "gcs": Prices("Google Cloud Storage", ((1, 0.12), (10, 0.11), (math.inf, 0.08)), 0.005, 0.0004, 0.02),
+    "gcs": Prices("Google Cloud Storage", ((10, 0.12), (150, 0.11), (math.inf, 0.08)), 0.005, 0.0004, 0.02),
     "azure": Prices("Azure", ((10, 0.087), (50, 0.083), (150, 0.07), (math.inf, 0.05)), 0.005, 0.0004, 0.018),
     "r2": Prices("Cloudflare R2", ((math.inf, 0.0),), 0.0045, 0.00036, 0.015),
     # It lists no price for transfers, and has quotas instead.

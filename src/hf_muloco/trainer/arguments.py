@@ -15,6 +15,7 @@ from hf_muloco.diloco.config import FIELDS, OPEN_ONLY, SAFEGUARDS, SCHEDULED, Di
 from hf_muloco.diloco.fields import BELOW_ONE, NOT_NEGATIVE, Default, number, setting, whole_number
 from hf_muloco.diloco.outer import OuterSettings
 from hf_muloco.distributed.layout import Layout
+from hf_muloco.redaction import redacted
 from hf_muloco.scaling.paper import METHODS, MUON_METHODS, OUTER_METHODS, outer_defaults
 from hf_muloco.trainer.checks import check_epochs, check_open_run, check_settings
 from hf_muloco.trainer.defaults import (
@@ -182,6 +183,10 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
     def __getstate__(self) -> dict[str, Any]:
         """A copy belongs to no running trainer."""
         return self.__dict__ | {"_training": False, "_ranks_in_scope": None}
+
+    def to_dict(self) -> dict[str, Any]:
+        """What files and trackers get. `TrainingArguments` alone would leave a token in `model_init_kwargs`."""
+        return {name: redacted(value) for name, value in super().to_dict().items()}
 
     def refresh(self, pretrained: bool, began_with: Mapping[str, Any] | None = None) -> None:
         """Check what has changed since construction, and choose the defaults for a new or a `pretrained` model.

@@ -32,8 +32,9 @@ OUTER_ONLY = (
 )
 # `Trainer` does not check these of its own settings. Ours carry their rules in their fields.
 STOCK_RULES = {
-    "per_device_train_batch_size": whole_number(1),
-    "gradient_accumulation_steps": whole_number(1),
+    "per_device_train_batch_size": whole_number(1, 2**20),
+    "gradient_accumulation_steps": whole_number(1, 2**16),
+    "dataloader_num_workers": whole_number(0, 1024),
     "weight_decay": NOT_NEGATIVE,
     "adam_beta1": BELOW_ONE,
 }

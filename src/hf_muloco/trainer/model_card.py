@@ -5,7 +5,7 @@ import enum
 import functools
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,8 @@ from hf_muloco.hub.cards import (
     result,
 )
 from hf_muloco.modeling import MuLoCoGemmaConfig
+from hf_muloco.open_run.protocol.standing import Amendment, Standing
+from hf_muloco.open_run.protocol.wording import describe_amendments
 from hf_muloco.optim import Muon
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.shared_settings import ADJUSTABLE, FIXED
@@ -55,6 +57,8 @@ class Progress:
     #: Whether all workers ran in one process.
     is_hosted: bool
     outer_optimizer: str | None
+    #: Those of an open run that have led to these weights.
+    amendments: Sequence[Amendment] = ()
 
 
 def run_name(args: MuLoCoTrainingArguments) -> str:
@@ -72,7 +76,11 @@ def completing_card(
         call = signature.bind(*positional, **keywords)
         if "model_name" in signature.parameters and not call.arguments.get("model_name"):
             call.arguments["model_name"] = run_name(trainer.args)
-        returned, path = create(*call.args, **call.kwargs), Path(trainer.args.output_dir, CARD_NAME)
+        # A subclass may only hand its keywords on.
+        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values())
+        named = {"model_name": run_name(trainer.args)} if takes_any and not positional else {}
+        named = {} if "model_name" in signature.parameters or keywords.get("model_name") else named
+        returned, path = create(*call.args, **call.kwargs | named), Path(trainer.args.output_dir, CARD_NAME)
         # A card that has the place for results is our own, reached through `super()`.
         if trainer.is_world_process_zero() and path.is_file() and not RESULTS.search(path.read_text("utf-8")):
             task, name = _task(trainer), call.arguments.get("model_name") or run_name(trainer.args)
@@ -100,6 +108,7 @@ def write_card(trainer: Trainer, progress: Progress, folder: Path, **details: st
 def _card_content(trainer: Trainer, progress: Progress, has_plot: bool, **overrides: Any) -> CardContent:
     step = progress.step
     args, model = trainer.args, trainer.model
+    amended = Standing(amendments=list(progress.amendments)).settings()
     source = trainer.train_dataset.corpus.source if isinstance(trainer.train_dataset, TokenStream) else None
     given = {name: [value] if isinstance(value, str) else value for name, value in overrides.items() if value}
     data = ", ".join(given.get("dataset", ())) or (source.name if source else None)
@@ -109,7 +118,8 @@ def _card_content(trainer: Trainer, progress: Progress, has_plot: bool, **overri
     if (optimizer := getattr(trainer.optimizer, "optimizer", None)) and not isinstance(optimizer, Muon):
         rows["Inner optimizer"] = f"{type(optimizer).__name__}, in place of the method's"
     if args.has_outer_step:
-        rows |= {"Workers (K)": args.num_workers, "Inner steps per round (H)": args.sync_interval}
+        rows["Workers (K)"] = args.num_workers
+        rows["Inner steps per round (H)"] = amended.get("sync_interval", args.sync_interval)
         rows["Compression"] = describe_compression(args)
         rows["Outer optimizer"] = progress.outer_optimizer
         rows["Outer schedule"] = "; ".join(describe_schedule(args))
@@ -123,7 +133,8 @@ def _card_content(trainer: Trainer, progress: Progress, has_plot: bool, **overri
     metrics = progress.metrics if step == trainer.state.global_step else {}
     rows["Tokens"] = metrics.get("tokens") and f"{int(metrics['tokens']):,}"
     if args.run_store:
-        rows["Workers (K)"] = f"up to {args.num_workers} at a time, in an open run"
+        rows["Workers (K)"] = f"up to {amended.get('num_workers', args.num_workers)} at a time, in an open run"
+        rows["Amended"] = describe_amendments(progress.amendments)
     elif args.has_outer_step and "bytes_sent" in metrics:
         hosted = " (counted: all workers ran in one process)" if progress.is_hosted else ""
         rows["Sent by each worker"] = format_bytes(metrics["bytes_sent"]) + hosted
@@ -142,7 +153,7 @@ def _card_content(trainer: Trainer, progress: Progress, has_plot: bool, **overri
         summary=f"A model of {count} parameters, trained with {method} by hf-muloco.",
         rows={label: str(value) for label, value in rows.items() if value},
         results=_results(trainer, step, _evaluated_data(trainer, given.get("dataset")), task),
-        reproduction=trainer.reproduction or [("python", _arguments_code(args))],
+        reproduction=[*(trainer.reproduction or [("python", _arguments_code(args))]), *_orders_code(progress)],
         is_causal_lm=trainer._loss_shifts_labels and trainer.processing_class is not None,
         needs_package=isinstance(config, MuLoCoGemmaConfig),
         has_plot=has_plot,
@@ -203,6 +214,15 @@ def _results(trainer: Trainer, step: int, data: str, task: str | None) -> list[A
         for dataset, name, label, value in [*rows, (data, "smoothed_loss", "Smoothed loss", smoothed), *source_rows]
         if isinstance(value, int | float) and math.isfinite(value)
     ]
+
+
+def _orders_code(progress: Progress) -> list[tuple[str, str]]:
+    lines = [
+        f"run.amend({', '.join(f'{name}={value!r}' for name, value in order.settings.items())})  # at step {order.step}"
+        for order in progress.amendments
+    ]
+    start = ["# The run was amended while it trained.", "run = hf_muloco.OpenRun(run_store)"]
+    return [("python", "\n".join(start + lines))] if lines else []
 
 
 def _arguments_code(args: MuLoCoTrainingArguments) -> str:

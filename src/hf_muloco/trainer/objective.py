@@ -24,6 +24,9 @@ LIBRARIES = ("trl", "sentence_transformers")
 
 def describe_objective(trainer: Trainer) -> dict[str, object]:
     described = {name: value for name, value in trainer.args.to_dict().items() if LOSS_SETTING.fullmatch(name)}
+    # `to_dict` hides every field that ends in `_token`, and runs have recorded that mask under the field's name.
+    if described.pop("eos_token", None):
+        described["the end token"] = trainer.args.eos_token
     classes = (each for each in type(trainer).__mro__ if each.__module__.partition(".")[0] in LIBRARIES)
     if known := next(classes, None):
         described["the trainer"] = known.__name__

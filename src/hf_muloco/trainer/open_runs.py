@@ -31,7 +31,8 @@ from hf_muloco.open_run.protocol import evaluations, records
 from hf_muloco.open_run.protocol.definition import FIRST_EXAMPLES, STREAM, Definition, read_run, require_same
 from hf_muloco.open_run.protocol.evaluations import Evaluation
 from hf_muloco.open_run.protocol.length import Length
-from hf_muloco.open_run.protocol.standing import Standing
+from hf_muloco.open_run.protocol.standing import Amendment, Standing
+from hf_muloco.open_run.protocol.wording import describe_amendments
 from hf_muloco.open_run.ranks import Interrupted
 from hf_muloco.open_run.seating import LEAVING_SECONDS
 from hf_muloco.open_run.storage.client import Store, open_store
@@ -72,7 +73,7 @@ def fit_arguments(
             overridden(args, **as_begun(run, standing, {n: getattr(args, n, None) for n in names}))
         )
     if run and store:
-        require_same(store, run, {"settings": run_settings(args), "reading": {}})
+        require_same(store, run, {"settings": run_settings(args), "reading": {}}, standing.settings())
 
 
 def look_at_store(args: MuLoCoTrainingArguments) -> tuple[Store, Definition | None]:
@@ -128,6 +129,7 @@ class OpenRunWorker:
         self.was_writer = False
         self.last_step: int | None = None
         self._records: list[Task[bool]] = []
+        self._amendments: list[Amendment] = []
         self._saved_reading: Reading = {}
         self._validation_digest = ""
 
@@ -136,7 +138,7 @@ class OpenRunWorker:
 
         If a checkpoint is `wanted` by name, an empty store becomes a fork of it.
         """
-        self.membership = membership = Membership(args.run_store, self.name, self.control_group)
+        self.membership = membership = Membership(args.run_store, self.name, self.control_group, args.own_data)
         with self.control_group.raise_on_all_ranks():
             fit_arguments(membership.store, membership.run, membership.last.standing, args, until_done)
             manifest = worker_names.newest_manifest(Path(args.output_dir))
@@ -241,6 +243,7 @@ class OpenRunWorker:
             logger.warning("This model's weights are not those that the run began with. The run's replace them.")
         where = f"as {self.name}, in seat {diloco.worker} of {diloco.num_workers}, at step {diloco.global_step}"
         notes = [f"{args.run_store} {where}, saving to {args.output_dir}"]
+        notes += [f"amended: {text}" for text in [describe_amendments(self.amendments())] if text]
         warm_up = 0
         if diloco.is_finished:
             notes.append("the run is finished, and the model has its final weights")
@@ -282,6 +285,12 @@ class OpenRunWorker:
     def exchange(self) -> StoreExchange:
         assert self.membership is not None and self.membership.exchange is not None
         return self.membership.exchange
+
+    def amendments(self) -> list[Amendment]:
+        """Those in force, or after `train` those that were at its end."""
+        if self.membership and self.membership.exchange:
+            self._amendments = self.exchange.follower.last.standing.amendments
+        return self._amendments
 
     def evaluation(self, metrics: dict[str, float], examples: dict[str, int] | None = None) -> Evaluation:
         """This worker's, of the global weights as they are."""
@@ -327,6 +336,7 @@ class OpenRunWorker:
         for task in self._records:
             task.wait(LEAVING_SECONDS)
         if self.membership and (exchange := self.membership.exchange):
+            self.amendments()
             self.was_writer = exchange.has_left and exchange.is_writer
             self.last_step = exchange.weights_step
         if self.membership:

@@ -10,8 +10,9 @@ from typing import Any
 
 from transformers import Trainer
 
+from hf_muloco.checkpoint.base_model import describe_base
 from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer, Wanted
-from hf_muloco.checkpoint.models import saved_bytes
+from hf_muloco.checkpoint.models import has_adapter, saved_bytes
 from hf_muloco.data.loader import TrainLoader
 from hf_muloco.diloco.compatibility import OUTER, require_same_model
 from hf_muloco.diloco.faults import FaultMonitor, Signal
@@ -47,6 +48,7 @@ from hf_muloco.trainer.run import Run
 from hf_muloco.trainer.saving import Saver
 from hf_muloco.trainer.scope import WorkerAccelerator, overridden
 from hf_muloco.trainer.shared_settings import shared_settings
+from hf_muloco.trainer.store_files import require_rebuildable
 from hf_muloco.trainer.summary import recording_note
 from hf_muloco.trainer.validation import make_validation
 
@@ -150,7 +152,9 @@ class Parts:
 
     def progress(self) -> Progress:
         is_hosted = len(self.layout.hosted_workers) > 1
-        return Progress(self.saved_step, self.weights_step, self.metrics, is_hosted, self._outer_optimizer)
+        given = self.open_run.amendments() if self.open_run else []
+        amendments = [amendment for amendment in given if amendment.step <= self.weights_step]
+        return Progress(self.saved_step, self.weights_step, self.metrics, is_hosted, self._outer_optimizer, amendments)
 
     def without_logits(self, inputs: Mapping[str, object], unless: bool) -> AbstractContextManager[Any]:
         """Around a call of the model whose logits nobody reads. Gives the inputs for it."""
@@ -164,6 +168,11 @@ class Parts:
         if self._head is None or self._head.model is not trainer.model:
             self._head = FusedHead(trainer.model)
         return self._head.without_logits(inputs)
+
+    def describe_base(self) -> dict[str, Any] | None:
+        """Of an adapter's base, as the first rank has it. Every rank calls this."""
+        reshard(model := self.trainer.model)
+        return self.control_group.broadcast(describe_base(model)) if has_adapter(model) else None
 
     def place_model(self) -> None:
         trainer = self.trainer
@@ -258,6 +267,9 @@ class Parts:
             trainer.optimizer = None
         with self.control_group.raise_on_all_ranks():
             preflight.check_model_for_training(trainer.model, args, trainer.train_dataset, trainer.processing_class)
+            preflight.require_validation_examples(args, trainer.eval_dataset)
+            if self.open_run and self.control_group.is_first:
+                require_rebuildable(trainer.model)
             self._steps_per_pass = epochs.steps_per_pass(loader) if args.own_data else None
             is_in_epochs = args.own_data and args.max_steps < 1
             own = epochs.require_steps_per_epoch(self._steps_per_pass) if is_in_epochs else 0
@@ -320,7 +332,7 @@ class Parts:
         trainer.accelerator.reduces_once = self.placement.reduces_once()
         run = starting.make_run(trainer, launch, self.placement.sharded)
         if run.diloco:
-            self._until_loop_ends.callback(run.diloco.release_cores)
+            self._until_loop_ends.callback(run.diloco.leave_process)
             self._until_loop_ends.enter_context(refusing_reallocation(trainer.model))
             self._outer_optimizer = str(run.diloco.extensions[OUTER]) if run.diloco.outer.optimizer else None
         if self.open_run and run.diloco:

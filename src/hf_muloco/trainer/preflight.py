@@ -3,6 +3,7 @@
 import inspect
 import logging
 import typing
+from collections.abc import Sized
 from typing import Any
 
 from torch import nn
@@ -86,6 +87,13 @@ def check_model_for_training(
         raise ValueError(f"{problem}. Use the model's own tokenizer, {advice}.")
     if args.process_index == 0:
         logger.warning("%s. If the data has any of the last %d, %s.", problem, len(beyond), advice)
+
+
+def require_validation_examples(args: MuLoCoTrainingArguments, validation: object) -> None:
+    """An empty set gives no metric, so the run would end at its first evaluation."""
+    sets = validation.values() if isinstance(validation, dict) else [validation]
+    if args.metric_for_best_model and any(isinstance(rows, Sized) and not len(rows) for rows in sets):
+        raise ValueError("eval_dataset is empty, and the best model is chosen by it. Give it at least one example.")
 
 
 def constructor_settings(args: MuLoCoTrainingArguments) -> dict[str, Any]:

@@ -110,6 +110,7 @@ class Recorder:
         tensors = {name: {"shape": list(parameters[name].shape), "hidden": name in hidden} for name in saved}
         settings = {name: getattr(args, name) for name in SETTINGS} | {"compression": describe_compression(args)}
         settings |= {"open_run": True} if args.run_store else {}
+        settings |= {"own_data": True} if args.own_data else {}
         settings |= {"outer_schedule": args.outer_schedule} if args.outer_schedule else {}
         rows = {name.replace("_", " ").capitalize(): str(value) for name, value in settings.items()}
         card = pseudogradient_card(args.run_name or Path(args.output_dir).absolute().name, rows, stored.INDEX_PATTERN)

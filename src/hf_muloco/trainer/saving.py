@@ -173,8 +173,10 @@ class Saver:
             write_global_weights(draft, model, run.layout, run.global_shards(), run.global_buffers(), apart)
 
     def _add_small_files(self, draft: Draft) -> None:
+        base = self.trainer.muloco.describe_base()
         if draft.leads:
             draft.write_many(lambda folder: trainer_state.write_config(folder, self.run.model))
+            draft.write_many(lambda folder: trainer_state.write_base(folder, self.run.model, base))
             draft.write_many(lambda folder: trainer_state.write_tokenizer_and_arguments(folder, self.trainer))
             draft.write_many(lambda folder: self.trainer.state.save_to_json(str(folder / STATE_NAME)))
 

@@ -13,6 +13,7 @@ from torch.distributed.fsdp import FSDPModule
 from transformers import TrainingArguments, trainer_pt_utils
 
 from hf_muloco.distributed.topology import Topology
+from hf_muloco.redaction import redacted
 
 REDUCTIONS = {"sum": dist.ReduceOp.SUM, "mean": dist.ReduceOp.SUM, "none": dist.ReduceOp.SUM, "max": dist.ReduceOp.MAX}
 
@@ -28,6 +29,18 @@ def overridden(target: object, **values: object) -> Iterator[None]:
     finally:
         for name, value in before.items():
             setattr(target, name, value)
+
+
+@contextmanager
+def without_secret_arguments(args: TrainingArguments) -> Iterator[None]:
+    """Take the tokens and keys out of `args` for a while, also from the private copies that it keeps of its fields."""
+    state = vars(args)
+    before = dict(state)
+    state.update(dict.fromkeys(state) | redacted(state))
+    try:
+        yield
+    finally:
+        state.update(before)
 
 
 @contextmanager

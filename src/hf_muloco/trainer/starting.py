@@ -1,5 +1,6 @@
 """Bring a run to its first step, from the start or from a checkpoint, and say what it will do."""
 
+import copy
 import logging
 import sys
 from collections.abc import Mapping
@@ -89,6 +90,9 @@ def print_summary(trainer: Trainer, run: Run, loader: TrainLoader, notes: Mappin
         lines = [(label, note) for label, own in notes.items() for note in own]
         outer = run.outer.optimizer.optimizer if run.outer and run.outer.optimizer else None
         # A progress bar is on the screen by now, and this writes above it.
+        args = copy.copy(args)
+        amended = run.diloco.exchange.amended if run.diloco else {}
+        vars(args).update({name: value for name, value in amended.items() if name in args.__dataclass_fields__})
         tqdm.write(describe_run(run.model, args, run.layout, trainer.state.max_steps, tokens, lines, optimizer, outer))
         sys.stdout.flush()
 

@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 from transformers import PreTrainedModel, Trainer, TrainerState
 from transformers.dynamic_module_utils import custom_object_save
 from transformers.trainer_callback import ExportableState
 
+from hf_muloco.checkpoint.base_model import BASE_NAME, base_of
 from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME
 from hf_muloco.checkpoint.manifest import STATE_NAME
 from hf_muloco.checkpoint.models import has_adapter, write_generation_config
@@ -51,7 +53,15 @@ def write_config(folder: Path, model: PreTrainedModel) -> None:
         if model.is_remote_code():
             custom_object_save(model, folder, config=model.config)
         model.config.save_pretrained(folder)
-        write_generation_config(model, folder)
+    if isinstance(base := base_of(model), PreTrainedModel):
+        write_generation_config(base, folder)
+
+
+def write_base(folder: Path, model: nn.Module, described: Mapping[str, Any] | None) -> None:
+    """Beside an adapter: what `describe_base` has given on the first rank, and how the trained model generates."""
+    if described:
+        (folder / BASE_NAME).write_text(json.dumps(described), "utf-8")
+        write_generation_config(base_of(model), folder)
 
 
 def relocate(state: TrainerState, args: MuLoCoTrainingArguments, folder: Path, control_group: ControlGroup) -> None:

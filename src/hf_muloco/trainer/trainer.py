@@ -48,9 +48,9 @@ from hf_muloco.trainer.optimizer import make_optimizer
 from hf_muloco.trainer.parts import Part, Parts
 from hf_muloco.trainer.placement import check_placeable
 from hf_muloco.trainer.refusals import refuse
-from hf_muloco.trainer.scope import overridden, without_parallelism
+from hf_muloco.trainer.scope import overridden, without_parallelism, without_secret_arguments
 from hf_muloco.trainer.starting_weights import zero_missing_weights
-from hf_muloco.trainer.state import best_step, write_tokenizer_and_arguments
+from hf_muloco.trainer.state import best_step, write_base, write_tokenizer_and_arguments
 
 logger = logging.getLogger(__name__)
 
@@ -330,6 +330,7 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
         metric_key_prefix: str = "eval",
     ) -> Any:
         """Evaluate the global weights. A language model's loss is the mean over all targets, in any layout."""
+        self.muloco.evaluator.examples.pop(metric_key_prefix, None)
         output = evaluate_by_source(
             dataset := getattr(dataloader, "dataset", None),
             lambda part: self._one_pass(self.get_test_dataloader(part), description, True).metrics["eval_loss"],
@@ -337,7 +338,7 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
             metric_key_prefix,
             self.args.prediction_loss_only if prediction_loss_only is None else prediction_loss_only,
         )
-        self.muloco.evaluator.examples[metric_key_prefix] = output.num_samples or 1
+        self.muloco.evaluator.examples.setdefault(metric_key_prefix, output.num_samples or 1)
         self.muloco.evaluator.source_metrics.update(source_metrics(dataset, metric_key_prefix))
         if self.muloco.weights_step != self.state.global_step:
             output.metrics[f"{metric_key_prefix}_weights_step"] = self.muloco.weights_step
@@ -362,6 +363,8 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
                 dataloader, description, prediction_loss_only, ignore_keys, metric_key_prefix
             )
             loss = mean.result(self.accelerator.gather) if mean else None
+        if mean and loss is None:
+            self.muloco.evaluator.examples[metric_key_prefix] = 0
         if loss is not None and not self.args.logging_nan_inf_filter:
             output.metrics[f"{metric_key_prefix}_loss"] = loss
         return output
@@ -391,15 +394,18 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         """Save the global weights, and push them if `push_to_hub` is set. Call it on every rank."""
+        self.muloco.place_model()
+        base = self.muloco.describe_base()
         with (
             self.muloco.global_model(),
             whole_parameters(self.model, self.args.should_save),
             self.muloco.control_group.raise_on_all_ranks(),
             # Another trainer's `_save` may pickle the arguments.
-            overridden(self.args, hub_token=None),
+            without_secret_arguments(self.args),
         ):
             if self.args.should_save:
-                self._save(str(output_dir or self.args.output_dir))
+                self._save(folder := str(output_dir or self.args.output_dir))
+                write_base(Path(folder), self.model, base)
         if self.args.push_to_hub and not _internal_call and self.muloco.is_writer:
             self.push_to_hub("Model save")
 
@@ -425,12 +431,13 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
         try:
             manifest = self.muloco.checkpointer.store.open(folder, lambda manifest: [])
             read_global_weights(folder, manifest, self.model, self.muloco.layout)
-            self.muloco.best_weights_step = weights_step(manifest)
-            self.muloco.best_step_loaded = best_step(self.state)
         except CheckpointError as error:
-            logger.error("The best checkpoint %s is not whole (%s). The model keeps its final weights.", folder, error)
-            # With `save_total_limit=1`, `Trainer` would go on to delete every checkpoint but that one.
-            self.state.best_model_checkpoint = None
+            raise CheckpointError(
+                f"The best checkpoint {folder} is not whole: {error}. The model has the final weights, and no "
+                "checkpoint was deleted."
+            ) from None
+        self.muloco.best_weights_step = weights_step(manifest)
+        self.muloco.best_step_loaded = best_step(self.state)
 
     # Publishing
 

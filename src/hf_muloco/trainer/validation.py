@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from transformers import Trainer
@@ -89,12 +89,16 @@ class SiteValidation(Validation):
                 raise KeyError(f"metric_for_best_model is {self._metric!r}, but the metrics are {', '.join(metrics)}.")
         shared = {
             name: value
-            for name, value in _finite(metrics).items()
+            for name, value in metrics.items()
             if name.startswith("eval_") and (name == self._metric or not any(word in name for word in BOOKKEEPING))
             # The losses of a mixture's sources are named after its files.
-            if name not in self.evaluator.source_metrics
+            if name not in self.evaluator.source_metrics and isinstance(value, int | float)
+            # A site without a single target has no loss, which says nothing of the weights.
+            if self.evaluator.examples_of(name)
         }
-        return metrics, Evaluation(0, 0, "", shared, {name: self.evaluator.examples_of(name) for name in shared})
+        finite = _finite(shared)
+        examples = {name: self.evaluator.examples_of(name) for name in finite}
+        return metrics, Evaluation(0, 0, "", finite, examples, not_finite=sorted(shared.keys() - finite.keys()))
 
     def _log_mean(self, sites: list[Evaluation]) -> dict[str, float]:
         means = dict.fromkeys(filter(None, [self._metric]), math.nan) | mean_metrics(sites)
@@ -123,7 +127,7 @@ class OpenSiteValidation(SiteValidation):
     def evaluate(self, trial: object, ignore_keys: list[str] | None) -> bool:
         trainer, exchange = self.trainer, self.open_run.exchange
         metrics, own = self._measure(trial, ignore_keys)
-        own = self.open_run.evaluation(own.metrics, own.examples)
+        own = replace(self.open_run.evaluation(own.metrics, own.examples), not_finite=own.not_finite)
         if not (
             self._metric and self._is_scheduled_round() and (exchange.follower.is_finished or not exchange.has_left)
         ):

@@ -12,7 +12,7 @@ from hf_muloco.data.formats.shards import MAX_POINTER_BYTES, ReadOptions, Shard
 from hf_muloco.data.formats.spreadsheets import SpreadsheetShard
 from hf_muloco.data.formats.tables import ArrowShard, ParquetShard
 from hf_muloco.data.remote import is_remote
-from hf_muloco.network import without_secrets
+from hf_muloco.redaction import without_secrets
 
 FORMATS = {
     ".txt": "text",

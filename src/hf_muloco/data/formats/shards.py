@@ -13,7 +13,8 @@ from hf_muloco.data.errors import DataError
 from hf_muloco.data.formats.chats import chat_columns, chat_in
 from hf_muloco.data.records import BadDocument, Document, Tokens, columns_to_read, value_in
 from hf_muloco.data.remote import Downloads, RemoteFile, is_remote
-from hf_muloco.network import wait_to_retry, without_secrets
+from hf_muloco.network import wait_to_retry
+from hf_muloco.redaction import without_secrets
 
 logger = logging.getLogger(__name__)
 

@@ -18,7 +18,7 @@ from hf_muloco.data.formats.chats import find_chat_column, missing_chat_column
 from hf_muloco.data.formats.lines import TextShard
 from hf_muloco.data.formats.shards import MAX_DOCUMENT_SIZE, Item, document_of, in_share
 from hf_muloco.data.records import BadDocument, find_column, missing_column
-from hf_muloco.network import without_secrets
+from hf_muloco.redaction import without_secrets
 
 logger = logging.getLogger(__name__)
 QUOTES_ARE_TEXT = "set `quoted_fields: false` to read quotes as text"
@@ -146,6 +146,11 @@ class SpreadsheetShard(TextShard):
         if any(row[len(names) :]) or len(row) <= column:
             advice = f"Quote text that holds {header.delimiter!r}."
             raise BadDocument(f"the row has {len(row)} fields and the header {len(names)}. {advice}")
+        if self.options.chats:
+            cells = dict.fromkeys(names, "") | dict(zip(names, row, strict=False))
+            record = {name: cells[name].replace("\r\n", "\n") for name in self.columns(names)}
+            self.require_readable("".join(record.values()))
+            return str(document_of(record, self.options))
         self.require_readable(row[column])
         return str(document_of(row[column].replace("\r\n", "\n"), self.options))
 

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from hf_muloco.data import remote
 from hf_muloco.data.errors import DataError
 from hf_muloco.data.formats.shards import MAX_DOCUMENT_SIZE, Item, Shard, in_share
-from hf_muloco.network import without_secrets
+from hf_muloco.redaction import without_secrets
 
 # Rows are decoded so many at a time, and fewer if that many could take more than BATCH_BYTES.
 BATCH_ROWS, BATCH_BYTES = 256, 2**27
@@ -28,17 +28,28 @@ class RowGroups(NamedTuple):
     row_bytes: int
 
 
-def _rows_of(batch: pa.RecordBatch) -> list[Any]:
+def _rows_of(batch: pa.RecordBatch, of_chats: bool) -> list[Any]:
     """A batch's documents as they are, if it has a single column of text, and otherwise its records."""
     column = batch.column(0)
     if batch.num_columns == 1 and (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
         return column.to_pylist()
     of_numbers = all(_is_list_of_numbers(each.type) and not each.null_count for each in batch.columns)
     if not of_numbers:
-        return batch.to_pylist()
+        return (
+            [{name: _without_nulls(cell) for name, cell in row.items()} for row in batch.to_pylist()]
+            if of_chats
+            else batch.to_pylist()
+        )
     # Token ids go straight to NumPy, since a Python object for each would be slow.
     columns = [[row.values.to_numpy(zero_copy_only=False) for row in each] for each in batch.columns]
     return [dict(zip(batch.schema.names, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def _without_nulls(value: object) -> object:
+    """A table gives every object the fields of all others, such as each tool call the arguments of every tool."""
+    if isinstance(value, dict):
+        return {name: _without_nulls(item) for name, item in value.items() if item is not None}
+    return list(map(_without_nulls, value)) if isinstance(value, list) else value
 
 
 def _is_list_of_numbers(kind: pa.DataType) -> bool:
@@ -122,7 +133,9 @@ class ParquetShard(Shard):
                 # Without Arrow's threads, which would call back into Python and can hang it at exit.
                 for batch in file.iter_batches(size, [number], columns, use_threads=False):
                     low, high = max(first - row, 0), min(last - row, len(batch))
-                    for place, each in enumerate(_rows_of(batch[low:high]) if low < high else (), start=row + low):
+                    for place, each in enumerate(
+                        _rows_of(batch[low:high], self.options.chats) if low < high else (), start=row + low
+                    ):
                         yield self.document(each, place), place + 1
                     if (row := row + len(batch)) >= last:
                         return
@@ -155,5 +168,5 @@ class ArrowShard(Shard):
                 for place in range(max(position, row), row + len(batch)):
                     if in_share(place, start, stop):
                         (one := batch.slice(place - row, 1)).column(0).validate()
-                        yield self.document(_rows_of(one)[0], place), place + 1
+                        yield self.document(_rows_of(one, self.options.chats)[0], place), place + 1
                 row += len(batch)

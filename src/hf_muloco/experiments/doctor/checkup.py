@@ -12,9 +12,9 @@ from hf_muloco.distributed.control_group import ControlGroup, all_ranks
 from hf_muloco.experiments import loading
 from hf_muloco.experiments.doctor import links, numerics, resuming
 from hf_muloco.experiments.job import Job
-from hf_muloco.network import without_secrets
 from hf_muloco.open_run.storage.client import open_store
 from hf_muloco.open_run.storage.cloud import CloudBucket
+from hf_muloco.redaction import without_secrets
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.open_runs import look_at_store
 from hf_muloco.trainer.summary import short_run_settings

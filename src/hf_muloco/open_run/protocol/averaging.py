@@ -7,7 +7,8 @@ import zlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from hf_muloco.open_run.protocol import judging, records
+from hf_muloco.distributed.buffers import Named
+from hf_muloco.open_run.protocol import buffers, judging, records
 from hf_muloco.open_run.protocol.member import LONGEST_POLL, SHORTEST_POLL, Reader
 from hf_muloco.open_run.protocol.nodes import Transfer
 from hf_muloco.open_run.protocol.records import Decision, Delta, Fault
@@ -30,6 +31,8 @@ class Result(NamedTuple):
     decision: Decision
     #: It holds the payloads of `keys_to_apply`.
     transfer: Transfer | None = None
+    #: For each delta, its worker's buffers that differ from the run's.
+    buffers: Sequence[Named] = ()
 
 
 def own_name(part: int) -> str:
@@ -80,6 +83,7 @@ class Averaging:
         #: The parts that this worker has written and used from memory, and the reads that show them to be whole.
         self._unread: dict[str, int] = {}
         self._read_back: dict[str, Task[int | None]] = {}
+        self._buffers: dict[tuple[int, int], Named] = {}
         self._began = self.threads.now()
         self.upload_seconds = 0.0
 
@@ -127,6 +131,7 @@ class Averaging:
         `absent` gives the seats that are known not to be reducing.
         """
         parts, began = range(len(self.wire.parts) if proposal.deltas else 0), self.threads.now()
+        self.threads.map(self._check_buffers, [delta for delta in proposal.deltas if delta.changed_buffer_bytes])
         self._unread = {}
         self._norms = {}
         self._fetched = {key: task for key, task in self._fetched.items() if key.startswith("deltas/")}
@@ -206,19 +211,31 @@ class Averaging:
 
     def result(self, decision: Decision) -> Result:
         """Raises `DamagedError` if what the decision needs is pruned or damaged."""
+        handed_in = list(map(self._buffers_of, decision.deltas))
         parts = range(len(self.wire.parts) if decision.deltas else 0)
         if not self.wire.two_stage:
             self._request(decision, parts)
             for part in parts:
                 for delta in decision.deltas:
                     self._await(self._key(delta, part), part)
-            return Result(decision, self.transfer)
+            return Result(decision, self.transfer, handed_in)
         keys = [records.mean_key(self.number, decision.attempt, part) for part in parts]
         for part, key in enumerate(keys):
             self._fetch(key, part)
         if [self._await(key, part) for part, key in enumerate(keys)] != decision.means:
             raise DamagedError(f"the mean of round {self.number} is not the one in the log")
-        return Result(decision, self.transfer)
+        return Result(decision, self.transfer, handed_in)
+
+    def _buffers_of(self, delta: Delta) -> Named:
+        if (holder := (delta.seat, delta.term)) not in self._buffers:
+            self._buffers[holder] = buffers.read_of(self.store, self.number, delta)
+        return self._buffers[holder]
+
+    def _check_buffers(self, delta: Delta) -> None:
+        try:
+            self._buffers_of(delta)
+        except DamagedError as error:
+            raise UnusableError([judging.fault(delta, str(error))]) from None
 
     def _turn(self, proposal: Decision, reducer: int | None, seat: int) -> int:
         order = proposal.reducers

@@ -2,6 +2,7 @@
 
 import re
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypedDict, cast
 
@@ -28,7 +29,7 @@ FORK_KEY, FORKED_FILES_KEY = "fork.json", "model/forked.json"
 #: If the data is a mixture that can be amended, this has its sources' weights by name.
 MIXTURE_KEY = "model/mixture.json"
 #: The files beside a model's weights that are kept in the store, as text.
-FILE_NAME = re.compile(r"\w[\w.-]*\.(json|txt|jinja)", re.ASCII)
+FILE_NAME = re.compile(r"(additional_chat_templates/)?\w[\w.-]*\.(json|txt|jinja)", re.ASCII)
 #: In the fingerprint, if the model has weights that the store does not hold.
 FROZEN = "the digest of the frozen weights"
 #: In the fingerprint, what tells one dataset from another.
@@ -126,8 +127,8 @@ def read_model_files(store: Store) -> dict[str, Any]:
     return described | {"adapter": store.get_json(ADAPTER_KEY)}
 
 
-def require_same(store: Store, theirs: Definition, ours: Definition) -> None:
-    """Refuse, by name, what differs from the run, in the sections that `ours` has."""
+def require_same(store: Store, theirs: Definition, ours: Definition, amended: Mapping[str, Any] | None = None) -> None:
+    """Refuse, by name, what differs from the run, in the sections that `ours` has. It quotes the `amended` values."""
     saved: dict[str, object] = IMPLIED | theirs["settings"]
     current: dict[str, object] = dict(ours["settings"])
     # The length is compared in the form that this worker has it in, if the run has it in that form too.
@@ -146,6 +147,7 @@ def require_same(store: Store, theirs: Definition, ours: Definition) -> None:
     if saved["own_data"] != current["own_data"]:
         # The other differences follow from this one.
         saved, current = ({"own_data": each["own_data"]} for each in (saved, current))
+    saved |= {name: value for name, value in (amended or {}).items() if saved.get(name) != current.get(name)}
     if changed := compatibility.differences(saved, current, "{name} is {current!r} here and {saved!r} in the run"):
         advice = "Use the run's recipe, and change the run with `hf-muloco amend`. A new run needs another run_store."
         if any(saved.get(name) != current.get(name) for name in ("own_data", DATASET, FIRST_EXAMPLES, STREAM)):

@@ -3,7 +3,6 @@
 A site is a worker with its own data.
 """
 
-import contextlib
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -13,7 +12,6 @@ from typing import NamedTuple
 from hf_muloco.open_run.protocol import records
 from hf_muloco.open_run.protocol.standing import Standing
 from hf_muloco.open_run.storage.client import Store
-from hf_muloco.open_run.storage.errors import DamagedError
 
 EVALUATION_KEY = re.compile(r"evaluations/(\d{8})(?:/(\d+)-(\d+))?\.json")
 RANKING_KEY = re.compile(r"evaluations/(\d{8})/ranking\.json")
@@ -31,6 +29,8 @@ class Evaluation:
     examples: dict[str, int] = field(default_factory=dict)
     #: A writer gives a digest of its validation data, if it has one.
     data: str = ""
+    #: The metrics that came out as NaN or infinite, which JSON cannot hold.
+    not_finite: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -68,20 +68,20 @@ def ranking_key(number: int) -> str:
 
 
 def mean_metrics(sites: Sequence[Evaluation]) -> dict[str, float]:
-    """Each metric's mean by examples, over the sites that have it."""
+    """Each metric's mean by examples, over the sites that have it. One that is not finite at any site has none."""
     means = {}
     for name in dict.fromkeys(name for site in sites for name in site.metrics):
         having = [site for site in sites if name in site.metrics]
         values = [site.metrics[name] for site in having]
         means[name] = fmean(values, [site.examples.get(name) or 1 for site in having]) if values[1:] else values[0]
-    return means
+    return {name: mean for name, mean in means.items() if not any(name in site.not_finite for site in sites)}
 
 
 def rank(number: int, sites: list[Evaluation], previous: Ranking, criterion: Criterion) -> Ranking:
     """Only the sites that have evaluated both weights are compared, or the absence of a hard one would be a gain."""
     metric = criterion.metric
     if (mean := mean_metrics(sites).get(metric)) is None:
-        return Ranking(number, sites, None, previous.best)
+        return Ranking(number, sites, mean_metrics(previous.best).get(metric), previous.best)
     now, before = ({site.name for site in each if metric in site.metrics} for each in (sites, previous.best))
     if not (both := now & before):
         return Ranking(number, sites, None, sites)
@@ -99,11 +99,13 @@ def read_sites(store: Store, keys: Iterable[str]) -> list[Evaluation]:
 def newest_ranking(
     store: Store, standing: Standing, keys: Iterable[str] | None = None, before: float = float("inf")
 ) -> Ranking:
-    """An empty one if there is none. `keys` are those of a listing that has already been made."""
+    """An empty one if there is none. Raises if it is damaged, since an older one may name other weights as the best.
+
+    `keys` are those of a listing that has already been made.
+    """
     keys = [key for key, *_ in store.list("evaluations")] if keys is None else keys
     numbers = [int(found[1]) for key in keys if (found := RANKING_KEY.fullmatch(key)) and int(found[1]) < before]
     for number in sorted((each for each in numbers if not standing.abandons(each)), reverse=True):
-        with contextlib.suppress(DamagedError):
-            if ranking := records.read(store, ranking_key(number), Ranking):
-                return ranking
+        if ranking := records.read(store, ranking_key(number), Ranking):
+            return ranking
     return Ranking()

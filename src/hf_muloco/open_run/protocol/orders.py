@@ -9,7 +9,7 @@ from hf_muloco.diloco.config import IMPLIED, SAFEGUARDS
 from hf_muloco.open_run.protocol import keeping
 from hf_muloco.open_run.protocol.consequences import dealt_anew
 from hf_muloco.open_run.protocol.definition import Definition, timetable_of
-from hf_muloco.open_run.protocol.records import Decision
+from hf_muloco.open_run.protocol.records import Decision, log_key
 from hf_muloco.open_run.protocol.seats import Holder
 from hf_muloco.open_run.protocol.standing import Amendment, Kept, Order, Pause, Pin, Point, Rewind, Standing
 from hf_muloco.open_run.protocol.timetable import Timetable
@@ -32,6 +32,17 @@ class Situation:
     #: The whole snapshots in the store, and the first weights of a mixture that can be amended.
     snapshots: Sequence[Point] = ()
     mixture: Mapping[str, float] | None = None
+    #: The last entry that the log has had. If it is later than `last`, the entries in between are damaged or gone.
+    end: int = 0
+
+    @property
+    def next_number(self) -> int:
+        return max(self.last.round, self.end) + 1
+
+    @property
+    def lost(self) -> range:
+        """The entries at the end of the log that cannot be read."""
+        return range(self.last.round + 1, self.next_number)
 
     @property
     def standing(self) -> Standing:
@@ -105,7 +116,7 @@ class Situation:
 
 def entry(now: Situation, kind: str, lines: list[str], standing: Standing, source: Decision | None = None) -> Decision:
     """The next entry, with the weights of the entry `source`, which by default is the last."""
-    source, number, planned = source or now.last, now.last.round + 1, timetable_of(now.run)
+    source, number, planned = source or now.last, now.next_number, timetable_of(now.run)
     standing = replace(standing, orders=[*now.standing.orders, number], origin=Point(number, source.step))
     before, after = planned.under(source.standing), planned.under(standing)
     # At the last step, there may have been closing rounds beyond those of the schedule.
@@ -203,12 +214,15 @@ def pin(now: Situation) -> Decision | str:
 
 def release(now: Situation, steps: Sequence[int], abandoned: bool) -> Decision | str:
     kept = now.kept
+    # A release that was killed after its entry is repeated to finish its deletions.
+    said = now.last.order.lines if now.last.order and now.last.order.kind == "release" else []
+    steps = [step for step in steps if not any(f"tep {step} is " in line.replace(",", "") for line in said)]
     if unknown := [step for step in steps if all(each.point.step != step for each in kept.pins)]:
         pinned = ", ".join(str(each.point.step) for each in kept.pins) or "none"
         raise StoreError(f"Step {unknown[0]!r} is not pinned. Pinned are: {pinned}.")
     left = [each for each in kept.pins if each.by_rewind or now.standing.abandons(each.point.round)] * abandoned
     if not (released := [each for each in kept.pins if each.point.step in steps or each in left]):
-        return "The run has no abandoned stretch."
+        return "The run has no abandoned stretch." if abandoned else "That is released already."
     lines = [
         f"The abandoned stretch up to step {each.point.step:,} is deleted."
         if each.by_rewind
@@ -228,17 +242,19 @@ def rewind(now: Situation, target: Decision, skip_data: bool) -> Decision:
         amendments.append(Amendment(target.step, machines))
     # An operator's pause holds, so that the run can be amended before it goes on. The run's own has served its end.
     held = Pause(target.step, own.exit) if (own := now.standing.pause) and not own.reason else None
-    rewinds = [*then.rewinds, Rewind(target.point, last.round + 1)]
+    rewinds = [*then.rewinds, Rewind(target.point, now.next_number)]
     standing = Standing(amendments=amendments, evicted=now.standing.evicted, pause=held, rewinds=rewinds)
     lines = [
         f"The weights, the outer momentum{' and the schedule' if skip_data else ', the schedule and the data'} go "
         f"back from step {last.step:,} to step {target.step:,}." + " The data stays where it is." * skip_data
     ]
     lines += [
-        f"{name} goes back from {describe_value(value)} to {describe_value(restored.get(name, 'none'))}."
-        for name, value in now.standing.settings().items()
-        if name not in OF_THE_MACHINES and value != restored.get(name)
+        f"{name} goes back from {describe_value(now.settings.get(name, 'none'))} to "
+        f"{describe_value(restored.get(name, 'none'))}."
+        for name in now.settings | restored
+        if name not in OF_THE_MACHINES and now.settings.get(name) != restored.get(name)
     ]
+    lines += [f"{log_key(number)} is passed over. If it was an order, give that again." for number in now.lost]
     lines += [f"The stretch up to step {last.step:,} stays in the store until it is released."] * (target != last)
     lines += ["The run stays paused."] * bool(held)
     data = last if skip_data else target

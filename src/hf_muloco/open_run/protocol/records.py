@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from hf_muloco.open_run.protocol import pages
 from hf_muloco.open_run.protocol.standing import Kept, Order, Point, Standing
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.storage.errors import DamagedError
@@ -21,10 +22,12 @@ LATER_FIELDS = (
     *("can_snapshot", "reports_loss", "batch", "weight", "own_data", "owner", "ends_run", "examples", "data"),
     *("learning_rate", "signs", "snapshots", "discount", "scale", "follows_orders", "min_workers"),
     *("order", "standing", "kept", "conduct", "trends", "dealt", "pseudogradient_norm"),
-    *("norm_at_rate", "most_norm"),
+    *("norm_at_rate", "most_norm", "changed_buffer_bytes", "not_finite"),
 )
 # Earlier releases need the first name. An entry that they would misread has the second, so that they refuse it.
 ATTEMPT, GUARDED_ATTEMPT = "attempt", "proposal"
+#: The lists in an entry that grow with the run's pins.
+PAGED = (("kept", "pins"), ("kept", "snapshots"), ("standing", "orders"))
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,8 @@ class Delta:
     #: The two norms of the `Reach` of its steps. They are 0 if its optimizer's rate limits nothing.
     norm_at_rate: float = 0.0
     most_norm: float = 0.0
+    #: Of the file with the worker's buffers that differ from the run's. 0 if none does.
+    changed_buffer_bytes: int = 0
 
     @property
     def claim(self) -> float:
@@ -269,6 +274,11 @@ def mean_key(number: int, attempt: int, part: int) -> str:
     return f"means/{number:08d}/{attempt}/{part}.safetensors"
 
 
+def buffers_key(number: int, seat: int, term: int) -> str:
+    """Beside the round's mean, since it is needed for as long."""
+    return f"means/{number:08d}/buffers/{seat}-{term}.safetensors"
+
+
 def witness_key(number: int, attempt: int) -> str:
     return f"inbox/{number:08d}/checked-{attempt}.json"
 
@@ -283,8 +293,20 @@ def numbered(store: Store, folder: str) -> list[int]:
     return sorted(int(key[-13:-5]) for key, *_ in store.list(folder) if re.fullmatch(r"\w+/\d{8}\.json", key))
 
 
+def log_end(store: Store) -> int:
+    """The last entry that the log is known to have had. A snapshot is written after its entry, so it proves one."""
+    return max([0, *numbered(store, "log"), *numbered(store, "snapshots")])
+
+
+def read_entry(store: Store, number: int) -> Decision:
+    """One that the log is known to have had."""
+    if (found := read(store, log_key(number), Decision) if number else Decision()) is None:
+        raise DamagedError(f"{log_key(number)} is missing")
+    return found
+
+
 def newest_entry(store: Store) -> Decision:
-    """The newest of the log that can be read, or the start of the run."""
+    """The newest of the log that can be read, or the start of the run. `log_end` says whether it is the last."""
     found = (read_all(store, [log_key(number)], Decision) for number in reversed(numbered(store, "log")))
     return next((each[0] for each in found if each), Decision())
 
@@ -292,6 +314,8 @@ def newest_entry(store: Store) -> Decision:
 def write(store: Store, key: str, record: object) -> bool:
     """Create-if-absent."""
     content = as_json(record)
+    for section, name in PAGED if isinstance(record, Decision) else ():
+        content[section][name] = pages.paged(store, content[section][name])
     if isinstance(record, Decision) and _is_beyond_earlier_releases(record):
         content[GUARDED_ATTEMPT] = content.pop(ATTEMPT)
     return store.put_json(key, content)
@@ -307,6 +331,9 @@ def read(store: Store, key: str, kind: type[Record]) -> Record | None:
     if content and GUARDED_ATTEMPT in content:
         content[ATTEMPT] = content.pop(GUARDED_ATTEMPT)
     try:
+        for section, name in PAGED:
+            if content and section in content:
+                content[section][name] = pages.whole(store, content[section][name])
         return None if content is None else typed(content, kind)
     except (TypeError, KeyError, OverflowError):
         raise DamagedError(f"{key} is not a well-formed {kind.__name__.lower()}") from None

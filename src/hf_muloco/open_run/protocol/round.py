@@ -9,7 +9,7 @@ import functools
 import logging
 import math
 
-from hf_muloco.open_run.protocol import consequences, guard, judging, records
+from hf_muloco.open_run.protocol import buffers, consequences, guard, judging, records
 from hf_muloco.open_run.protocol.averaging import Averaging, Result, UnusableError
 from hf_muloco.open_run.protocol.inbox import Header, Inbox
 from hf_muloco.open_run.protocol.member import POLL_LATENCIES, Member
@@ -48,7 +48,7 @@ class Round:
         #: Set once this worker's header is in the store, or never will be.
         self.handed_in = self.threads.event()
         self._header: Task[None] | None = None
-        self._delta: tuple[Delta, bool] | None = None
+        self._delta: tuple[Delta, bool, bytes] | None = None
         self._sends = sends
         self._seconds = 0.0
         self._warned = -math.inf
@@ -57,12 +57,15 @@ class Round:
         self._absent: set[int] = set()
         self._absent_looked = -math.inf
 
-    def hand_in(self, delta: Delta, whole: bool) -> None:
-        """Write the header in the background, once all parts are uploaded."""
+    def hand_in(self, delta: Delta, whole: bool, changed_buffers: bytes) -> None:
+        """Write the header in the background, once all parts and the buffers are uploaded."""
 
         def job() -> None:
             try:
-                complete = dataclasses.replace(delta, checksums=self.averaging.finish_upload())
+                if changed_buffers:
+                    buffers.write(self.store, records.buffers_key(self.number, delta.seat, delta.term), changed_buffers)
+                checksums = self.averaging.finish_upload()
+                complete = dataclasses.replace(delta, checksums=checksums, changed_buffer_bytes=len(changed_buffers))
                 if self.seat.holds(self.seat.view()):
                     records.write(self.store, records.header_key(self.number, delta.seat, delta.term, whole), complete)
                 else:
@@ -71,17 +74,17 @@ class Round:
             finally:
                 self.handed_in.set()
 
-        self._delta = (delta, whole)
+        self._delta = (delta, whole, changed_buffers)
         self._seconds = delta.seconds
         self._header = self.threads.spawn(job)
 
     def hand_in_again(self, earlier: "Round") -> None:
         """What was sent for a round whose number an order has taken."""
         assert earlier._delta is not None
-        delta, whole = earlier._delta
+        delta = earlier._delta[0]
         for part in earlier.averaging.uploaded:
             self.averaging.upload(part, delta.seat, delta.term)
-        self.hand_in(delta, whole)
+        self.hand_in(*earlier._delta)
 
     def settle(self) -> Result | None:
         """See the round decided. None if this worker has lost its seat, or is leaving before the round is complete.

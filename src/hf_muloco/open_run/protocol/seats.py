@@ -203,7 +203,7 @@ class OwnSeat(Seats):
         self.timeout = timeout
         self.name = name
         self.ranks = ranks
-        self.heartbeat_seconds = min(timeout / HEARTBEATS_PER_TIMEOUT, LONGEST_HEARTBEAT)
+        self.heartbeat_seconds = max(min(timeout / HEARTBEATS_PER_TIMEOUT, LONGEST_HEARTBEAT), store.rewrite_seconds)
         #: The seat and the term. None before the first is taken, and after leaving.
         self.held: tuple[int, int] | None = None
         #: Until it is False, nobody waits for this worker.

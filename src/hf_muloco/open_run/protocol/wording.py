@@ -1,9 +1,10 @@
 """What workers, orders and `status` say alike about a run."""
 
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
-from hf_muloco.open_run.protocol.standing import Pause
+from hf_muloco.open_run.protocol.records import log_key
+from hf_muloco.open_run.protocol.standing import Amendment, Pause
 
 
 def command(name: str, address: str, *words: object) -> str:
@@ -27,4 +28,17 @@ def describe_pause(pause: Pause, address: str) -> str:
         f"The run has paused itself at step {pause.step:,}, because {pause.reason}.\n"
         f"To go back to its last good snapshot, run: {back}\n"
         f"To go on as it is, run: {go_on}"
+    )
+
+
+def describe_damage(number: int, address: str) -> str:
+    rewind = command("rewind", address, "STEP")
+    return f"{log_key(number)} is damaged or missing. Restore it, or go back to a kept step before it: {rewind}"
+
+
+def describe_amendments(amendments: Sequence[Amendment]) -> str:
+    return "; ".join(
+        f"{name} is {describe_value(value)} after step {amendment.step:,}"
+        for amendment in amendments
+        for name, value in amendment.settings.items()
     )

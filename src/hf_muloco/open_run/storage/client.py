@@ -18,6 +18,7 @@ import torch
 from safetensors import SafetensorError
 from torch import Tensor
 
+from hf_muloco.open_run.storage import cloud
 from hf_muloco.open_run.storage.cloud import CloudBucket
 from hf_muloco.open_run.storage.credentials import HUB_PREFIX
 from hf_muloco.open_run.storage.errors import (
@@ -97,8 +98,15 @@ class Store:
         self._resume_at = -math.inf
         #: Requests by kind, and the bytes `sent` and `received`.
         self.counts: Counter[str] = Counter()
+        #: The pages of long lists that are known to be in the store, by key. A page never changes.
+        self.pages: dict[str, dict[str, Any]] = {}
         self._closed = self.threads.event()
         self._warned = -math.inf
+
+    @property
+    def rewrite_seconds(self) -> float:
+        """How long after a write the same key can be written again."""
+        return cloud.REWRITE_SECONDS if isinstance(self.bucket, CloudBucket) else 0.0
 
     def close(self) -> None:
         """Begin no more requests, and give those under way a moment, so that nothing is written after this."""
@@ -162,10 +170,13 @@ class Store:
         for start in range(0, len(keys), PAGE_KEYS):
             self._request("delete", lambda start=start: self.bucket.delete(keys[start : start + PAGE_KEYS]))  # type: ignore[misc]
 
-    def put_json(self, key: str, content: dict[str, Any], overwrite: bool = False) -> bool:
+    def put_json(self, key: str, content: dict[str, Any], overwrite: bool = False, limit: int = JSON_BYTES) -> bool:
+        """`limit` is the one that its readers have."""
         text = json.dumps(content, separators=(",", ":"))
-        sealed = json.loads(text) | {"checksum": checksum(key, text.encode())}
-        return self.put(key, json.dumps(sealed, separators=(",", ":")).encode(), overwrite)
+        sealed = json.dumps(json.loads(text) | {"checksum": checksum(key, text.encode())}, separators=(",", ":"))
+        if len(sealed) > limit:
+            raise StoreError(f"{key} would have {len(sealed):,} bytes, and may have {limit:,}. It is not written.")
+        return self.put(key, sealed.encode(), overwrite)
 
     def get_json(self, key: str, limit: int = JSON_BYTES, verify: bool = True) -> dict[str, Any] | None:
         def parse(content: bytes) -> dict[str, Any]:

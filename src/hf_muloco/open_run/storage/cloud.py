@@ -2,6 +2,7 @@
 
 import os
 import re
+import ssl
 import threading
 import time
 import urllib.request
@@ -17,10 +18,11 @@ from urllib.error import HTTPError
 import torch
 
 from hf_muloco.distributed.background import run_in_background
-from hf_muloco.network import asked_wait, without_secrets
-from hf_muloco.open_run.storage.credentials import Connection, connect
+from hf_muloco.network import asked_wait
+from hf_muloco.open_run.storage.credentials import HUB_PREFIX, Connection, connect
 from hf_muloco.open_run.storage.errors import AccessError, RefusedError, StoreError, ThrottledError
 from hf_muloco.open_run.storage.folder import Entry, require_size
+from hf_muloco.redaction import without_secrets
 
 if TYPE_CHECKING:
     from obstore.store import ObjectStore
@@ -37,6 +39,10 @@ STATUS = re.compile(r"status code: (\d{3})|\b(40[13]) [A-Z]")
 # S3 answers these with a 400.
 DEAD_KEYS = re.compile("ExpiredToken|InvalidToken|TokenRefreshRequired|InvalidSecurity|invalid_grant|invalid_client")
 PASSING = re.compile("RequestTimeout|IncompleteBody|BadDigest|SHA256Mismatch|SlowDown")
+# S3 answers so if a request is signed for another region than its bucket's.
+OTHER_REGION = re.compile("redirect|AuthorizationHeaderMalformed", re.IGNORECASE)
+# GCS and R2 take one write a second to an object's name.
+REWRITE_SECONDS = 1.1
 _environment = threading.Lock()
 
 
@@ -53,6 +59,10 @@ class CloudBucket:
         self._seconds_per_byte = 0.0
         self._asking = threading.Lock()
         self._asked_until = 0.0
+        #: The bucket's region, once the server has named one.
+        self._region: str | None = None
+        #: When each key that was written within the last `REWRITE_SECONDS` may be written again.
+        self._free_at: dict[str, float] = {}
         try:
             self._renew()
         except AccessError as error:
@@ -81,10 +91,14 @@ class CloudBucket:
                 return False
             return True
 
+        time.sleep(max(0.0, self._free_at.get(key, 0.0) - time.monotonic()))
         with self._requesting():
-            if len(content) < LARGE_BYTES:
-                return send(self._small)
-            return self._upload(lambda: send(self._large), len(content))
+            is_small = len(content) < LARGE_BYTES
+            is_written = send(self._small) if is_small else self._upload(lambda: send(self._large), len(content))
+        with self._lock:
+            now = time.monotonic()
+            self._free_at = {name: at for name, at in self._free_at.items() if at > now} | {key: now + REWRITE_SECONDS}
+        return is_written
 
     def list(self, prefix: str) -> Sequence[Entry]:
         with self._requesting():
@@ -129,11 +143,15 @@ class CloudBucket:
             if (keys := connection.keys()) == self._keys and not is_new:
                 return
             self._secrets.update(keys.values())
+            self._certificates = connection.certificates
             options: dict[str, object] = {"connect_timeout": timedelta(seconds=10), "timeout": NO_TIMEOUT}
             if any(str(value).startswith("http://") for value in connection.settings.values()):
                 options["allow_http"] = True
+            if connection.certificates:
+                options["root_certificate"] = connection.certificates
             from_url: Any = store.from_url
             settings = connection.settings | keys | {"retry_config": {"max_retries": 0}}
+            settings |= {"region": self._region} if self._region else {}
             try:
                 with _hiding(connection.hidden):
                     self._small, self._large = (
@@ -170,32 +188,53 @@ class CloudBucket:
         is_denied = isinstance(error, AccessError | PermissionDeniedError | UnauthenticatedError)
         if is_denied or status in (401, 403) or DEAD_KEYS.search(said):
             return AccessError(said)
+        if self.address.startswith("s3://") and OTHER_REGION.search(said):
+            return self._follow_region(said)
+        if re.search("certificate", str(error), re.IGNORECASE):
+            return RefusedError(
+                f"its certificate is not trusted ({said}). Name your authority's in SSL_CERT_FILE, or for S3 in "
+                "AWS_CA_BUNDLE"
+            )
         if status in (429, 503):
             return ThrottledError(said, self._asked_wait(status))
         is_refused = (400 <= status < 500 and status not in (408, 409, 412, 499)) or status == 501
         return RefusedError(said) if is_refused and not PASSING.search(said) else OSError(said)
 
-    def _asked_wait(self, status: int) -> float:
-        """obstore does not pass on a reply's headers. So one small request of our own asks for `Retry-After`."""
-        import obstore
+    def _follow_region(self, said: str) -> OSError:
+        """The next try is signed for the region that S3 names."""
+        reply = self._own_request()
+        if not (region := reply and reply.headers.get("x-amz-bucket-region")):
+            return RefusedError(f"{said}. Set AWS_REGION to the bucket's region")
+        with self._lock:
+            self._region = region
+            self._connection = None
+        return OSError(f"the bucket is in the region {region}")
 
+    def _asked_wait(self, status: int) -> float:
         usual = RATE_LIMIT_SECONDS * (status == 429)
-        # Only an S3 address with keys at hand can be signed without asking anyone.
-        if not self._keys or not isinstance(self._small, obstore.store.S3Store):
+        # Only with keys at hand can a request be signed without asking anyone.
+        if not self._keys or not self.address.startswith(("s3://", HUB_PREFIX)):
             return usual
         # When many requests fail together, only the first asks the server how long to wait.
         with self._asking:
             if time.monotonic() >= self._asked_until:
-                seconds = 0.0
-                try:
-                    url = obstore.sign(self._small, "GET", "probes/retry-after", timedelta(minutes=1))
-                    urllib.request.urlopen(url, timeout=10).close()
-                except HTTPError as reply:
-                    seconds = asked_wait(reply)
-                except (OSError, HTTPException, obstore.exceptions.BaseError):
-                    pass
-                self._asked_until = time.monotonic() + (seconds or usual)
+                reply = self._own_request()
+                self._asked_until = time.monotonic() + ((asked_wait(reply) if reply else 0.0) or usual)
             return max(0.0, self._asked_until - time.monotonic())
+
+    def _own_request(self) -> HTTPError | None:
+        """obstore does not pass on a reply's headers. So S3 is asked for an absent object, and its refusal returned."""
+        import obstore
+
+        try:
+            url = obstore.sign(self._small, "GET", "probes/retry-after", timedelta(minutes=1))
+            context = ssl.create_default_context(cadata=self._certificates) if url.startswith("https") else None
+            urllib.request.urlopen(url, timeout=10, context=context).close()
+        except HTTPError as reply:
+            return reply
+        except (OSError, HTTPException, obstore.exceptions.BaseError):
+            pass
+        return None
 
     def _describe(self, error: Exception) -> str:
         """Servers quote keys and signatures in their replies, so only a reply's code is kept."""

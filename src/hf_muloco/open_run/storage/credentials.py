@@ -43,6 +43,8 @@ class Connection:
     keys: Keys = dict
     #: obstore reads its settings from the environment too. It must not see the variables that match this.
     hidden: str | None = None
+    #: Further authorities to trust, as PEM.
+    certificates: str | None = None
 
 
 def connect(address: str) -> Connection:
@@ -90,9 +92,10 @@ def _s3(address: str) -> Connection:
         settings["endpoint"] = endpoint
     if region := _first_set("AWS_REGION", "AWS_DEFAULT_REGION") or profile.get("region"):
         settings["region"] = region
+    certificates = _read_certificates(_first_set("AWS_CA_BUNDLE") or profile.get("ca_bundle"))
     given = {key: value for key in S3_KEY_NAMES if (value := os.environ.get(f"AWS_{key.upper()}"))}
     if {"access_key_id", "secret_access_key"} <= given.keys():
-        return Connection(address, settings, given.copy)
+        return Connection(address, settings, given.copy, certificates=certificates)
     try:
         keys = _botocore_keys(address, config, name)
     except ImportError:
@@ -101,7 +104,16 @@ def _s3(address: str) -> Connection:
     advice = "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
     _require_keys(address, keys is not None or has_identity, advice)
     # Half a set of keys in the environment must not be mixed with these.
-    return Connection(address, settings, keys or dict, "AWS_(ACCESS_KEY_ID|SECRET_ACCESS_KEY|SESSION_TOKEN|TOKEN)")
+    hidden = "AWS_(ACCESS_KEY_ID|SECRET_ACCESS_KEY|SESSION_TOKEN|TOKEN)"
+    return Connection(address, settings, keys or dict, hidden, certificates)
+
+
+def _read_certificates(path: str | None) -> str | None:
+    try:
+        # Bundles have comments in any language between their certificates, which are ASCII.
+        return Path(path).expanduser().read_text("ascii", "ignore") if path else None
+    except OSError as error:
+        raise StoreError(f"AWS's CA bundle {path} cannot be read: {error.strerror}.") from None
 
 
 def _aws_config() -> dict[str, dict[str, str]]:

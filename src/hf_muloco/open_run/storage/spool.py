@@ -29,13 +29,14 @@ class Spool(MutableMapping[str, Tensor]):
     system's for temporary files.
     """
 
+    _file: io.FileIO | None = None
+
     def __init__(self, folder: Path | None = None) -> None:
         self.folder = folder
         #: Why the disk took no more, if it did not. All later tensors stay in memory.
         self.failure: OSError | None = None
         self._held: dict[str, Tensor | Slot] = {}
         self._in_memory = 0
-        self._file: io.FileIO | None = None
         self._end = 0
         #: The offsets of slots that can be used again, by size.
         self._free = defaultdict[int, list[int]](list)

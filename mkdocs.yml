@@ -47,6 +47,7 @@ nav:
       - guides/operating.md
       - guides/sites.md
       - guides/compression.md
+      - guides/gpu.md
       - guides/doctor.md
       - guides/checkpoints.md
       - guides/hangs.md

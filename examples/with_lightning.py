@@ -26,19 +26,16 @@ class DiLoCoCallback(lightning.Callback):
         # Lightning counts its own steps. In an open run, the run's step can be ahead of those, or jump.
         self.steps_taken, self.samples = trainer.global_step, 0
 
-    def on_train_batch_start(self, trainer: lightning.Trainer, *_: object) -> int | None:
-        # The run may end before Lightning's own limit, even before this worker has joined. -1 skips the batch.
-        trainer.should_stop |= self.diloco.is_finished
-        return -1 if self.diloco.is_finished else None
-
     def on_train_batch_end(
         self, trainer: lightning.Trainer, module: object, output: dict, batch: list, *_: object
     ) -> None:
         self.samples += len(batch[0])
         # With gradient accumulation, not every batch ends in a step of the optimizer.
-        if trainer.global_step > self.steps_taken:
+        if trainer.global_step > self.steps_taken and not self.diloco.is_finished:
             self.diloco.step(samples=self.samples, loss=output["loss"])
             self.steps_taken, self.samples = trainer.global_step, 0
+        # An open run may end before Lightning's own limit, even before this worker has joined.
+        trainer.should_stop |= self.diloco.is_finished
 
     def on_train_end(self, *_: object) -> None:
         self.diloco.close()

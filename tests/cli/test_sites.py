@@ -94,7 +94,7 @@ def store(request, tmp_path, monkeypatch):
         yield "s3://runs/team", found
 
 
-def test_three_sites_get_from_chat_files_to_one_merged_model_though_one_is_killed(tmp_path, hub, store):
+def test_three_sites_get_from_chat_files_to_one_merged_model_though_one_is_killed(tmp_path, monkeypatch, hub, store):
     address, environments = store
     base = chat_model(tmp_path / "base")
     hub.add(
@@ -139,6 +139,8 @@ def test_three_sites_get_from_chat_files_to_one_merged_model_though_one_is_kille
     )["input_ids"]
     before = (net := AutoModelForCausalLM.from_pretrained(base))(ids).logits
     expected = peft.PeftModel.from_pretrained(net, homes["lab"] / "runs/sites")(ids).logits
+    assert hub.repos["model", "team/model"].private
+    monkeypatch.setenv("HF_TOKEN", TOKEN)
     for merged in (home / "merged", "team/model"):
         torch.testing.assert_close(
             AutoModelForCausalLM.from_pretrained(merged)(ids).logits, expected, atol=1e-4, rtol=1e-4

@@ -79,7 +79,7 @@ def test_an_error_at_any_call_of_an_outer_step_leaves_the_workers_weights_or_the
 
     own, blended, moved, _ = last_step(-1)
     first, seen = tiny.weights(loops.net()), set()
-    for number in every_call(7):
+    for number in every_call(37 if case == "open" else 7):
         _, found, lent, remaining = last_step(number)
         if remaining:
             break

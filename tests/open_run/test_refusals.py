@@ -58,7 +58,7 @@ def test_another_model_tokenizer_data_or_setting_is_refused_by_name(tmp_path, be
 @pytest.mark.parametrize(
     ("edit", "said"),
     [
-        (lambda run: json.dumps(run | {"version": 5}), "has format 5, and this release reads up to 4"),
+        (lambda run: json.dumps(run | {"version": 6}), "has format 6, and this release reads up to 5"),
         (lambda run: json.dumps(run | {"pretrained": True}), "run.json does not match its checksum"),
         (lambda run: json.dumps({"name": "someone else's"}), "does not describe an open run"),
         (lambda run: "[" * 10**6, "not a JSON object"),

@@ -48,9 +48,9 @@ spec:
           envFrom:
             - secretRef: {name: muloco-keys}
           resources:
-            limits: {nvidia.com/gpu: "8"}
-            # Checkpoints and large transfers wait in /output. Ask for what they need: an eviction for a full disk
-            # counts as a preemption, and the pod would be started again without end.
+            # Checkpoints and large transfers wait in /output. A pod that passes its own limit has failed. Without the
+            # limit, the node would evict it for a full disk, which counts as a preemption and would repeat without end.
+            limits: {nvidia.com/gpu: "8", ephemeral-storage: 400Gi}
             requests: {ephemeral-storage: 400Gi}
           volumeMounts:
             - {name: output, mountPath: /output}

@@ -146,11 +146,28 @@ def test_what_the_store_could_not_rebuild_is_refused_before_the_run_begins(tmp_p
     assert not launches.contents(tmp_path / "store")
 
 
+FIXED = {"run_store": None, "worker_name": None, "straggler_patience": 0.1}
+
+
+@pytest.mark.parametrize("adapt", [flipping("model.norm"), drawn])
+def test_a_fixed_run_refuses_what_its_saved_adapter_would_lack(tmp_path, adapt):
+    with pytest.raises(ValueError, match=r"model\.norm\.weight is .* could not be rebuilt"):
+        train(tmp_path, adapt, **FIXED)
+
+
 @pytest.mark.parametrize(("adapt", "said"), [(flipping("model.norm"), "also trained"), (drawn, "norm.weight differs")])
-def test_a_fixed_runs_folder_is_not_merged_into_another_model(tmp_path, capsys, adapt, said):
-    train(tmp_path, adapt, run_store=None, worker_name=None, straggler_patience=0.1).save_model()
+def test_a_model_that_changed_after_training_is_not_merged_into_another(tmp_path, capsys, adapt, said):
+    run = train(tmp_path, **FIXED)
+    run.model = adapt(AutoModelForCausalLM.from_pretrained(tmp_path / "base"))
+    run.save_model()
     assert main(["export", str(tmp_path / "a"), str(tmp_path / "out"), "--merge"]) == 1
     assert said in capsys.readouterr().err
+
+
+def test_a_fixed_runs_folder_keeps_frozen_embeddings_that_were_resized(tmp_path):
+    (run := train(tmp_path, resized(), **FIXED)).save_model()
+    assert main(["export", str(tmp_path / "a"), str(tmp_path / "out"), "--merge"]) == 0
+    torch.testing.assert_close(logits(AutoModelForCausalLM.from_pretrained(tmp_path / "out")), logits(run.model))
 
 
 def test_an_adapter_with_frozen_tensors_comes_from_a_workers_folder(tmp_path, monkeypatch, capsys):

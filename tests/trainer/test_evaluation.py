@@ -185,3 +185,12 @@ def test_a_subclass_with_an_evaluation_of_its_own_measures_the_global_weights(tm
     assert [each[2] for each in evaluations(own)] == pytest.approx(
         [each[2] for each in evaluations(run_with(tmp_path, **settings))]
     )
+
+
+def test_weights_with_an_infinite_metric_are_never_the_best(tmp_path):
+    scores = iter([0.2, float("inf"), 0.1])
+    extras = {"compute_metrics": lambda _: {"score": next(scores)}}
+    run = run_with(
+        tmp_path, **BEST, eval_steps=3, save_steps=3, max_steps=9, metric_for_best_model="score", extras=extras
+    )
+    assert (run.state.best_metric, run.state.best_global_step) == (0.2, 3)

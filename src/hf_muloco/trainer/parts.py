@@ -268,8 +268,9 @@ class Parts:
         with self.control_group.raise_on_all_ranks():
             preflight.check_model_for_training(trainer.model, args, trainer.train_dataset, trainer.processing_class)
             preflight.require_validation_examples(args, trainer.eval_dataset)
-            if self.open_run and self.control_group.is_first:
-                require_rebuildable(trainer.model)
+            # A checkpoint holds all that its run has trained, and must stay resumable.
+            if self.control_group.is_first and not self._start:
+                require_rebuildable(trainer.model, from_store=bool(self.open_run))
             self._steps_per_pass = epochs.steps_per_pass(loader) if args.own_data else None
             is_in_epochs = args.own_data and args.max_steps < 1
             own = epochs.require_steps_per_epoch(self._steps_per_pass) if is_in_epochs else 0

@@ -30,29 +30,34 @@ def write_model_files(store: Store, trainer: Trainer, dataset: object, recipe: M
         store.put_json(MIXTURE_KEY, {"weights": {name: each.weight for name, each in sources.items()}})
 
 
-def require_rebuildable(model: nn.Module) -> None:
-    """Refuse an adapter that could not be put together again from the store and the published base."""
+def require_rebuildable(model: nn.Module, from_store: bool) -> None:
+    """Refuse an adapter whose model could not be put together again from what is saved and the published base."""
     if len(adapters := active_adapters(model)) != 1 or not isinstance(base := base_of(model), PreTrainedModel):
         return
     (adapter,) = adapters
-    saved = import_peft().get_peft_model_state_dict(model, adapter_name=adapter, save_embedding_layers=False)
+    # PEFT saves resized or adapted embeddings in an adapter's file, while a store has only what is trained.
+    embeddings = False if from_store else "auto"
+    saved = import_peft().get_peft_model_state_dict(model, adapter_name=adapter, save_embedding_layers=embeddings)
     parameters = base_parameters(model)
     # Transformers marks the tensors that it has read from a file. Quantised ones are made from such tensors.
     plain = {name: tensor for name, tensor in parameters.items() if type(tensor) is nn.Parameter}
     loaded = {name for name, tensor in plain.items() if getattr(tensor, "_is_hf_initialized", False)}
     resized = _resized_embeddings(base) if loaded else None
     for name, tensor in parameters.items():
+        if any(key.endswith(name) for key in saved) and (tensor.requires_grad or not from_store):
+            continue
         if tensor.requires_grad:
-            problem = not any(key.endswith(name) for key in saved) and "is trained, and is no part of the adapter"
+            problem = "is trained, and is no part of the adapter"
         elif tensor is resized:
             problem = "is frozen, and has been resized"
+        elif loaded and name in plain.keys() - loaded:
+            problem = "is frozen, and was not in the base's files"
         else:
-            problem = bool(loaded) and name in plain.keys() - loaded and "is frozen, and was not in the base's files"
-        if problem:
-            raise ValueError(
-                f"{name} {problem}, so the run's model could not be rebuilt from its store. Add its module to the "
-                "adapter's modules_to_save."
-            )
+            continue
+        raise ValueError(
+            f"{name} {problem}, so the trained model could not be rebuilt from what is saved. Add its module to the "
+            "adapter's modules_to_save."
+        )
 
 
 def _resized_embeddings(base: PreTrainedModel) -> Tensor | None:

@@ -44,11 +44,16 @@ class Validation:
             metrics = trainer._evaluate(trial, ignore_keys)
         if self.open_run and run.is_writer:
             self.open_run.record(self.open_run.evaluation(_finite(metrics)))
-        return trainer._determine_best_metric(metrics=metrics, trial=trial)
+        return self._is_best(metrics, trial)
 
     def load_best(self) -> int | None:
         """After the last evaluation: if the best weights are not in a checkpoint, load them and return their step."""
         return None
+
+    def _is_best(self, metrics: dict[str, float], trial: object) -> bool:
+        # An infinite metric could win `Trainer`'s comparison, which a NaN never does.
+        infinite = {name: math.nan for name, value in metrics.items() if isinstance(value, float) and math.isinf(value)}
+        return self.trainer._determine_best_metric(metrics=metrics | infinite, trial=trial)
 
     def _global_weights(self) -> AbstractContextManager[None]:
         # A subclass's own evaluation need not reach our `evaluation_loop`, which sees to this.
@@ -66,7 +71,7 @@ class SiteValidation(Validation):
             if isinstance(scheduler := self.trainer.lr_scheduler, ReduceLROnPlateau | GreedyLR):
                 scheduler.step(metrics[self.trainer.args.metric_for_best_model])
             self._tell_callbacks(metrics)
-            return self.trainer._determine_best_metric(metrics=metrics, trial=trial)
+            return self._is_best(metrics, trial)
 
     @property
     def _metric(self) -> str | None:

@@ -16,14 +16,16 @@ from benchmarks.outer import disturb
 from hf_muloco.compression import make_compressor
 from hf_muloco.diloco.exchange import Work
 from hf_muloco.diloco.faults import FaultMonitor
-from hf_muloco.diloco.outer import OuterStep
+from hf_muloco.diloco.outer import OuterSettings, OuterStep
+from hf_muloco.diloco.schedule import FragmentSchedule
 from hf_muloco.distributed.control_group import ControlGroup
+from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.topology import Topology
 from hf_muloco.open_run.exchange import StoreExchange
 from hf_muloco.open_run.following import Follower
 from hf_muloco.open_run.protocol.member import Rules
 from hf_muloco.open_run.protocol.nodes import Uplinks
 from hf_muloco.open_run.storage.client import open_store
-from hf_muloco.sync import FragmentSchedule, Layout, OuterSettings, Topology
 
 #: Matrices of 4M entries. At both sizes a part is as large as it gets, or nearly.
 SHAPE, COUNTS, ROUNDS = (2048, 2048), (240, 24), 1

@@ -13,7 +13,7 @@ from tests.sizes import half_in_full
 SOURCE = Path(__file__).parents[1] / "src" / "hf_muloco"
 # A module imports only from its own layer and from earlier ones. The longest name that matches gives its layer.
 LAYERS = [
-    "charts cpu_loops devices disk lazy network packaged redaction registration units",
+    "charts cpu_loops devices disk lazy network packaged redaction registration units upgrade",
     "optim compression modeling scaling.paper",
     "distributed open_run.storage",
     "diloco",
@@ -28,7 +28,7 @@ LAYERS = [
     "evaluation analysis scaling",
     "trainer",
     "experiments",
-    "cli sync store training __main__",
+    "cli store __main__",
 ]
 LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
 MODULES = {

@@ -12,9 +12,11 @@ import torch
 from torch import Tensor, nn
 from transformers import get_scheduler
 
+from benchmarks.bare_outer import OuterOptimizer
 from benchmarks.study.stacked import clip_each, stacked_optimizer
-from hf_muloco.sync import Layout, OuterOptimizer, Topology
-from hf_muloco.training import MuLoCoTrainingArguments
+from hf_muloco import MuLoCoTrainingArguments
+from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.topology import Topology
 
 # The share of a step that the cure `pull` takes from the last global update.
 PULL = 0.5

@@ -9,14 +9,18 @@ from unittest import mock
 import torch
 from torch import Tensor, nn
 
+from benchmarks.bare_outer import OuterOptimizer
 from benchmarks.gpu.training import ROUND
 from benchmarks.gpu.workloads import Workload
 from benchmarks.measure import DEVICE, in_turns
 from hf_muloco import Muon, route_parameters
 from hf_muloco.compression.stacking import decode_all, encode_all
+from hf_muloco.diloco.outer import OuterSettings
+from hf_muloco.diloco.schedule import FragmentSchedule
+from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.topology import Topology
 from hf_muloco.optim import symmetric
 from hf_muloco.scaling.planner import coding
-from hf_muloco.sync import FragmentSchedule, Layout, OuterOptimizer, OuterSettings, Topology
 
 Row = tuple[object, ...]
 MUON_HEADER = ("model", "Muon's step", "ms", "speed over torch.optim.Muon")

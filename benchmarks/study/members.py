@@ -23,6 +23,8 @@ from benchmarks.study import stacked
 from benchmarks.study.stacked_model import Batch, Constants, summed_losses
 from hf_muloco.data import Corpus, TokenStream, open_source
 from hf_muloco.diloco.step_sizes import StepSizes
+from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.topology import Topology
 from hf_muloco.experiments.job import Job
 from hf_muloco.experiments.recipes import Recipe
 from hf_muloco.experiments.running import resolve_arguments
@@ -32,7 +34,6 @@ from hf_muloco.open_run.protocol.records import Decision, Delta
 from hf_muloco.open_run.protocol.timetable import Timetable
 from hf_muloco.open_run.protocol.wire import Wire
 from hf_muloco.optim import nesterov_update
-from hf_muloco.sync import Layout, Topology
 from hf_muloco.trainer.open_runs import WARM_UP_STEPS
 from hf_muloco.trainer.starting_weights import initialise
 

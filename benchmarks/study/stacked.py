@@ -18,19 +18,21 @@ from torch import Tensor
 from torch.nn import functional
 from transformers import get_scheduler
 
+from benchmarks.bare_outer import OuterOptimizer
 from benchmarks.study.stacked_model import Batch, Constants, Weights, summed_losses
+from hf_muloco import MuLoCoTrainingArguments
 from hf_muloco.data import TokenStream
 from hf_muloco.data.packing import Example
+from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.topology import Topology
 from hf_muloco.experiments.job import Job
 from hf_muloco.experiments.loading import ModelAndData, load_model_and_data
 from hf_muloco.experiments.recipes import Recipe
 from hf_muloco.experiments.running import resolve_arguments
 from hf_muloco.modeling.loss import IGNORE_INDEX
 from hf_muloco.optim import Muon, route_parameters
-from hf_muloco.sync import Layout, OuterOptimizer, Topology
 from hf_muloco.trainer.run import CLIP_EPSILON
 from hf_muloco.trainer.starting_weights import initialise
-from hf_muloco.training import MuLoCoTrainingArguments
 
 VALIDATION_BATCH = 32
 compiled_losses = functools.cache(lambda: torch.compile(summed_losses, dynamic=False))

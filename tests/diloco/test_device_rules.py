@@ -7,11 +7,15 @@ from datetime import timedelta
 import pytest
 import torch
 
+from benchmarks.bare_outer import OuterOptimizer
 from hf_muloco.compression import make_compressor
+from hf_muloco.diloco.outer import OuterSettings
+from hf_muloco.diloco.schedule import FragmentSchedule
+from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.topology import Topology
 from hf_muloco.open_run import history
 from hf_muloco.open_run.protocol import snapshots
 from hf_muloco.open_run.storage.client import open_store
-from hf_muloco.sync import FragmentSchedule, Layout, OuterOptimizer, OuterSettings, Topology
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from tests import tiny
 from tests.open_run import launches

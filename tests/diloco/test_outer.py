@@ -12,10 +12,14 @@ import torch.distributed as dist
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.bare_outer import OuterOptimizer
 from hf_muloco.compression import make_compressor
 from hf_muloco.diloco.buckets import plan_buckets
+from hf_muloco.diloco.outer import OuterSettings
+from hf_muloco.diloco.schedule import FragmentSchedule, split_fragments
+from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.topology import Topology
 from hf_muloco.scaling.traffic import bytes_per_round
-from hf_muloco.sync import FragmentSchedule, Layout, OuterOptimizer, OuterSettings, Topology, split_fragments
 from tests import reference
 from tests.ranks import run_ranks
 from tests.sizes import in_full

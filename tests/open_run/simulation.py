@@ -23,7 +23,11 @@ from hf_muloco import DiLoCoConfig, OpenRun
 from hf_muloco.compression import make_compressor
 from hf_muloco.data import slices
 from hf_muloco.diloco.exchange import Work
+from hf_muloco.diloco.outer import OuterSettings
+from hf_muloco.diloco.schedule import FragmentSchedule
 from hf_muloco.distributed.control_group import ControlGroup
+from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.topology import Topology
 from hf_muloco.open_run.protocol import definition, records
 from hf_muloco.open_run.protocol.member import Rules
 from hf_muloco.open_run.ranks import Interrupted
@@ -31,7 +35,6 @@ from hf_muloco.open_run.storage.client import Store, checksum
 from hf_muloco.open_run.storage.errors import AccessError, DamagedError, StoreError, ThrottledError
 from hf_muloco.open_run.storage.folder import Entry, require_size
 from hf_muloco.open_run.storage.threads import Threads
-from hf_muloco.sync import FragmentSchedule, Layout, OuterSettings, Topology
 from tests.open_run.launches import bare_exchange
 
 TOPOLOGY = Topology(Layout(), torch.device("cpu"), timedelta(0))
@@ -339,7 +342,13 @@ class Simulation:
         }
         settings = DiLoCoConfig(num_workers=plan.seats, max_steps=plan.steps, **timing, **outer).recorded()
         tensors = {f"t{number}": list(shape) for number, shape in enumerate(plan.shapes)}
-        run = {"format": definition.FORMAT, "version": 1, "id": "simulated", "settings": settings, "tensors": tensors}
+        run = {
+            "format": definition.FORMAT,
+            "version": definition.VERSION,
+            "id": "simulated",
+            "settings": settings,
+            "tensors": tensors,
+        }
         run |= {"min_workers": plan.min_workers}
         run["checksum"] = checksum("run.json", json.dumps(run, separators=(",", ":")).encode())
         self.world.folders[""] = {"run.json": (json.dumps(run).encode(), 0.0)}

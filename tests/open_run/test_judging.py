@@ -5,10 +5,10 @@ import dataclasses
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hf_muloco.diloco.schedule import FragmentSchedule
 from hf_muloco.open_run.protocol import judging
 from hf_muloco.open_run.protocol.records import Decision, Delta
 from hf_muloco.open_run.protocol.timetable import Timetable
-from hf_muloco.sync import FragmentSchedule
 from tests import reference
 
 DELTA = Delta(0, 1, "a", 3, 1.0, 10, 2.0, 6, 1.0, 1.0, 0, "same", {}, [], 0)

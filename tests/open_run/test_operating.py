@@ -151,7 +151,7 @@ OLD_WORKER = """
 import sys, time, torch, hf_muloco
 from hf_muloco import *
 from transformers import TrainerCallback
-assert not hasattr(hf_muloco, "OpenRun")
+assert not hasattr(hf_muloco, "upgrade")
 class Slow(TrainerCallback):
     def on_step_end(self, *rest, **more):
         time.sleep(0.05)
@@ -174,8 +174,9 @@ def _new_worker(folder):
     return tiny.weights(trainer.model)
 
 
-def test_a_worker_of_the_first_release_that_meets_an_order_stops_and_does_no_harm(tmp_path):
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE, "src"], cwd=ROOT, capture_output=True)
+@pytest.mark.parametrize(("release", "by_order"), [(FIRST_RELEASE, True), ("255726e", False)])
+def test_a_worker_of_an_earlier_release_stops_when_this_one_joins_or_gives_an_order(tmp_path, release, by_order):
+    archive = subprocess.run(["git", "archive", release, "src"], cwd=ROOT, capture_output=True)
     if archive.returncode:
         pytest.skip("It needs the repository's history.")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
@@ -188,17 +189,17 @@ def test_a_worker_of_the_first_release_that_meets_an_order_stops_and_does_no_har
         try:
             launches.wait_for(lambda: list(tmp_path.glob("store/log/*.json")) or old.poll() is not None, 180)
             assert old.poll() is None, old.stderr.read()
+            if by_order:
+                assert "old runs an earlier release, and stops" in run.amend(outer_momentum=0.1)
             with launches.launch(1, _new_worker, tmp_path) as new:
-                launches.wait_for(lambda: new.is_done() or len(launches.log_of(run.address)[-1].deltas) == 2)
-                said = run.amend(outer_momentum=0.1, max_steps=run.status()["step"] + 90)
-                errors = old.communicate(timeout=60)[1]
+                errors = old.communicate(timeout=120)[1]
+                run.amend(max_steps=run.status()["step"] + 90)
                 (weights,) = new.results()
         finally:
             old.kill()
-    assert "old runs a release that knows no orders, and stops" in said
     assert old.returncode and "Upgrade hf-muloco" in errors
     log = launches.log_of(run.address)
-    assert {delta.name for each in log if each.standing.orders for delta in each.deltas} == {"new"}
+    assert {delta.name for each in log[-10:] for delta in each.deltas} == {"new"}
     assert tiny.same(weights, read_weights(open_store(run.address))[0]) and run.status()["state"] == "finished"
 
 

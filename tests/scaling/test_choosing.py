@@ -6,12 +6,12 @@ import math
 import pytest
 
 from hf_muloco.cli.main import main
+from hf_muloco.distributed.layout import Layout
 from hf_muloco.experiments.recipes import load_recipe, recipe_names
 from hf_muloco.experiments.running import resolve_arguments
 from hf_muloco.scaling import choosing
 from hf_muloco.scaling.paper import model_size, paper_settings
 from hf_muloco.scaling.short_runs import outer_settings_for
-from hf_muloco.sync import Layout
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.summary import describe_run, short_run_settings
 from tests import tiny

@@ -7,8 +7,8 @@ import pytest
 import torch
 from accelerate import ParallelismConfig
 
+from hf_muloco.diloco.schedule import split_fragments
 from hf_muloco.optim import distributed
-from hf_muloco.sync import split_fragments
 from tests import reference, tiny
 from tests.ranks import run_ranks
 

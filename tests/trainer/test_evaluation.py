@@ -145,7 +145,7 @@ def test_the_last_checkpoint_has_the_final_model_and_still_goes_on_as_the_longer
     settings = settings | {"lr_scheduler_type": "constant"}
     short = tiny.trained(tmp_path, callbacks=[stop_at(4, should_save=True)], **settings)
     assert tiny.same(tiny.load_weights(tmp_path / "checkpoint-4"), short)
-    assert json.loads((tmp_path / "checkpoint-4" / "muloco_checkpoint.json").read_text())["version"] == 2
+    assert json.loads((tmp_path / "checkpoint-4" / "muloco_checkpoint.json").read_text())["run"]["closed"]
     assert tiny.same(tiny.trained(tmp_path, True, max_steps=4, **settings), short)
     assert tiny.same(tiny.trained(tmp_path, True, **settings), tiny.trained(tmp_path, **settings))
 

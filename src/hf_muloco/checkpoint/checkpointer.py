@@ -16,7 +16,6 @@ from hf_muloco.checkpoint.manifest import CheckpointError, Manifest, NewerFormat
 from hf_muloco.checkpoint.originals import Originals
 from hf_muloco.checkpoint.store import CheckpointStore, Draft
 from hf_muloco.checkpoint.tensors import TensorFiles, outer_file, worker_file, write_tensors
-from hf_muloco.diloco.schedule import FragmentSchedule
 from hf_muloco.distributed.control_group import ControlGroup
 from hf_muloco.distributed.errors import mark_agreed
 from hf_muloco.distributed.layout import Layout
@@ -32,18 +31,6 @@ Wanted = str | os.PathLike[str] | bool | None
 class Checkpoint(NamedTuple):
     folder: Path
     manifest: Manifest
-
-
-def weights_step(manifest: Manifest) -> int:
-    """The step whose global weights a checkpoint's model files hold. Mid-round it is an earlier one."""
-    if "weights_step" in manifest.run:
-        return manifest.run["weights_step"]
-    # The first checkpoints did not record that step, so it is worked out from their schedule.
-    saved = manifest.run["settings"]
-    if saved["method"] not in ("muloco", "diloco"):
-        return manifest.step
-    schedule = FragmentSchedule(saved["sync_interval"], saved["num_fragments"], saved["sync_delay"])
-    return schedule.last_outer_step(manifest.step)
 
 
 class Checkpointer:

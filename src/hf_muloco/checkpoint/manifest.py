@@ -7,10 +7,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from hf_muloco import upgrade
 from hf_muloco.disk import flush
 
 MANIFEST_NAME = "muloco_checkpoint.json"
-# A checkpoint is written as the lowest version that can hold it. See `Manifest.version`.
 FORMAT, VERSION = "hf-muloco-checkpoint", 3
 STATE_NAME, STATE_FOLDER = "trainer_state.json", "state"
 #: Has the weights under their names in memory, for a model that is published under other names.
@@ -63,10 +63,9 @@ class Manifest:
     run: dict[str, Any]
 
     @property
-    def version(self) -> int:
-        if self._weights_in(f"{OWN_WEIGHTS_FOLDER}/") or self.run.get("extended"):
-            return 3
-        return 2 if self.run.get("closed") else 1
+    def weights_step(self) -> int:
+        """The step whose global weights the model files hold. Mid-round it is an earlier one than `step`."""
+        return self.run["weights_step"]
 
     def weight_files(self, folder: Path) -> list[Path]:
         """The files that hold the global weights, under the names that the model has for them in memory."""
@@ -77,7 +76,7 @@ class Manifest:
         return sorted(name for name in inside if WEIGHTS_FILE.fullmatch(name.removeprefix(prefix)))
 
     def write(self, folder: Path) -> None:
-        content = {"format": FORMAT, "version": self.version, **asdict(self)}
+        content = {"format": FORMAT, "version": VERSION, **asdict(self)}
         (folder / MANIFEST_NAME).write_text(json.dumps(content | {"sha256": _digest(content)}, indent=1), "utf-8")
         flush(folder / MANIFEST_NAME)
 
@@ -106,6 +105,7 @@ class Manifest:
             raise CheckpointError(f"{MANIFEST_NAME} does not match its checksum")
         if any(Path(name).is_absolute() or ".." in Path(name).parts for name in content["files"]):
             raise CheckpointError(f"{MANIFEST_NAME} lists a file outside its folder")
+        content["run"] = upgrade.checkpoint(content["run"], content["step"])
         return cls(**{name: content[name] for name in cls.__dataclass_fields__})
 
     def verify(self, folder: Path, name: str) -> bool:

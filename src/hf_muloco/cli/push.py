@@ -8,7 +8,6 @@ from pathlib import Path
 
 import torch
 
-from hf_muloco.checkpoint.checkpointer import weights_step
 from hf_muloco.checkpoint.manifest import MANIFEST_NAME, STATE_NAME, Manifest
 from hf_muloco.checkpoint.pseudogradients import HEADER_NAME, record_files
 from hf_muloco.cli.parsing import Parser
@@ -74,7 +73,7 @@ def _push_model(folder: Path, step: int | None, options: Namespace) -> None:
     repository = Repository(options.repository, "model", options.revision).create(
         options.private, is_from_own_data(folder)
     )
-    older = weights_step(Manifest.read(folder)) if (folder / MANIFEST_NAME).is_file() else step
+    older = Manifest.read(folder).weights_step if (folder / MANIFEST_NAME).is_file() else step
     message = "Upload the model" if step is None or older is None else step_message(step, older)
     with tempfile.TemporaryDirectory() as scratch:
         if options.merge:

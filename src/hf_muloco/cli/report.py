@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from transformers.utils import CONFIG_NAME
 
+from hf_muloco import upgrade
 from hf_muloco.analysis.figures import CAPTIONS, make_figures
 from hf_muloco.analysis.participation import order_rows, participation_figure, worker_rows
 from hf_muloco.analysis.sites import site_rows, sites_figure
@@ -22,7 +23,6 @@ from hf_muloco.checkpoint.folders import abandoned_steps, checkpoint_steps
 from hf_muloco.checkpoint.manifest import STATE_NAME
 from hf_muloco.cli.analyze import ANALYSIS_FOLDER, ANALYSIS_NAME
 from hf_muloco.cli.parsing import Parser
-from hf_muloco.diloco.config import IMPLIED
 from hf_muloco.evaluation.history import curve, smoothed_from_history
 from hf_muloco.experiments.differences import Settings, differences, of_folder, of_store
 from hf_muloco.hub.cards import one_line
@@ -156,7 +156,7 @@ def _row(number: int, run: Logged, differing: dict[str, str]) -> dict[str, Any]:
         "Method": METHOD_NAMES[args["method"]],
         "K": args["num_workers"] if outer else "-",
         "H": args["sync_interval"] if outer else "-",
-        "Compression": describe_compression(SimpleNamespace(**IMPLIED | args)) if outer else "-",
+        "Compression": describe_compression(SimpleNamespace(**upgrade.settings(args))) if outer else "-",
         "Rate": f"{args['learning_rate']:g}" if "learning_rate" in args else "-",
         "Tokens": last("tokens", format_count),
         "Seconds": last("seconds", "{:,.0f}".format),

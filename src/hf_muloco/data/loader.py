@@ -112,7 +112,7 @@ class TrainLoader:
 
         Without `same_batch`, the saved run had another global batch. Returns notes for the user.
         """
-        before = saved.get("reading", {}) if saved else {}
+        before = saved["reading"] if saved else {}
         draws = before.get("draws") or self.dealer.first_ranks_draws(control_group)
         by_files = self.dealer.reads_by_files(before.get("by_files"), resumes=bool(saved))
         drifted = before.get("drifted", False) or (not same_batch and has_length(self))

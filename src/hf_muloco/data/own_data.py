@@ -24,7 +24,7 @@ class OwnDataLoader(TrainLoader):
         return {"dataset": "each worker's own"}
 
     def start(self, control_group: ControlGroup, saved: Mapping[str, Any] | None, same_batch: bool) -> list[str]:
-        self.settle_order(control_group, saved.get("reading", {}) if saved else {})
+        self.settle_order(control_group, saved["reading"] if saved else {})
         with control_group.raise_on_all_ranks():
             self.open(self.launch.hosted_workers, saved["positions"] if saved else None)
         if len(self._workers) > 1:

@@ -22,8 +22,8 @@ INNER, OUTER, COMPRESSOR = "the inner optimizer", "the outer optimizer", "the co
 NO_EXTENSIONS = {OUTER: "built-in", COMPRESSOR: "built-in"}
 #: How `differences` words a change since a save.
 CHANGED = "{name} was {saved!r} and is now {current!r}"
-# Libraries add and drop such fields from release to release, so they count only where both sides have them.
-OPTIONAL = ("the model's ", f"{OUTER}'s ")
+# Releases of ours and of other libraries add and drop these, so they count only where both sides have them.
+OPTIONAL = ("the model's ", f"{OUTER}'s ", INNER)
 
 
 def describe_model(model: nn.Module, once_trained: Collection[str] = ()) -> dict[str, object]:
@@ -74,11 +74,6 @@ def describe_extensions(optimizer: torch.optim.Optimizer, outer: OuterStep | Non
             where = f" in group {number}" * bool(number)
             described |= {f"{OUTER}'s {key}{where}": value for key, value in group.items()}
     return described
-
-
-def recorded_extensions(recorded: Description | None, current: Description) -> Description:
-    """Runs from before extensions were recorded had none, and do not say what their inner optimizer was."""
-    return recorded or {INNER: current[INNER], **NO_EXTENSIONS}
 
 
 def digest(described: Description) -> str:

@@ -279,14 +279,6 @@ FIELDS = {declared.name: declared for declared in dataclasses.fields(DiLoCoConfi
 FIXED = names_by_resume(FIELDS, "refuse")
 #: The saved state stays valid if one of these changes.
 ADJUSTABLE = names_by_resume(FIELDS, "adjust")
-#: What a run that was saved without these settings did.
-IMPLIED: dict[str, Any] = {
-    "error_feedback_stages": 1,
-    "compression_rescale": False,
-    "outer_schedule": None,
-    "own_data": False,
-    **{name: FIELDS[name].default for name in SAFEGUARDS},
-}
 
 
 def _read_schedule(given: object) -> dict[int, dict[str, float]] | None:

@@ -13,11 +13,12 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from hf_muloco import upgrade
 from hf_muloco.compression.custom import CustomCompressor
 from hf_muloco.diloco import compatibility
 from hf_muloco.diloco.batch_norm import FixedStatistics
 from hf_muloco.diloco.collectives import CollectiveExchange
-from hf_muloco.diloco.config import FIXED, IMPLIED, DiLoCoConfig
+from hf_muloco.diloco.config import FIXED, DiLoCoConfig
 from hf_muloco.diloco.custom_optimizer import OuterOptimizerFactory, make_custom_optimizer
 from hf_muloco.diloco.exchange import Exchange, Work
 from hf_muloco.diloco.faults import NonFiniteError, Signal
@@ -239,7 +240,7 @@ class DiLoCo:
         self.global_model.require_own_weights("load_state_dict()")
         if not {"shared", "workers", "values"} <= state.keys() or "run" not in state["values"]:
             raise ValueError("This is not the state_dict() of a DiLoCo.")
-        saved = {name: IMPLIED[name] for name in FIXED if name in IMPLIED} | state["values"]["run"]
+        saved = {name: value for name, value in upgrade.settings({}).items() if name in FIXED} | state["values"]["run"]
         config = self.config
         if not config.run_store and all(
             saved[name] == getattr(config, name) for name in ("num_fragments", "sync_delay")

@@ -95,14 +95,6 @@ class FragmentSchedule:
         number = self.count(step)
         return (number - 1) % self.num_fragments if number and self.step_of(number) == step else None
 
-    def last_outer_step(self, step: int) -> int:
-        """The latest step, up to `step`, after which an outer step moves the global weights. 0 if there is none."""
-        number = self.count(step - self.delay)
-        return self.step_of(number) + self.delay if number else 0
-
-    #: Its name in release 0.1.
-    last_landing = last_outer_step
-
 
 def split_fragments(sizes: Sequence[int], num_fragments: int) -> list[list[int]]:
     """Deal whole tensors into fragments of similar size: largest first, each to the lightest fragment.

@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from hf_muloco import upgrade
 from hf_muloco.compression.registry import rescales
 from hf_muloco.diloco.compatibility import INCIDENTAL_CONFIG, INNER, method_of
-from hf_muloco.diloco.config import IMPLIED
 from hf_muloco.experiments.grid import OUTER_SETTINGS
 from hf_muloco.experiments.job import Job
 from hf_muloco.experiments.recipes import RECIPE_NAME, load_recipe
@@ -56,7 +56,7 @@ def differences(runs: Sequence[Settings]) -> list[dict[str, str]]:
 
 
 def _in_effect(run: Settings) -> Settings:
-    run = IMPLIED | run
+    run = upgrade.settings(run)
     unused = () if run["method"] in OUTER_METHODS else (*OUTER_SETTINGS, "sync_interval", "error_feedback_decay")
     if "learning_rate" in run and run["adamw_learning_rate"] == run["learning_rate"]:
         run["adamw_learning_rate"] = "learning_rate"

@@ -14,7 +14,7 @@ from typing import Any
 from transformers import TrainingArguments
 
 from hf_muloco.checkpoint import CheckpointError, CheckpointStore, Manifest, pseudogradients
-from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer, Wanted, weights_step
+from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer, Wanted
 from hf_muloco.checkpoint.manifest import MANIFEST_NAME, STATE_FOLDER, NewerFormatError
 from hf_muloco.checkpoint.store import Draft
 from hf_muloco.distributed.control_group import ControlGroup
@@ -264,7 +264,7 @@ class Publisher:
         held = self._hold(models.model_files(checkpoint), checkpoint)
         models.hold([path for path in side_files(run_folder) if path.name == "recipe.yaml"], run_folder, held)
         write_card(held)
-        message = models.step_message(manifest.step, weights_step(manifest))
+        message = models.step_message(manifest.step, manifest.weights_step)
 
         def push() -> None:
             self._take_room(_size_of(models.model_files(held)), f"The model of step {manifest.step}")

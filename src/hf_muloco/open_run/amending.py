@@ -116,7 +116,7 @@ def _weights(now: Situation, given: object) -> dict[str, float]:
     if now.mixture is None:
         raise StoreError(
             "The run has no mixture to amend. That takes shared data that is streamed from several sources, and a "
-            "worker of this release that has joined it."
+            "worker that has joined it."
         )
     names = ", ".join(now.mixture)
     if not isinstance(given, Mapping):

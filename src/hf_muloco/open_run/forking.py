@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME, weights_step
+from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME
 from hf_muloco.checkpoint.manifest import MANIFEST_NAME, STATE_NAME, CheckpointError, Manifest
 from hf_muloco.checkpoint.tensors import TensorFiles, outer_file
 from hf_muloco.data import slices
@@ -51,7 +51,7 @@ def of_store(store: Store, step: int | None) -> Origin:
     fork = Fork(
         run["id"], NO_SNAPSHOT, own, entry.tokens, list(entry.places.values()), seats, entry.standing.amendments
     )
-    return Origin(fork, state, definition.read_model_files(store), run["settings"].get("own_data", False))
+    return Origin(fork, state, definition.read_model_files(store), run["settings"]["own_data"])
 
 
 def read_manifest(folder: Path) -> Manifest:
@@ -89,14 +89,14 @@ def of_checkpoint(folder: Path, step: int | None) -> Origin:
             folder, shapes.keys() - trained, files, shapes
         )
     notes += ["It has no outer momentum, which starts from 0."] * (not has_momentum)
-    if (moved := weights_step(manifest)) != manifest.step:
+    if (moved := manifest.weights_step) != manifest.step:
         notes.append(f"Its global weights are those of step {moved:,}. What its workers trained after that is lost.")
     step = moved if "open_run" in saved else manifest.step
-    run |= {"data": saved["data"], "reading": saved.get("reading", {"draws": None, "by_files": False})}
+    run |= {"data": saved["data"], "reading": saved["reading"] or {"draws": None, "by_files": False}}
     tokens = saved.get("open_run", {}).get("tokens", int(saved.get("counters", {}).get("tokens", 0)))
     fork = Fork(manifest.id, NO_SNAPSHOT, run, tokens, *_positions(saved))
     start = GlobalState(weights, momentum, own_buffers, Decision(step=step))
-    return Origin(fork, start, _model_files(folder, manifest), saved["settings"].get("own_data", False), notes)
+    return Origin(fork, start, _model_files(folder, manifest), saved["settings"]["own_data"], notes)
 
 
 def _describe_frozen(folder: Path, frozen: set[str], files: TensorFiles, order: dict[str, str]) -> dict[str, Any]:
@@ -111,7 +111,7 @@ def _positions(saved: dict[str, Any]) -> tuple[list[Place], int | None]:
     if "open_run" in saved:
         own = saved["open_run"]
         return [records.typed(each, Place) for each in own.get("places", ())], own.get("seats")
-    if saved["settings"].get("own_data"):
+    if saved["settings"]["own_data"]:
         # A fixed run's workers have numbers, and an open run's sites have names.
         return [], None
     positions = saved["positions"]

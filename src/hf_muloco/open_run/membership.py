@@ -11,7 +11,7 @@ from typing import Any
 from torch import nn
 
 from hf_muloco.compression.custom import CustomCompressor
-from hf_muloco.diloco.config import IMPLIED, SAFEGUARDS, DiLoCoConfig
+from hf_muloco.diloco.config import SAFEGUARDS, DiLoCoConfig
 from hf_muloco.diloco.faults import FaultMonitor
 from hf_muloco.diloco.fields import Default
 from hf_muloco.diloco.global_model import GlobalModel
@@ -41,7 +41,7 @@ def as_begun(run: Definition | None, standing: Standing, given: Mapping[str, Any
 
     A worker may so start with either, and follows the amendments from the first all the same.
     """
-    first = {"min_workers": run.get("min_workers", 1), **IMPLIED, **run["settings"]} if run else {}
+    first = {"min_workers": run["min_workers"], **run["settings"]} if run else {}
     amended = [item for each in standing.amendments for item in each.settings.items()]
     changed = {
         name: first[name] for name, value in amended if name in first and given.get(name) == value != first[name]
@@ -158,7 +158,7 @@ class Membership:
                 config.max_steps,
                 options.spool,
                 find_uplinks(self.store, self.address, self.run["id"], self.control_group),
-                "few_parts" in self.run,
+                self.run["few_parts"],
             )
             follower.averages_buffers = config.averages_buffers
             follower.on_buffers = model.take_buffers
@@ -190,7 +190,7 @@ class Membership:
 
     def _min_workers(self, config: DiLoCoConfig) -> int:
         assert self.run is not None
-        return self.run.get("min_workers", 1) if isinstance(config.min_workers, Default) else config.min_workers
+        return self.run["min_workers"] if isinstance(config.min_workers, Default) else config.min_workers
 
     def _begin_or_compare(self, core: Definition) -> float:
         """Returns the store's time. Nothing is written to a run that this worker does not fit."""

@@ -6,12 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-from hf_muloco.diloco.config import IMPLIED
 from hf_muloco.open_run import amending, forking
 from hf_muloco.open_run.protocol import definition, forks, orders, records, snapshots
 from hf_muloco.open_run.protocol.orders import Situation
 from hf_muloco.open_run.protocol.records import Decision
-from hf_muloco.open_run.protocol.seats import Seats
 from hf_muloco.open_run.protocol.wording import describe_damage
 from hf_muloco.open_run.situation import read_seats, read_situation, snapshot_wire_of
 from hf_muloco.open_run.status import Status
@@ -180,8 +178,10 @@ class OpenRun:
             raise StoreError(f"The run in {store.address} takes no orders yet: no worker has stored its first weights.")
         if now.lost and not passes_damage:
             raise StoreError(describe_damage(now.lost[0], store.address))
+        stopped: list[str] = []
         if isinstance(entry := make(now), Decision) and not dry_run:
-            now, entry = _write(store, seats, now, entry, make)
+            stopped = seats.stop_earlier_releases()
+            now, entry = _write(store, now, entry, make)
         # Also if there was nothing to write, since an eviction may have been killed before this.
         evicted = (now.last if isinstance(entry, str) else entry).standing.evicted
         for holder in now.holders:
@@ -190,20 +190,11 @@ class OpenRun:
         if isinstance(entry, str):
             return entry
         assert entry.order is not None
-        stopped = [each.claim.name for each in now.present if not each.claim.follows_orders]
-        lines = [f"{name} runs a release that knows no orders, and stops. Upgrade it." for name in stopped]
-        return "\n".join([*entry.order.lines, *lines, *[NOT_GIVEN] * dry_run])
+        return "\n".join([*entry.order.lines, *stopped, *[NOT_GIVEN] * dry_run])
 
 
-def _write(
-    store: Store, seats: Seats, now: Situation, entry: Decision, make: MakeEntry
-) -> tuple[Situation, Decision | str]:
+def _write(store: Store, now: Situation, entry: Decision, make: MakeEntry) -> tuple[Situation, Decision | str]:
     """Add the order to the log. Each time that another entry takes its place, it is worked out again from that one."""
-    if not now.standing.orders:
-        definition.keep_earlier_releases_out(store)
-    for holder in (each for each in now.present if not each.claim.follows_orders):
-        # A worker that finds its seat gone reads the run's version again, and stops at it.
-        seats.unseat(holder)
     while not records.write(store, records.log_key(entry.round), entry):
         # A store may report the conflict before the winner's object can be read.
         if (last := records.read(store, records.log_key(entry.round), Decision)) is None:
@@ -223,7 +214,7 @@ def _begin_if_forked(store: Store, make: MakeEntry, dry_run: bool) -> None:
     """A fork of an open run that gets an order before any worker has come begins with its source's settings."""
     run = definition.read_run(store)
     if run is None and not dry_run and (fork := forks.read_fork(store)) and "settings" in fork.run:
-        ours = fork.definition | {"continues_data": True, "settings": IMPLIED | fork.run["settings"]}
+        ours = fork.definition | {"continues_data": True}
         make(Situation(ours, forks.first_entry(store, fork, ours), snapshots=[fork.snapshot.point]))
         run = definition.begin_run(store, ours)
     if run:

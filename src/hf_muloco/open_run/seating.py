@@ -65,6 +65,8 @@ class Seating:
             last = records.newest_entry(store)
             refuse_evicted(seat.name, last.standing, store.address)
             seat.count = last.standing.seats(last.step, first_seats)
+            for line in seat.stop_earlier_releases():
+                logger.warning("%s", line)
             if seat.held and seat.held[0] >= seat.count:
                 logger.warning("The run has only %d seats now. This worker looks for a free one.", seat.count)
                 seat.leave()

@@ -6,8 +6,8 @@ from datetime import timedelta
 import torch
 from torch import Tensor
 
-from hf_muloco.diloco.compatibility import COMPRESSOR, NO_EXTENSIONS, describe_compressor
-from hf_muloco.diloco.config import ADJUSTABLE, FIXED, IMPLIED, OPEN_ONLY, DiLoCoConfig
+from hf_muloco.diloco.compatibility import COMPRESSOR, describe_compressor
+from hf_muloco.diloco.config import ADJUSTABLE, FIXED, OPEN_ONLY, DiLoCoConfig
 from hf_muloco.diloco.outer import OuterSettings, OuterStep
 from hf_muloco.diloco.schedule import FragmentSchedule
 from hf_muloco.distributed.control_group import ControlGroup
@@ -39,12 +39,12 @@ def read_state(store: Store, step: int | None = None, prefers_best: bool = False
     if read_run(store) is None and (fork := read_fork(store)):
         return _read_fork(store, fork, step)
     run = require_run(store)
-    given = IMPLIED | run["settings"]
+    given = run["settings"]
     if given["max_steps"] < 1:
         raise StoreError(f"The run in {store.address} has no weights yet: it is waiting for its first sites.")
     config = DiLoCoConfig(**{name: given[name] for name in (*FIXED, *ADJUSTABLE) if name not in OPEN_ONLY})
     settings = replace(config.outer_settings(), feedback_decay=None)
-    theirs = run.get("extensions", NO_EXTENSIONS)[COMPRESSOR]
+    theirs = run["extensions"][COMPRESSOR]
     if (ours := describe_compressor(settings.compressor)) != theirs:
         raise StoreError(
             f"The run in {store.address} was coded by {theirs}, but {config.compression!r} is {ours} here."
@@ -99,7 +99,7 @@ def _follower(
     outer = OuterStep([empty], [each.numel() for each in empty], topology, settings)
     # No worker trains here, so the global weights stand in for its own.
     outer.local = [outer.weights]
-    follower = Follower(outer, empty, ControlGroup(), store, seats, max_steps, few_parts="few_parts" in run)
+    follower = Follower(outer, empty, ControlGroup(), store, seats, max_steps, few_parts=run.get("few_parts", True))
     weights, momentum = (dict(zip(run["tensors"], each, strict=True)) for each in (outer.weights, outer.velocity))
     state = GlobalState(weights, momentum, {}, Decision())
     return follower, state

@@ -9,7 +9,7 @@ from torch import nn
 
 from hf_muloco.compression import make_compressor
 from hf_muloco.compression.registry import rescales
-from hf_muloco.diloco.config import IMPLIED
+from hf_muloco.diloco.config import DiLoCoConfig
 from hf_muloco.diloco.schedule import FragmentSchedule
 from hf_muloco.distributed.layout import Layout
 from hf_muloco.distributed.transport import all_reduce_bytes
@@ -128,7 +128,7 @@ def make_plan(
         own = {name: options[name] for name in ("outer_learning_rate", "outer_momentum") if name in options}
         setting, origin, steps = replace(size.setting, method=method, **own), GIVEN, size.steps
     else:
-        options, length, kept = COMPRESSIONS[compression], SEQUENCE_LENGTH, IMPLIED["kept_snapshots"]
+        options, length, kept = COMPRESSIONS[compression], SEQUENCE_LENGTH, DiLoCoConfig.kept_snapshots
         setting, origin, steps = _from_the_paper(size, method, options, layout, schedule, steps)
     shapes = [parameter.shape for parameter in model.parameters() if parameter.requires_grad]
     costs = None

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from hf_muloco.compression import Compressor
 from hf_muloco.diloco.buckets import BUCKET_ELEMENTS, bytes_sent, plan_buckets
 from hf_muloco.diloco.collectives import HEADER_BYTES
-from hf_muloco.diloco.config import IMPLIED
+from hf_muloco.diloco.config import DiLoCoConfig
 from hf_muloco.diloco.schedule import split_fragments
 from hf_muloco.distributed.layout import Layout
 from hf_muloco.open_run.protocol import keeping, snapshots
@@ -74,7 +74,7 @@ def open_run_costs(
     compressor: Compressor,
     seats: int,
     num_fragments: int = 1,
-    kept_snapshots: int = IMPLIED["kept_snapshots"],
+    kept_snapshots: int = DiLoCoConfig.kept_snapshots,
 ) -> OpenRunCosts:
     fragments = split_fragments([math.prod(shape) for shape in shapes], num_fragments)
     wires = [Wire(shapes, indices, compressor, seats) for indices in fragments]

@@ -146,7 +146,7 @@ class OpenRunWorker:
                 raise StoreError(f"{args.output_dir} holds checkpoints of another run. Choose another output_dir.")
         if fork_if_named(wanted, membership):
             membership.look()
-        self._saved_reading = self.control_group.broadcast(manifest.run.get("reading", {}) if manifest else {})
+        self._saved_reading = self.control_group.broadcast(manifest.run["reading"] if manifest else {})
         return membership
 
     def prepare(self, trainer: Trainer, loader: TrainLoader, seeds: Seeds) -> None:

@@ -249,7 +249,7 @@ class Parts:
             return None
         if start := resuming.find_start(wanted, args, self.checkpointer, self.publisher):
             # The run keeps the defaults that it began with, however its model was loaded this time.
-            args.refresh(start.manifest.run.get("pretrained", False), start.manifest.run["settings"])
+            args.refresh(start.manifest.run["pretrained"], start.manifest.run["settings"])
             if not self.checkpointer.branching:
                 resuming.reschedule(args, start.manifest)
         self._until_loop_ends.enter_context(launch.faults.catching(signal.SIGTERM))

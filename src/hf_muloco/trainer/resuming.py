@@ -7,11 +7,10 @@ from torch import nn
 from transformers import Trainer
 
 from hf_muloco.checkpoint import CheckpointError, Manifest
-from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer, Wanted, weights_step
+from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer, Wanted
 from hf_muloco.checkpoint.global_weights import read_global_weights
 from hf_muloco.data.loader import TrainLoader
 from hf_muloco.diloco import compatibility
-from hf_muloco.diloco.config import IMPLIED
 from hf_muloco.distributed.tensors import plain_name
 from hf_muloco.evaluation.evaluator import Evaluator
 from hf_muloco.hub.publisher import Publisher
@@ -55,7 +54,7 @@ def find_start(
 
 def reschedule(args: MuLoCoTrainingArguments, manifest: Manifest) -> None:
     """Let another H or `outer_schedule` hold from the next round on. The arguments then describe the whole run."""
-    saved = IMPLIED | manifest.run["settings"]
+    saved = manifest.run["settings"]
     if args.has_outer_step and all(
         saved[name] == getattr(args, name) for name in ("method", "num_fragments", "sync_delay")
     ):
@@ -77,10 +76,10 @@ def check_checkpoint(
             "weights with from_pretrained."
         )
     if not branching:
-        both = (IMPLIED | saved["settings"], shared_settings(args))
+        both = (saved["settings"], shared_settings(args))
         before, now = ({name: settings[name] for name in FIXED if name != "outer_schedule"} for settings in both)
         require_unchanged(before, now, START_OVER)
-    frozen = set(saved.get("frozen", ()))
+    frozen = set(saved["frozen"])
     require_unchanged(saved["model"], compatibility.describe_model(model, frozen), START_OVER)
     if manifest.num_workers == args.num_workers and not branching:
         name = "the global batch (per_device_train_batch_size x gradient_accumulation_steps x ranks)"
@@ -97,13 +96,13 @@ def restore_run(run: Run, checkpointer: Checkpointer, start: Checkpoint, args: M
     folder, manifest = start
     # A branch takes only the inner optimizer's state.
     current = compatibility.describe_extensions(run.workers.optimizer, None if checkpointer.branching else run.outer)
-    require_unchanged(compatibility.recorded_extensions(manifest.run.get("extensions"), current), current, START_OVER)
+    require_unchanged(manifest.run["extensions"], current, START_OVER)
     read_global_weights(folder, manifest, run.model, run.layout, run.global_shards() if run.outer else None)
     with checkpointer.reading(start) as state:
-        run.load_state_dict(state, manifest.step, weights_step(manifest), checkpointer.branching)
+        run.load_state_dict(state, manifest.step, manifest.weights_step, checkpointer.branching)
     checkpointer.last = folder
     notes = [f"{folder}, at step {manifest.step}"]
-    before, now = IMPLIED | manifest.run["settings"], json.loads(json.dumps(shared_settings(args)))
+    before, now = manifest.run["settings"], json.loads(json.dumps(shared_settings(args)))
     if now["outer_schedule"] != before["outer_schedule"] and not checkpointer.branching:
         notes.append("the rounds that begin from here on follow the new sync_interval and outer_schedule")
     for name in ADJUSTABLE:

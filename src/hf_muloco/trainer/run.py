@@ -164,8 +164,8 @@ class Run:
         values = state["values"]
         before_closing = values.get("before_closing", {})
         self.step = step
-        self.closed = values.get("closed", False) and not before_closing
-        for name in values.get("frozen", ()):
+        self.closed = values["closed"] and not before_closing
+        for name in values["frozen"]:
             self.workers.parameters[name].requires_grad_(False)
         if self.diloco is None or branching:
             self.workers.load_state_dict(state)

@@ -17,7 +17,7 @@ from hf_muloco.checkpoint.manifest import STATE_NAME
 from hf_muloco.checkpoint.models import converts_weights, has_adapter, saved_bytes, whole_parameters, write_model
 from hf_muloco.checkpoint.store import Draft
 from hf_muloco.data.loader import TrainLoader
-from hf_muloco.diloco.compatibility import NO_EXTENSIONS, OUTER, describe_extensions, describe_model
+from hf_muloco.diloco.compatibility import describe_extensions, describe_model
 from hf_muloco.distributed.errors import RankError
 from hf_muloco.distributed.state import StateDict, StateError, merge_states, state_of
 from hf_muloco.evaluation.evaluator import Evaluator
@@ -131,14 +131,11 @@ class Saver:
         trainer = self.trainer
         args = trainer.args
         run = self.run
-        extensions = describe_extensions(run.workers.optimizer, run.outer)
         return {
             "resumable": not args.save_only_model,
             "settings": shared_settings(args),
             "model": describe_model(run.model, run.workers.parameters),
-            "extensions": extensions,
-            # A release that knows neither would resume without them, so they raise the format's version.
-            "extended": bool(args.outer_schedule) or extensions[OUTER] != NO_EXTENSIONS[OUTER],
+            "extensions": describe_extensions(run.workers.optimizer, run.outer),
             "data": describe_data(self.loader, args, self.seeds),
             "reading": self.loader.reading,
             "global_batch_size": trainer.get_total_train_batch_size(args),

@@ -26,7 +26,6 @@ from transformers import (
 from transformers.trainer_utils import PredictionOutput
 
 from hf_muloco.checkpoint import CheckpointError
-from hf_muloco.checkpoint.checkpointer import weights_step
 from hf_muloco.checkpoint.global_weights import read_global_weights
 from hf_muloco.checkpoint.manifest import STATE_NAME
 from hf_muloco.checkpoint.models import whole_parameters, write_model
@@ -436,7 +435,7 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
                 f"The best checkpoint {folder} is not whole: {error}. The model has the final weights, and no "
                 "checkpoint was deleted."
             ) from None
-        self.muloco.best_weights_step = weights_step(manifest)
+        self.muloco.best_weights_step = manifest.weights_step
         self.muloco.best_step_loaded = best_step(self.state)
 
     # Publishing

@@ -8,10 +8,11 @@ from typing import Any, TypedDict, cast
 
 import torch
 
+from hf_muloco import upgrade
 from hf_muloco.compression import Compressor
 from hf_muloco.compression.custom import CustomCompressor
 from hf_muloco.diloco import compatibility
-from hf_muloco.diloco.config import IMPLIED, DiLoCoConfig
+from hf_muloco.diloco.config import DiLoCoConfig
 from hf_muloco.open_run.protocol.timetable import Timetable
 from hf_muloco.open_run.storage.client import SCHEMES, Store
 from hf_muloco.open_run.storage.errors import DamagedError, StoreError
@@ -78,7 +79,7 @@ def is_same_digest(first: object, second: object) -> bool:
 def timetable_of(definition: Definition) -> Timetable:
     """That of a run without orders. It reads few settings, so that `status` works without the run's compressor."""
     names = ("sync_interval", "num_fragments", "sync_delay", "outer_schedule")
-    config = DiLoCoConfig(**{name: (IMPLIED | definition["settings"])[name] for name in names})
+    config = DiLoCoConfig(**{name: definition["settings"][name] for name in names})
     return Timetable(config.schedule(), definition["settings"]["max_steps"])
 
 
@@ -100,7 +101,7 @@ def read_run(store: Store) -> Definition | None:
             run |= store.get_json(TRAINER_KEY) or {}
         if run["settings"]["max_steps"] < 1 and (length := store.get_json(LENGTH_KEY)):
             run["settings"] |= {"max_steps": length["max_steps"]}
-        return cast(Definition, run)
+        return cast(Definition, upgrade.run_definition(run))
     except DamagedError as error:
         raise StoreError(f"Cannot use the store {store.address}: {error}.") from None
 
@@ -129,13 +130,13 @@ def read_model_files(store: Store) -> dict[str, Any]:
 
 def require_same(store: Store, theirs: Definition, ours: Definition, amended: Mapping[str, Any] | None = None) -> None:
     """Refuse, by name, what differs from the run, in the sections that `ours` has. It quotes the `amended` values."""
-    saved: dict[str, object] = IMPLIED | theirs["settings"]
+    saved: dict[str, object] = dict(theirs["settings"])
     current: dict[str, object] = dict(ours["settings"])
     # The length is compared in the form that this worker has it in, if the run has it in that form too.
     unused = "max_steps" if "num_train_epochs" in saved.keys() & current.keys() else "num_train_epochs"
     saved, current = ({name: each[name] for name in each if name != unused} for each in (saved, current))
     if "materials" in ours and saved["own_data"] == current["own_data"]:
-        saved |= compatibility.recorded_extensions(theirs.get("extensions"), ours["extensions"])
+        saved |= theirs["extensions"]
         current |= ours["extensions"]
         recorded, own = comparable_materials(theirs, ours)
         saved |= recorded
@@ -195,10 +196,12 @@ def taken_folders(store: Store) -> list[str]:
     return [folder for folder in ("log", *PRUNED_FOLDERS) if store.list(folder)]
 
 
-def keep_earlier_releases_out(store: Store) -> None:
-    """Before the first order. Nothing but the version changes, so it does not matter who writes last."""
-    if (content := store.get_json(RUN_KEY)) and content["version"] < VERSION:
-        store.put_json(RUN_KEY, content | {"version": VERSION}, overwrite=True)
+def upgrade_version(store: Store) -> bool:
+    """Returns whether the store had an earlier one. Nothing else changes, so it does not matter who writes last."""
+    content = store.get_json(RUN_KEY)
+    if is_earlier := content is not None and content["version"] < VERSION:
+        store.put_json(RUN_KEY, {**(content or {}), "version": VERSION}, overwrite=True)
+    return is_earlier
 
 
 def add_trainer(store: Store, ours: Definition) -> Definition:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
+from hf_muloco import upgrade
 from hf_muloco.diloco import compatibility
-from hf_muloco.diloco.config import IMPLIED
 from hf_muloco.open_run.protocol import orders, records
 from hf_muloco.open_run.protocol.consequences import dealt_anew
 from hf_muloco.open_run.protocol.definition import (
@@ -17,7 +17,7 @@ from hf_muloco.open_run.protocol.definition import (
 )
 from hf_muloco.open_run.protocol.rates import OF_THE_RATE
 from hf_muloco.open_run.protocol.records import Decision, Place, Snapshot
-from hf_muloco.open_run.protocol.standing import Amendment, Standing
+from hf_muloco.open_run.protocol.standing import Amendment, Count, Standing, Text
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.storage.errors import StoreError
 
@@ -38,14 +38,14 @@ RESTS_ON = {
 @dataclass(frozen=True)
 class Fork:
     #: The id of the run or of the checkpoint that it comes from.
-    source: str
+    source: Text
     snapshot: Snapshot
     #: The source's definition. That of a checkpoint has only the model, and `data` in the place of the rest.
     run: dict[str, Any]
-    tokens: int = 0
+    tokens: Count = 0
     #: The data positions, and for how many seats or ranks they are. None if they cannot be carried on.
     places: list[Place] = field(default_factory=list)
-    seats: int | None = None
+    seats: Count | None = None
     amendments: list[Amendment] = field(default_factory=list)
 
     @property
@@ -54,7 +54,8 @@ class Fork:
 
 
 def read_fork(store: Store) -> Fork | None:
-    return records.read(store, FORK_KEY, Fork)
+    fork = records.read(store, FORK_KEY, Fork)
+    return replace(fork, run=upgrade.run_definition(fork.run)) if fork and "settings" in fork.run else fork
 
 
 def require_fit(store: Store, fork: Fork, ours: Definition) -> None:
@@ -75,7 +76,7 @@ def require_fit(store: Store, fork: Fork, ours: Definition) -> None:
 
 def _inherited(fork: Fork, run: Definition) -> list[Amendment]:
     """The source's amendments of the settings that this run has as the source's first recipe had them."""
-    theirs, ours = IMPLIED | fork.run.get("settings", {}), IMPLIED | run["settings"]
+    theirs, ours = fork.run.get("settings", {}), run["settings"]
 
     def holds(name: str) -> bool:
         if name == "mixture":
@@ -112,7 +113,7 @@ def first_entry(store: Store, fork: Fork, run: Definition) -> Decision:
         raise StoreError(f"The fork in {store.address} is at step {step}, beyond max_steps={timetable.max_steps}.")
     exchanges = timetable.schedule.count(step) + len(timetable.closing) * (step == timetable.max_steps)
     entry = replace(entry, standing=replace(entry.standing, exchanges=exchanges))
-    if not run["settings"].get("own_data"):
+    if not run["settings"]["own_data"]:
         before = fork.seats if continues and fork.seats else first_seats
         entry = dealt_anew(entry, before, standing.seats(step, first_seats), None)
     return entry

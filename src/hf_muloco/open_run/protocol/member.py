@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from hf_muloco.diloco.config import IMPLIED, SAFEGUARDS
+from hf_muloco.diloco.config import SAFEGUARDS, DiLoCoConfig
 from hf_muloco.open_run.protocol import records
 from hf_muloco.open_run.protocol.nodes import Nodes
 from hf_muloco.open_run.protocol.records import Decision
@@ -45,8 +45,8 @@ class Rules:
     weight: float = 1.0
     own_data: bool = False
     #: The run's `SAFEGUARDS`, which all workers have in common.
-    snapshot_steps: int = IMPLIED["snapshot_steps"]
-    kept_snapshots: int = IMPLIED["kept_snapshots"]
+    snapshot_steps: int = DiLoCoConfig.snapshot_steps
+    kept_snapshots: int = DiLoCoConfig.kept_snapshots
     guard_members: bool = True
     pause_on_divergence: bool = True
 

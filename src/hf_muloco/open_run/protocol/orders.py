@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from hf_muloco.diloco.config import IMPLIED, SAFEGUARDS
+from hf_muloco.diloco.config import SAFEGUARDS
 from hf_muloco.open_run.protocol import keeping
 from hf_muloco.open_run.protocol.consequences import dealt_anew
 from hf_muloco.open_run.protocol.definition import Definition, timetable_of
@@ -58,7 +58,7 @@ class Situation:
 
     @property
     def first_settings(self) -> dict[str, Any]:
-        return IMPLIED | self.run["settings"] | {"min_workers": self.run.get("min_workers", 1), "mixture": self.mixture}
+        return self.run["settings"] | {"min_workers": self.run["min_workers"], "mixture": self.mixture}
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -76,7 +76,7 @@ class Situation:
     @property
     def min_workers(self) -> int:
         """A worker may have given its own, until an amendment sets it for all."""
-        given = [each.claim.min_workers for each in self.present if each.claim.follows_orders]
+        given = [each.claim.min_workers for each in self.present]
         least = self.standing.settings().get("min_workers") or max(given, default=self.first_settings["min_workers"])
         return min(least, self.seats)
 

@@ -4,28 +4,19 @@ import contextlib
 import dataclasses
 import functools
 import re
-import types
-import typing
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from pydantic import FiniteFloat, TypeAdapter, ValidationError
+
+from hf_muloco import upgrade
 from hf_muloco.open_run.protocol import pages
-from hf_muloco.open_run.protocol.standing import Kept, Order, Point, Standing
+from hf_muloco.open_run.protocol.standing import Count, Kept, Order, Point, Standing, Text
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.storage.errors import DamagedError
-from hf_muloco.units import printable
 
 Record = TypeVar("Record")
-# The records of earlier releases lack these, which then take their defaults.
-LATER_FIELDS = (
-    *("can_snapshot", "reports_loss", "batch", "weight", "own_data", "owner", "ends_run", "examples", "data"),
-    *("learning_rate", "signs", "snapshots", "discount", "scale", "follows_orders", "min_workers"),
-    *("order", "standing", "kept", "conduct", "trends", "dealt", "pseudogradient_norm"),
-    *("norm_at_rate", "most_norm", "changed_buffer_bytes", "not_finite"),
-)
-# Earlier releases need the first name. An entry that they would misread has the second, so that they refuse it.
-ATTEMPT, GUARDED_ATTEMPT = "attempt", "proposal"
 #: The lists in an entry that grow with the run's pins.
 PAGED = (("kept", "pins"), ("kept", "snapshots"), ("standing", "orders"))
 
@@ -34,50 +25,50 @@ PAGED = (("kept", "pins"), ("kept", "snapshots"), ("standing", "orders"))
 class Delta:
     """What a worker says of the delta that it has uploaded."""
 
-    seat: int
+    seat: Count
     #: Counts the workers that have taken the seat.
-    term: int
-    name: str
+    term: Count
+    name: Text
     #: Since the outer step before: inner steps, their seconds, tokens and mean loss.
-    steps: int = 0
-    seconds: float = 0.0
-    tokens: int = 0
-    loss: float | None = None
+    steps: Count = 0
+    seconds: FiniteFloat = 0.0
+    tokens: Count = 0
+    loss: FiniteFloat | None = None
     #: Since this fragment was last sent: the delta's weight, and the share of `sync_interval` that was trained.
-    sequences: int = 0
-    share: float = 0.0
+    sequences: Count = 0
+    share: FiniteFloat = 0.0
     #: Of the delta as it decodes. None if that is not finite.
-    norm: float | None = None
-    checksums: int = 0
+    norm: FiniteFloat | None = None
+    checksums: Count = 0
     #: Of the global weights that it started from.
-    digest: str = ""
+    digest: Text = ""
     #: Where the seat's data goes on if the delta counts.
     position: dict[str, Any] = field(default_factory=dict)
-    frozen: list[int] = field(default_factory=list)
+    frozen: list[Count] = field(default_factory=list)
     #: How many of evaluating and pushing the worker could do as the writer.
-    duties: int = 0
+    duties: Count = 0
     #: False once a snapshot of the worker's has failed. Another is then preferred as the writer.
     can_snapshot: bool = True
     #: False if the worker's loop gives no loss. Otherwise a `loss` of None was not finite.
     reports_loss: bool = True
     #: The worker's `worker_weight`.
-    weight: float = 1.0
+    weight: FiniteFloat = 1.0
     #: Whether `position` is in the worker's own data, and so belongs to its name and not to its seat.
     own_data: bool = False
     #: The mean inner learning rate of its steps, if that is known.
-    learning_rate: float | None = None
+    learning_rate: FiniteFloat | None = None
     #: The signs of a sample of its entries, as `signs.py` packs them. The log leaves them out.
-    signs: str = ""
+    signs: Text = ""
     #: Snapshots that the worker knows to be whole, and that the log does not know yet.
     snapshots: list[Point] = field(default_factory=list)
     #: The guard's bounds: factors on the weight that it claims, and on the delta itself.
-    discount: float = 1.0
-    scale: float = 1.0
+    discount: FiniteFloat = 1.0
+    scale: FiniteFloat = 1.0
     #: The two norms of the `Reach` of its steps. They are 0 if its optimizer's rate limits nothing.
-    norm_at_rate: float = 0.0
-    most_norm: float = 0.0
+    norm_at_rate: FiniteFloat = 0.0
+    most_norm: FiniteFloat = 0.0
     #: Of the file with the worker's buffers that differ from the run's. 0 if none does.
-    changed_buffer_bytes: int = 0
+    changed_buffer_bytes: Count = 0
 
     @property
     def claim(self) -> float:
@@ -90,14 +81,14 @@ class Conduct:
     """What the guard holds against a worker."""
 
     #: The last round in which it handed in, and that delta's loss and norm.
-    round: int
-    loss: float | None
-    norm: float
+    round: Count
+    loss: FiniteFloat | None
+    norm: FiniteFloat
     #: Up by one for each round in which it was wrong, and down by one for each other.
-    strikes: int
+    strikes: Count
     #: The same for the rounds in which nothing honest explains that.
-    conclusive: int
-    reason: str
+    conclusive: Count
+    reason: Text
 
 
 @dataclass(frozen=True)
@@ -105,36 +96,36 @@ class Trend:
     """How a worker's loss has gone."""
 
     #: The last round in which it had one, and how many it has had.
-    round: int
-    rounds: int
-    loss: float
-    smoothed: float
+    round: Count
+    rounds: Count
+    loss: FiniteFloat
+    smoothed: FiniteFloat
     #: The least that `smoothed` has been, and by how much the loss usually rises from one round to the next.
-    lowest: float
-    usual_rise: float
+    lowest: FiniteFloat
+    usual_rise: FiniteFloat
     #: The rounds in a row in which it has blown up, and the last one before it began to rise.
-    high_rounds: int
-    good_round: int
+    high_rounds: Count
+    good_round: Count
 
 
 @dataclass(frozen=True)
 class Fault:
-    seat: int
-    term: int
-    name: str
-    reason: str
+    seat: Count
+    term: Count
+    name: Text
+    reason: Text
 
 
 @dataclass(frozen=True)
 class Place:
     """The data position of a seat, or of a worker with its own data, as of the last round that counted it."""
 
-    seat: int
-    term: int
-    round: int
+    seat: Count
+    term: Count
+    round: Count
     position: dict[str, Any]
     #: The worker's name, if the data is its own.
-    owner: str = ""
+    owner: Text = ""
 
 
 @dataclass(frozen=True)
@@ -144,26 +135,26 @@ class Decision:
     An outer step is a proposal until it is in the log.
     """
 
-    round: int = 0
-    step: int = 0
-    fragment: int = 0
-    attempt: int = 0
+    round: Count = 0
+    step: Count = 0
+    fragment: Count = 0
+    attempt: Count = 0
     deltas: list[Delta] = field(default_factory=list)
     left_out: list[Fault] = field(default_factory=list)
     #: The data positions that no delta of this round moves.
     resting: list[Place] = field(default_factory=list)
     #: The seats that are asked to reduce the parts of the mean, and the checksums of those parts.
-    reducers: list[int] = field(default_factory=list)
-    means: list[int] = field(default_factory=list)
+    reducers: list[Count] = field(default_factory=list)
+    means: list[Count] = field(default_factory=list)
     #: Of the global weights before this step, by most deltas. `tied` if as many give another.
-    digest: str = ""
+    digest: Text = ""
     tied: bool = False
     #: The seat that takes snapshots, evaluates and pushes until the next round.
-    writer: int | None = None
+    writer: Count | None = None
     #: All that the run has counted.
-    tokens: int = 0
+    tokens: Count = 0
     #: For each fragment that has had a step, the norm of a whole round's delta lately.
-    usual_norms: list[float] = field(default_factory=list)
+    usual_norms: list[FiniteFloat] = field(default_factory=list)
     #: Whether the run stops early here. Such a decision moves no weights, and has the step of the one before.
     ends_run: bool = False
     #: An order has no deltas either, and moves the weights only if it is a rewind.
@@ -171,11 +162,11 @@ class Decision:
     standing: Standing = field(default_factory=Standing)
     kept: Kept = field(default_factory=Kept)
     #: By worker's name. Only workers with strikes have a conduct.
-    conduct: dict[str, Conduct] = field(default_factory=dict)
-    trends: dict[str, Trend] = field(default_factory=dict)
+    conduct: dict[Text, Conduct] = field(default_factory=dict)
+    trends: dict[Text, Trend] = field(default_factory=dict)
     #: If the seats or the mixture change here, the data positions that take the place of all others.
     dealt: list[Place] = field(default_factory=list)
-    pseudogradient_norm: float | None = None
+    pseudogradient_norm: FiniteFloat | None = None
 
     @property
     def point(self) -> Point:
@@ -219,31 +210,29 @@ class Decision:
 
 @dataclass(frozen=True)
 class Claim:
-    name: str
+    name: Text
     #: Tells two claims under one name apart.
-    token: str
-    beat_seconds: float
-    timeout: float
-    ranks: int
+    token: Text
+    beat_seconds: FiniteFloat
+    timeout: FiniteFloat
+    ranks: Count
     #: The sequences in one of the worker's steps. 0 if its release does not say.
-    batch: int = 0
-    #: False for a worker of a release that knows no orders, which does not give its `min_workers` either.
-    follows_orders: bool = False
-    min_workers: int = 1
+    batch: Count = 0
+    min_workers: Count = 1
 
 
 @dataclass(frozen=True)
 class Snapshot:
     """The global weights and outer momentum after `round`, in the files under `weights/` that its writer made."""
 
-    round: int
-    step: int
-    digest: str
-    seat: int
-    term: int
-    name: str
+    round: Count
+    step: Count
+    digest: Text
+    seat: Count
+    term: Count
+    name: Text
     #: Bytes of the safetensors file with the model's buffers, if it has any.
-    buffer_bytes: int
+    buffer_bytes: Count
 
     @property
     def point(self) -> Point:
@@ -316,26 +305,18 @@ def write(store: Store, key: str, record: object) -> bool:
     content = as_json(record)
     for section, name in PAGED if isinstance(record, Decision) else ():
         content[section][name] = pages.paged(store, content[section][name])
-    if isinstance(record, Decision) and _is_beyond_earlier_releases(record):
-        content[GUARDED_ATTEMPT] = content.pop(ATTEMPT)
     return store.put_json(key, content)
-
-
-def _is_beyond_earlier_releases(decision: Decision) -> bool:
-    is_bounded = any(delta.discount != 1 or delta.scale != 1 for delta in decision.deltas)
-    return is_bounded or decision.standing != Standing()
 
 
 def read(store: Store, key: str, kind: type[Record]) -> Record | None:
     content = store.get_json(key)
-    if content and GUARDED_ATTEMPT in content:
-        content[ATTEMPT] = content.pop(GUARDED_ATTEMPT)
+    content = upgrade.log_entry(content) if content and kind is Decision else content
     try:
         for section, name in PAGED:
             if content and section in content:
                 content[section][name] = pages.whole(store, content[section][name])
         return None if content is None else typed(content, kind)
-    except (TypeError, KeyError, OverflowError):
+    except (TypeError, KeyError, ValidationError):
         raise DamagedError(f"{key} is not a well-formed {kind.__name__.lower()}") from None
 
 
@@ -358,25 +339,9 @@ def as_json(value: object) -> Any:
     return {name: as_json(each) for name, each in vars(value).items()} if dataclasses.is_dataclass(value) else value
 
 
-@functools.cache
-def _fields(kind: Any) -> dict[str, Any]:
-    return typing.get_type_hints(kind)
+def typed(value: object, kind: type[Record]) -> Record:
+    """`value`, which JSON gave, as a record. Raises `ValidationError` if it is none."""
+    return _adapter(kind).validate_python(value)
 
 
-def typed(value: Any, kind: Any) -> Any:
-    """`value` as the annotation `kind` has it. No number in a record is infinite, and no count is negative."""
-    if kind is float and type(value) in (int, float) and abs(float(value)) < float("inf"):
-        return float(value)
-    if kind in (int, bool, str) and type(value) is kind and (kind is not int or 0 <= value < 2**63):
-        return printable(value) if kind is str else value
-    if hasattr(kind, "__dataclass_fields__"):
-        fields = (item for item in _fields(kind).items() if item[0] not in LATER_FIELDS or item[0] in value)
-        return kind(**{name: typed(value[name], each) for name, each in fields})
-    origin, inner = typing.get_origin(kind), typing.get_args(kind)
-    if origin is types.UnionType:
-        return None if value is None else typed(value, inner[0])
-    if origin is None or not isinstance(value, origin):
-        raise TypeError
-    if origin is list:
-        return [typed(each, inner[0]) for each in value]
-    return value if inner[1] is Any else {printable(name): typed(each, inner[1]) for name, each in value.items()}
+_adapter = functools.cache(TypeAdapter)

@@ -14,6 +14,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from hf_muloco.open_run.protocol import records
+from hf_muloco.open_run.protocol.definition import upgrade_version
 from hf_muloco.open_run.protocol.records import Claim
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.storage.errors import DamagedError, StoreError
@@ -145,6 +146,14 @@ class Seats:
         key = seat_key(holder.seat, holder.term + 1, "claim")
         if records.write(self.store, key, claim) or records.read_all(self.store, [key], Claim) == [claim]:
             self.store.put(seat_key(holder.seat, holder.term + 1, "left"), b"{}")
+
+    def stop_earlier_releases(self) -> list[str]:
+        """Before anything is written to the run, since releases must not mix. Returns a line for each that stops."""
+        present = [holder for holder in self.view().values() if holder.is_there] if upgrade_version(self.store) else []
+        for holder in present:
+            # A worker that finds its seat gone reads the run's version again, and stops at it.
+            self.unseat(holder)
+        return [f"{holder.claim.name} runs an earlier release, and stops. Upgrade it." for holder in present]
 
     def store_time(self) -> float:
         return self._clock[0] + self.threads.now() - self._clock[1]
@@ -294,8 +303,7 @@ class OwnSeat(Seats):
         """Send a heartbeat if one is due, and say so. Each argument has a mark of its name while it holds."""
         if (held := self.held) is None:
             return False
-        # Workers of earlier releases do not know `stuck`.
-        marks = {"away": away or stuck, "stuck": stuck, "no_snapshots": no_snapshots}
+        marks = {"away": away, "stuck": stuck, "no_snapshots": no_snapshots}
         flags = {name for name, holds in marks.items() if holds}
         before = self._flags
         self._flags = flags
@@ -320,7 +328,7 @@ class OwnSeat(Seats):
 
     def _claim(self, seat: int, term: int) -> bool:
         own = (self.heartbeat_seconds, self.timeout, self.ranks, self.batch)
-        claim = Claim(self.name, uuid.uuid4().hex, *own, follows_orders=True, min_workers=self.min_workers)
+        claim = Claim(self.name, uuid.uuid4().hex, *own, min_workers=self.min_workers)
         records.write(self.store, seat_key(seat, term, "claim"), claim)
         holder = self.view().get(seat)
         if holder is None or holder.claim.token != claim.token:

@@ -34,8 +34,7 @@ def read(dataset, first_seats, seat, position, batches, batch_size, sampler=None
     reader = SeatReader(loader, first_seats)
     reader.rewind(seat, position)
     reader.open()
-    served = iter(loader)
-    examples = [example for _ in range(batches) for example in next(served)]
+    examples = [example for batch in loader.take(batches)[0] for example in batch]
     position = json.loads(json.dumps(reader.position()))
     loader.close()
     return examples, position

@@ -14,7 +14,6 @@ from hypothesis import strategies as st
 from torch.utils.data import DistributedSampler, RandomSampler, default_collate
 
 from hf_muloco.data import streams
-from hf_muloco.data.loader import TRAINER_TAKES_SHORT_STEPS
 from hf_muloco.data.readers import Batching
 from hf_muloco.distributed.layout import Layout
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
@@ -147,10 +146,7 @@ def test_the_end_of_a_stream_is_the_end_of_an_epoch(tmp_path):
     ends = []
     callbacks = [tiny.At("on_epoch_end", lambda state, **_: ends.append(state.global_step))]
     seen = spy_on(tmp_path, numbers(0, 20), 6, gradient_accumulation_steps=2, extras={"callbacks": callbacks})
-    if TRAINER_TAKES_SHORT_STEPS:
-        assert ends == [3, 6] and sorted(seen) == sorted([*range(20)] * 2)
-    else:
-        assert ends == [5, 6] and sorted(seen[:40]) == sorted([*range(20)] * 2)
+    assert ends == [3, 6] and sorted(seen) == sorted([*range(20)] * 2)
 
 
 def read_different_streams(rank, folder):

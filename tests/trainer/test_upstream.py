@@ -1,17 +1,15 @@
-"""The private names of Transformers, Accelerate and Datasets that the trainer relies on."""
+"""The private names of Transformers and Accelerate that the trainer relies on."""
 
 import inspect
-import re
 
-import datasets
 import pytest
-from accelerate.utils import fsdp2_apply_ac, operations
-from transformers import CONFIG_MAPPING, Trainer, trainer_pt_utils
+from accelerate.utils import operations
+from transformers import Trainer
 
+from hf_muloco.trainer import upstream
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import tiny
 
-TRAINER_SOURCE = inspect.getsource(Trainer)
 HOOKS = sorted(
     {
         name
@@ -20,24 +18,17 @@ HOOKS = sorted(
         if callable(getattr(Trainer, name, None)) and not name.startswith("__")
     }
 )
-PRIVATE_HOOKS = [
-    "_finalize_training",
-    "_load_best_model",
-    "_load_from_checkpoint",
-    "_maybe_log_save_evaluate",
-    "_save",
-    "_save_checkpoint",
-]
 
 
 def test_no_other_private_method_is_overridden():
-    assert [name for name in HOOKS if name.startswith("_")] == PRIVATE_HOOKS
+    assert [name for name in HOOKS if name.startswith("_")] == sorted(upstream.OVERRIDDEN)
 
 
-@pytest.mark.parametrize("name", PRIVATE_HOOKS)
-def test_trainer_still_calls_the_private_method_that_we_override(name):
-    assert name in HOOKS, f"Transformers has renamed Trainer.{name}"
-    assert f"self.{name}(" in TRAINER_SOURCE, f"Trainer no longer calls {name}"
+@pytest.mark.parametrize(("owner", "name"), [(Trainer, "_evaluate"), (operations, "_gpu_gather")])
+def test_a_private_name_that_is_gone_is_named_with_the_releases_that_have_it(tmp_path, monkeypatch, owner, name):
+    monkeypatch.delattr(owner, name)
+    with pytest.raises(ImportError, match=f"needs .*{name}, .* pip install 'transformers<"):
+        tiny.trainer(tmp_path)
 
 
 def mismatches(ours, theirs):
@@ -69,55 +60,8 @@ def test_that_check_finds_an_argument_that_has_moved_or_been_renamed_or_added(ou
     assert mismatches(ours, lambda a, b: 0)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "_loss_shifts_labels",
-        "_get_train_sampler",
-        "_remove_unused_columns",
-        "_get_collator_with_removed_columns",
-        "_get_learning_rate",
-        "_total_loss_scalar",
-        "_globalstep_last_logged",
-        "_tr_loss",
-        "_initial_global_step",
-        "_clip_grad_norm",
-        "_track_num_input_tokens",
-        "_evaluate",
-        "_determine_best_metric",
-    ],
-)
-def test_trainer_still_has_the_private_name_that_we_read(name):
-    assert f"self.{name}" in TRAINER_SOURCE, f"Transformers has renamed Trainer.{name}"
-
-
-def test_the_functions_that_gather_still_go_through_the_names_that_we_narrow_to_a_worker():
-    assert "return _gpu_gather(" in inspect.getsource(operations.gather)
-    assert "return _gpu_gather_object(" in inspect.getsource(operations.gather_object)
-    assert "= distributed_concat(" in inspect.getsource(trainer_pt_utils.nested_gather)
-
-
-def test_accelerates_activation_checkpointing_reads_no_more_than_the_plugin():
-    source = re.sub(r'""".*?"""|#.*?\n', "", inspect.getsource(fsdp2_apply_ac), flags=re.S)
-    assert set(re.findall(r"accelerator\.(\w+\.\w+)", source)) == {"state.fsdp_plugin"}
-
-
-def test_from_pretrained_still_marks_the_model_and_each_parameter_that_it_has_read(tmp_path):
-    tiny.model().save_pretrained(tmp_path)
-    loaded = type(tiny.model()).from_pretrained(tmp_path)
-    assert "_weight_conversions" in vars(loaded) and all(each._is_hf_initialized for each in loaded.parameters())
-    assert not any(hasattr(each, "_is_hf_initialized") for each in tiny.model().parameters())
-
-
-def test_a_prepared_model_is_left_alone_and_the_other_private_fields_exist(tmp_path):
-    run = tiny.trainer(tmp_path)
-    run.create_optimizer()
-    assert run.model._is_accelerate_prepared, "Accelerate would wrap the model in DDP over all ranks"
-    assert "_n_gpu" in inspect.getsource(type(run.args).__mro__[1])
-    assert datasets.Dataset.from_list([{"a": 1}]).to_iterable_dataset()._distributed is None
-
-
-def test_a_stream_is_still_a_chain_of_steps_and_auto_config_still_keeps_registered_types_apart():
-    stream = datasets.Dataset.from_list([{"a": 1}]).to_iterable_dataset().skip(1)
-    assert isinstance(stream._ex_iterable.ex_iterable, datasets.iterable_dataset._BaseExamplesIterable)
-    assert "if key in self._extra_content" in inspect.getsource(type(CONFIG_MAPPING).__getitem__)
+def test_a_loaded_model_is_told_from_a_new_one(tmp_path):
+    (new := tiny.model()).save_pretrained(tmp_path)
+    loaded = type(new).from_pretrained(tmp_path)
+    assert upstream.came_from_pretrained(loaded) and all(map(upstream.was_loaded, loaded.parameters()))
+    assert not upstream.came_from_pretrained(new) and not any(map(upstream.was_loaded, new.parameters()))

@@ -1,16 +1,13 @@
 """The training data loader. A batch comes from a `Source` in `readers.py`, through here, to `trainer/loop.py`."""
 
-import copy
+import itertools
 import logging
-from collections import deque
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from typing import Any, TypedDict
 
 import datasets
 import torch
-import transformers
 from accelerate.utils import send_to_device
-from packaging.version import Version
 from torch.utils.data import IterableDataset
 from transformers.trainer_utils import has_length
 
@@ -22,8 +19,6 @@ from hf_muloco.distributed.control_group import ControlGroup
 from hf_muloco.distributed.layout import Layout
 
 logger = logging.getLogger(__name__)
-# Earlier releases take no step on an accumulation that the end of a stream cuts short.
-TRAINER_TAKES_SHORT_STEPS = Version(transformers.__version__) >= Version("5.27.1")
 
 
 class Reading(TypedDict, total=False):
@@ -38,11 +33,7 @@ class Reading(TypedDict, total=False):
 
 
 class TrainLoader:
-    """Iterating gives one epoch of this rank's batches; in a process that hosts all workers, the first worker's.
-
-    Once it is open it is the run's own: iterating goes on from the run's position, and queues the other hosted
-    workers' batches.
-    """
+    """`take` gives the run its batches. Iterating gives one epoch of the first hosted worker's, and moves nothing."""
 
     def __init__(
         self,
@@ -73,7 +64,7 @@ class TrainLoader:
         self.reading: Reading = {}
         self._sources: list[Source] = []
         self._positions: list[State] | None = None
-        self._queued: deque[list[Batch]] = deque()
+        self._has_begun_epoch = False
         self._epoch: int | None = None
         #: Called with a batch that is repeated because this rank's stream cannot start over. Returns what to train on.
         self.on_exhausted: Callable[[Batch], Batch] = lambda batch: batch
@@ -87,7 +78,7 @@ class TrainLoader:
         return self.dealer.num_batches()
 
     def __iter__(self) -> Iterator[Batch]:
-        return self._serve() if self.is_open else self.look()
+        return self.look()
 
     @property
     def is_open(self) -> bool:
@@ -96,12 +87,6 @@ class TrainLoader:
     def fingerprint(self) -> dict[str, object]:
         """What all ranks must have in common, and a resume too."""
         return self.dealer.fingerprint()
-
-    def for_looking(self) -> "TrainLoader":
-        """A loader that callbacks may iterate without taking batches from the run."""
-        other = copy.copy(self)
-        other._sources = []
-        return other
 
     def set_epoch(self, epoch: int) -> None:
         """For a look at the data. The run keeps its own count."""
@@ -139,14 +124,18 @@ class TrainLoader:
     def first_batch(self) -> Batch:
         return self._last[0][0]
 
-    def take_queued(self, count: int) -> list[list[Batch]]:
-        """For each hosted worker but the first, its batches beside the first `count` that were given out."""
-        steps = list(self._queued)[:count]
-        self._queued = deque()
-        return [list(own) for own in zip(*steps, strict=True)]
+    def take(self, count: int) -> list[list[Batch]]:
+        """The next `count` batches of each hosted worker, or as many as the epoch has left."""
+        taken: list[list[Batch]] = [[] for source in self._sources for _ in source.readers]
+        while len(taken[0]) < count and (batches := self._held or self._next_batches()):
+            self._held, self._has_begun_epoch = None, True
+            for own, batch in zip(taken, itertools.chain.from_iterable(batches), strict=True):
+                own.append(batch)
+        return taken
 
     def next_epoch(self, early: bool) -> None:
         self.reading["drifted"] |= early and has_length(self)
+        self._has_begun_epoch = False
         for source in self._sources:
             source.next_epoch()
 
@@ -174,7 +163,6 @@ class TrainLoader:
         #: The batches that have been read and not yet served.
         self._held: list[list[Batch]] | None = [self._first_batches(source) for source in self._sources]
         self._last = list(self._held)
-        self._queued = deque()
         self._exhausted: set[Source] = set()
 
     def look(self) -> Generator[Batch, None, None]:
@@ -201,24 +189,11 @@ class TrainLoader:
     def _states(self) -> dict[int, State]:
         return {reader: source.state_dict() for source in self._sources for reader in source.readers}
 
-    def _serve(self) -> Iterator[Batch]:
-        served = 0
-        while True:
-            may_stop = TRAINER_TAKES_SHORT_STEPS or served % self.accumulation == 0
-            batches = self._held or self._next_batches(may_stop, served > 0)
-            self._held = None
-            if batches is None:
-                return
-            own, *others = (batch for of_source in batches for batch in of_source)
-            self._queued.append(others)
-            served += 1
-            yield own
-
-    def _next_batches(self, may_stop: bool, has_begun: bool) -> list[list[Batch]] | None:
+    def _next_batches(self) -> list[list[Batch]] | None:
         for place, source in enumerate(self._sources):
             batches = None if source in self._exhausted else source.fetch()
             if batches is None and source not in self._exhausted:
-                if self.ends_epochs and may_stop and has_begun:
+                if self.ends_epochs and self._has_begun_epoch:
                     return None
                 batches = self._start_over(source) if source.taken else None
             if batches is None:
@@ -226,7 +201,7 @@ class TrainLoader:
                 ends_for_all = (
                     self.launch.num_processes == 1 or self.launch.num_workers == self.layout.num_processes == 1
                 )
-                if may_stop and ends_for_all:
+                if ends_for_all:
                     return None
                 # This rank must still enter its worker's collectives until all can stop together.
                 batches = [self.on_exhausted(batch) for batch in self._last[place]]

@@ -30,8 +30,8 @@ from hf_muloco.redaction import redacted
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.forks import needs_fork
 from hf_muloco.trainer.open_runs import look_at_store
+from hf_muloco.trainer.overriding import overridden
 from hf_muloco.trainer.recording import estimate_bytes
-from hf_muloco.trainer.scope import overridden
 from hf_muloco.trainer.shared_settings import run_settings
 from hf_muloco.trainer.summary import describe_run, recording_note
 from hf_muloco.trainer.trainer import MuLoCoTrainer
@@ -181,7 +181,7 @@ def _sample(trainer: MuLoCoTrainer, job: Job) -> str:
     prompt = encoder([job.sample_prompt])[0][:-1][-(stream.sequence_length - 1) :]
     ids = torch.tensor(prompt, dtype=torch.int64, device=trainer.args.device)[None]
     count = min(job.sample_tokens, stream.sequence_length - len(prompt))
-    reseed(trainer.seed, "sample", device=trainer.args.device)
+    reseed(trainer.muloco.seeds.training, "sample", device=trainer.args.device)
     with trainer.global_weights():
         written = trainer.model.eval().generate(
             ids,

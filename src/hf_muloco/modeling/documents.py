@@ -10,10 +10,14 @@ from torch.nn.functional import scaled_dot_product_attention
 from transformers import PreTrainedConfig
 from transformers.cache_utils import Cache
 from transformers.masking_utils import create_causal_mask, find_packed_sequence_indices, packed_sequence_mask_function
+from transformers.modeling_outputs import BaseModelOutputWithPast
 
 from hf_muloco.modeling.boundaries import document_offsets, flash_arguments
 from hf_muloco.modeling.cpu_attention import attend_documents
 from hf_muloco.modeling.kernels import attention_kernel, computing_dtype
+
+#: What this release of Transformers calls the cache of keys and values, in arguments and in outputs.
+CACHE = "cache" if "cache" in BaseModelOutputWithPast.__dataclass_fields__ else "past_key_values"
 
 # Neighbouring documents share a call up to this many tokens. Below it, a call costs more than the work that it skips.
 SPAN_TOKENS = 256
@@ -125,4 +129,5 @@ def document_mask(
         elif documents is not None and "flash" in backend:
             # Flash attention takes the boundaries only when it gets no mask.
             padding, arguments = None, flash_arguments(documents)
-    return create_causal_mask(config, embeds, padding, cache, position_ids, and_mask_function=overlay), arguments
+    given = {CACHE: cache, "position_ids": position_ids, "and_mask_function": overlay}
+    return create_causal_mask(config, embeds, padding, **given), arguments

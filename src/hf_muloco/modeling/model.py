@@ -10,22 +10,20 @@ from torch.utils.checkpoint import checkpoint
 from transformers import GenerationMixin, PreTrainedModel
 from transformers import initialization as init
 from transformers.cache_utils import Cache, DynamicCache
+from transformers.modeling_layers import GradientCheckpointingLayer
 from transformers.modeling_outputs import BaseModelOutputWithPast, CausalLMOutputWithPast
-from transformers.modeling_utils import slice_logits_to_keep
 from transformers.models.gemma3.modeling_gemma3 import (
     Gemma3Attention,
     Gemma3DecoderLayer,
     Gemma3MLP,
-    Gemma3RMSNorm,
 )
 from transformers.models.llama.modeling_llama import LlamaRotaryEmbedding
 from transformers.utils import can_return_tuple
-from transformers.utils.deprecation import deprecate_kwarg
 from transformers.utils.generic import merge_with_config_defaults
 from transformers.utils.output_capturing import capture_outputs
 
 from hf_muloco.modeling.config import MuLoCoGemmaConfig
-from hf_muloco.modeling.documents import Spans, document_mask
+from hf_muloco.modeling.documents import CACHE, Spans, document_mask
 from hf_muloco.modeling.loss import IGNORE_INDEX, OutputHead
 
 HEAD_CUTOFF = 3.0
@@ -48,6 +46,15 @@ def _rotated(heads: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
     half = heads.shape[-1] // 2
     signed = torch.cat([-sin[..., :half], sin[..., half:]], dim=-1)
     return heads * cos[:, :, None] + heads.unflatten(-1, (2, half)).flip(-2).flatten(-2) * signed[:, :, None]
+
+
+def _kept_positions(hidden: Tensor, kept: int | Tensor) -> Tensor:
+    """`logits_to_keep` is a number of last positions, the positions of all rows or of each row, or a mask."""
+    if isinstance(kept, int):
+        return hidden[:, -kept:]
+    if kept.ndim == 1:
+        return hidden[:, kept]
+    return hidden[kept] if kept.dtype == torch.bool else hidden.take_along_dim(kept[..., None], dim=1)
 
 
 class MuLoCoGemmaRMSNorm(nn.Module):
@@ -84,6 +91,11 @@ class MuLoCoGemmaMLP(Gemma3MLP):
 class MuLoCoGemmaAttention(Gemma3Attention):
     """Gemma 3's attention, which also takes `Spans` in place of a mask."""
 
+    def __init__(self, config: MuLoCoGemmaConfig, layer_idx: int) -> None:
+        super().__init__(config, layer_idx)
+        self.q_norm = MuLoCoGemmaRMSNorm(config.head_dim, config.rms_norm_eps)
+        self.k_norm = MuLoCoGemmaRMSNorm(config.head_dim, config.rms_norm_eps)
+
     def forward(
         self,
         hidden_states: Tensor,
@@ -97,7 +109,7 @@ class MuLoCoGemmaAttention(Gemma3Attention):
         query, key, value = (each(hidden_states).view(shape) for each in (self.q_proj, self.k_proj, self.v_proj))
         query, key = (_rotated(each, *position_embeddings) for each in (self.q_norm(query), self.k_norm(key)))
         query, key, value = (each.transpose(1, 2) for each in (query, key, value))
-        if (cache := kwargs.get("cache")) is not None:
+        if (cache := kwargs.get(CACHE)) is not None:
             cache.update(key, value, self.layer_idx, kwargs=kwargs)
         attended = attention_mask.attend(
             query.to(value.dtype),
@@ -114,12 +126,13 @@ class MuLoCoGemmaDecoderLayer(Gemma3DecoderLayer):
     """Gemma 3's block with plain norm gains and depth-scaled initial weights."""
 
     def __init__(self, config: MuLoCoGemmaConfig, layer_idx: int) -> None:
-        super().__init__(config, layer_idx)
-        self.self_attn.__class__ = MuLoCoGemmaAttention
-        self.mlp.__class__ = MuLoCoGemmaMLP
-        for name, module in list(self.named_modules()):
-            if isinstance(module, Gemma3RMSNorm):
-                self.set_submodule(name, MuLoCoGemmaRMSNorm(len(module.weight), module.eps))
+        # Gemma 3's constructor would build its own kinds of these parts. Its `forward` is used as it is.
+        GradientCheckpointingLayer.__init__(self)
+        self.config, self.layer_idx, self.hidden_size = config, layer_idx, config.hidden_size
+        self.self_attn = MuLoCoGemmaAttention(config, layer_idx)
+        self.mlp = MuLoCoGemmaMLP(config)
+        for place in ("input", "post_attention", "pre_feedforward", "post_feedforward"):
+            self.add_module(f"{place}_layernorm", MuLoCoGemmaRMSNorm(config.hidden_size, config.rms_norm_eps))
         for projection in (self.self_attn.o_proj, self.mlp.up_proj, self.mlp.down_proj):
             projection.initial_std = config.initializer_range / math.sqrt(2 * (layer_idx + 1))
 
@@ -180,7 +193,6 @@ class MuLoCoGemmaModel(MuLoCoGemmaPreTrainedModel):
 
     @merge_with_config_defaults
     @capture_outputs
-    @deprecate_kwarg("past_key_values", "5.40.0", new_name="cache")
     def forward(
         self,
         input_ids: Tensor | None = None,
@@ -189,8 +201,10 @@ class MuLoCoGemmaModel(MuLoCoGemmaPreTrainedModel):
         cache: Cache | None = None,
         inputs_embeds: Tensor | None = None,
         use_cache: bool | None = None,
-        **kwargs: object,
+        **kwargs: Any,
     ) -> BaseModelOutputWithPast:
+        if (given := kwargs.pop("past_key_values", None)) is not None:
+            cache = given
         if (input_ids is None) == (inputs_embeds is None):
             raise ValueError("Pass exactly one of input_ids and inputs_embeds.")
         hidden = self.embed_tokens(input_ids) if inputs_embeds is None else inputs_embeds
@@ -208,10 +222,9 @@ class MuLoCoGemmaModel(MuLoCoGemmaPreTrainedModel):
                 position_embeddings=rotation,
                 attention_mask=mask,
                 position_ids=position_ids,
-                cache=cache,
-                **boundaries | kwargs,
+                **{CACHE: cache} | boundaries | kwargs,
             )
-        return BaseModelOutputWithPast(last_hidden_state=self.norm(hidden), cache=cache)
+        return BaseModelOutputWithPast(last_hidden_state=self.norm(hidden), **{CACHE: cache})
 
 
 class MuLoCoGemmaForCausalLM(MuLoCoGemmaPreTrainedModel, GenerationMixin):
@@ -237,7 +250,6 @@ class MuLoCoGemmaForCausalLM(MuLoCoGemmaPreTrainedModel, GenerationMixin):
         self.post_init()
 
     @can_return_tuple
-    @deprecate_kwarg("past_key_values", "5.40.0", new_name="cache")
     def forward(
         self,
         input_ids: Tensor | None = None,
@@ -261,7 +273,7 @@ class MuLoCoGemmaForCausalLM(MuLoCoGemmaPreTrainedModel, GenerationMixin):
             use_cache=use_cache,
             **kwargs,
         )
-        hidden = slice_logits_to_keep(outputs.last_hidden_state, logits_to_keep)
+        hidden = _kept_positions(outputs.last_hidden_state, logits_to_keep)
         loss = logits = None
         # Adapters and resizing replace the head with a module that knows nothing of targets.
         if skip_logits and labels is not None and isinstance(self.lm_head, OutputHead):
@@ -277,7 +289,7 @@ class MuLoCoGemmaForCausalLM(MuLoCoGemmaPreTrainedModel, GenerationMixin):
         return CausalLMOutputWithPast(
             loss=loss,
             logits=logits,
-            cache=outputs.cache,
             hidden_states=outputs.hidden_states,
             attentions=outputs.attentions,
+            **{CACHE: getattr(outputs, CACHE)},
         )

@@ -106,12 +106,6 @@ class Membership:
     def as_begun(self, given: Mapping[str, Any]) -> dict[str, Any]:
         return as_begun(self.run, self.last.standing, given)
 
-    def is_finished(self) -> bool:
-        """Whether the store holds a run that has had its last round."""
-        if self.run is None or self.run["settings"]["max_steps"] < 1:
-            return False
-        return definition.timetable_of(self.run).under(self.last.standing).is_last(self.last)
-
     def enter(self, model: nn.Module, layout: Layout, config: DiLoCoConfig, extensions: dict[str, object]) -> float:
         """Begin the run, or compare this worker with it. Returns the store's time."""
         self._of_model = self._of_model or fingerprint.describe_model(model, layout, self.control_group)

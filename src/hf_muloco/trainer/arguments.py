@@ -46,11 +46,12 @@ OF_MUON = (
 )
 # What `TrainingArguments` works out from other fields when it is left out.
 DERIVED_BY_STOCK = ("eval_steps", "metric_for_best_model", "greater_is_better", "torch_compile_backend")
-# `TrainingArguments` reads the second of each pair.
-ALIASES = {
+# Transformers has renamed these, and each release reads one name of a pair.
+RENAMED = {
     "gradient_checkpointing": "activation_checkpointing",
     "gradient_checkpointing_kwargs": "activation_checkpointing_kwargs",
 }
+ALIASES = RENAMED | {new: old for old, new in RENAMED.items()}
 READ_AT_START = {
     "learning_rate": "set the base_lrs of the lr_scheduler that a callback is given",
     "weight_decay": "set it in the param_groups of the optimizer that a callback is given",
@@ -98,6 +99,8 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
     lr_scheduler_type: str = setting("cosine_with_min_lr", "The schedule. Default: cosine decay to 0.1 of the peak.")
     adam_beta2: float = setting(0.99, "AdamW's beta2.", BELOW_ONE)
     logging_nan_inf_filter: bool = setting(False, "Hide non-finite losses in the logs.")
+    if not hasattr(TrainingArguments, "activation_checkpointing"):
+        activation_checkpointing: bool | None = setting(None, "The newer name of gradient_checkpointing.")
 
     # Workers
     method: str = setting(
@@ -290,6 +293,8 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
             if isinstance(getattr(self, name), str):
                 with contextlib.suppress(ValueError):
                     setattr(self, name, float(getattr(self, name)))
+        if not hasattr(TrainingArguments, "activation_checkpointing") and self.activation_checkpointing is not None:
+            self.gradient_checkpointing = self.activation_checkpointing
         for name in ("pseudogradient_tensors", "pseudogradient_steps"):
             if isinstance(getattr(self, name), str):
                 setattr(self, name, [getattr(self, name)])

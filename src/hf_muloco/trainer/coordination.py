@@ -11,7 +11,6 @@ from hf_muloco.diloco.faults import REQUESTS, NonFiniteError, Signal
 from hf_muloco.distributed.requests import RequestVote
 from hf_muloco.evaluation.evaluator import Evaluator
 from hf_muloco.open_run.ranks import Interrupted
-from hf_muloco.trainer.loop import Steps
 from hf_muloco.trainer.open_runs import OpenRunWorker
 from hf_muloco.trainer.run import Run
 from hf_muloco.trainer.saving import Saver
@@ -32,18 +31,20 @@ class Coordinator:
     saver: Saver
     vote: RequestVote
     open_run: OpenRunWorker | None
-    steps: Steps
 
-    def wants_last_evaluation(self) -> bool:
-        """Whether the final weights are to compete for the best, though the schedule has no evaluation there."""
+    def ask_for_last_evaluation(self) -> None:
+        """The final weights compete for the best, even if the schedule has no evaluation there."""
         args, state = self.trainer.args, self.trainer.state
         progress = (state.epoch or 0) if args.eval_strategy == "epoch" else state.global_step
-        return args.has_outer_step and args.eval_strategy != "no" and (args.eval_delay or 0) <= progress
+        self.evaluator.waiting |= (
+            args.has_outer_step and args.eval_strategy != "no" and (args.eval_delay or 0) <= progress
+        )
 
-    def evaluate_and_save_if_due(self, trial: object, ignore_keys: list[str] | None) -> None:
+    def evaluate_and_save_if_due(self, scheduled: TrainerControl) -> bool:
+        """`scheduled` is what the arguments alone ask for, alike on all ranks. Returns whether it waited in a pause."""
         trainer, run = self.trainer, self.run
         control = trainer.control
-        all_meet = self._defer_lone_requests()
+        all_meet = self._defer_lone_requests(scheduled)
         self._stop_if_out_of_data()
         is_scheduled = self.validation.is_scheduled(control.should_evaluate)
         control.should_evaluate = False
@@ -62,7 +63,7 @@ class Coordinator:
         is_due = self._is_evaluation_due(is_scheduled)
         self._raise_if_stopped()
         self._stop_if_out_of_data()
-        is_best = is_due and self._evaluate(trial, ignore_keys, is_scheduled)
+        is_best = is_due and self._evaluate(is_scheduled)
         self._raise_if_stopped()
         if not is_best and best_step(trainer.state) == trainer.state.global_step:
             # This step has its checkpoint, and the weights in it are the best.
@@ -71,16 +72,17 @@ class Coordinator:
             self.open_run is not None and self.open_run.exchange.is_paused and not self.open_run.exchange.has_left
         )
         if trainer.control.should_save or is_paused:
-            self.saver.save_and_notify(trial)
+            self.saver.save_and_notify()
         if has_met:
             # The ranks are at one step, so a stop that `on_evaluate` or `on_save` asks for on any holds for all.
             trainer.control.should_training_stop = self._on_any_rank(trainer.control.should_training_stop)
-        if is_paused and not trainer.control.should_training_stop:
+        if waits := is_paused and not trainer.control.should_training_stop:
             self._wait_while_paused()
+        return waits
 
     def _wait_while_paused(self) -> None:
         try:
-            self.steps.wait_while_paused()
+            self.run.wait_while_paused()
         except Interrupted:
             self.run.faults.agreed |= Signal.TERMINATED
             self._raise_if_stopped()
@@ -93,14 +95,14 @@ class Coordinator:
             return is_scheduled
         return self.evaluator.is_due(is_scheduled, (self.run.weights_step, self.run.closed))
 
-    def _evaluate(self, trial: object, ignore_keys: list[str] | None, is_scheduled: bool) -> bool:
+    def _evaluate(self, is_scheduled: bool) -> bool:
         """Returns whether these weights are the best so far."""
         trainer = self.trainer
         run = self.run
         args = trainer.args
         weights = (run.weights_step, run.closed)
         try:
-            is_best = self.validation.evaluate(trial, ignore_keys)
+            is_best = self.validation.evaluate()
         except Interrupted:
             run.faults.agreed |= Signal.TERMINATED
             return False
@@ -124,7 +126,7 @@ class Coordinator:
             self.evaluator.note_new_weights(trainer.state.best_metric)
         trainer.callback_handler.on_outer_steps(args, trainer.state, trainer.control, applied)
 
-    def _defer_lone_requests(self) -> bool:
+    def _defer_lone_requests(self, scheduled: TrainerControl) -> bool:
         """Put off what a callback asks for beyond the schedule, unless it asks on every rank at this step.
 
         Workers run at their own pace, so a callback that goes by the clock asks each at another step. Its request then
@@ -132,7 +134,6 @@ class Coordinator:
         """
         control = self.trainer.control
         faults = self.run.faults
-        scheduled = self.trainer.callback_handler.take_scheduled()
         own = _requests(control) & ~_requests(scheduled)
         if scheduled.should_training_stop:
             own &= ~Signal.STOP

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from torch import nn
 
 from hf_muloco.scaling.paper import MUON_METHODS
+from hf_muloco.trainer import upstream
 
 MUON_LEARNING_RATE, ADAMW_LEARNING_RATE = 0.02, 0.002
 FINAL_RATE_SHARE = 0.1
@@ -65,8 +66,10 @@ def is_pretrained(model: nn.Module) -> bool:
     That method marks the outermost module, and each parameter that it has read. Sharding replaces the parameters, so
     the answer is kept on the model.
     """
-    is_marked = any({"_weight_conversions", PRETRAINED_MARK} & vars(module).keys() for module in model.modules())
-    is_marked |= any(getattr(parameter, "_is_hf_initialized", False) for parameter in model.parameters())
+    is_marked = any(
+        upstream.came_from_pretrained(module) or PRETRAINED_MARK in vars(module) for module in model.modules()
+    )
+    is_marked |= any(map(upstream.was_loaded, model.parameters()))
     # A deep copy of a part loses those marks. It is still in evaluation mode, unlike the new model around it.
     resting = (module for module in model.modules() if model.training and not module.training)
     if found := is_marked or any(getattr(vars(module).get("config"), "name_or_path", "") for module in resting):

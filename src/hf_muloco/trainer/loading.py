@@ -32,7 +32,7 @@ def make_loader(
         raise ValueError("Training needs a train_dataset.")
     if isinstance(dataset, TokenStream) and args.dataloader_num_workers:
         refuse("dataloader_num_workers with a TokenStream", "it reads ahead on a thread of its own")
-    settings = {name: getattr(args, f"dataloader_{name}") for name in LOADER_SETTINGS}
+    settings = {name: getattr(args, f"dataloader_{name}", None) for name in LOADER_SETTINGS}
     size, ranks = args.per_device_train_batch_size, layout.ranks_per_worker
     batching = Batching(
         collate, size, args.dataloader_drop_last, layout, seed, settings, stateless_maps=args.stateless_maps

@@ -1,13 +1,17 @@
-"""What MuLoCo adds to `Trainer`'s loop, from the first step of one call to `train` to its last."""
+"""The training loop. It takes the place of `Trainer`'s, and calls the same public methods and callbacks."""
 
-import itertools
 import logging
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
-from transformers import Trainer
+from torch import Tensor
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+from transformers import DefaultFlowCallback, Trainer, TrainerControl
+from transformers.optimization import GreedyLR
 
 from hf_muloco.data.loader import TrainLoader
 from hf_muloco.data.readers import Batch
@@ -15,10 +19,13 @@ from hf_muloco.diloco.exchange import Work
 from hf_muloco.diloco.faults import Signal
 from hf_muloco.distributed.randomness import reseed
 from hf_muloco.modeling.loss import IGNORE_INDEX
-from hf_muloco.trainer.model_changes import ModelGuard, spread_changed_weights
+from hf_muloco.trainer import upstream
+from hf_muloco.trainer.coordination import Coordinator
+from hf_muloco.trainer.meter import count_tokens
+from hf_muloco.trainer.model_changes import ModelGuard, spread_changed_weights, weight_digests
+from hf_muloco.trainer.orders import OrderFollower
 from hf_muloco.trainer.recording import Recorder
 from hf_muloco.trainer.run import Run
-from hf_muloco.trainer.scope import overridden
 from hf_muloco.trainer.state import move_schedule
 
 logger = logging.getLogger(__name__)
@@ -26,53 +33,70 @@ logger = logging.getLogger(__name__)
 
 def counts_targets(trainer: Trainer) -> bool:
     """Whether the loss is a sum over next-token targets, divided by their number."""
-    return trainer._loss_shifts_labels and trainer.model_accepts_loss_kwargs
+    return trainer.shifts_labels and trainer.model_accepts_loss_kwargs
 
 
-def count_tokens(model: nn.Module, inputs: Batch) -> int:
-    main = inputs.get(getattr(model, "main_input_name", "input_ids")) if hasattr(inputs, "get") else None
-    return main.numel() if isinstance(main, Tensor) else 0
+class Epochs(NamedTuple):
+    """As `Trainer` counts them. A stream without a length has epochs of `max_steps`, which end sooner if it does."""
+
+    total: int
+    #: Of one epoch.
+    steps: int
+    batches: int
 
 
-class Steps:
-    """`Trainer` takes the first hosted worker's inner step. This takes the others', through the same methods."""
+class InnerStep(NamedTuple):
+    """What one worker's step gave on this rank."""
 
-    def __init__(
-        self, trainer: Trainer, run: Run, loader: TrainLoader, recorder: Recorder | None, seed: int, warm_up: int
-    ) -> None:
-        """Over the first `warm_up` steps the learning rate rises, for a worker that joins with no optimizer state."""
-        self.trainer = trainer
-        self.run = run
-        self.loader = loader
-        self.recorder = recorder
-        self.seed = seed
-        #: In an open run, `OrderFollower.follow`.
-        self.follow_orders: Callable[[], int | None] = lambda: None
-        model = trainer.model
-        # `Trainer` would count the parameters again for every micro-batch.
-        self.flops_per_token = (
-            6 * model.num_parameters(exclude_embeddings=True) if hasattr(model, "num_parameters") else 0
-        )
-        self._warm_up = warm_up
-        self._steps_taken = self._tokens_seen = 0
-        self._cut_short = False
-        self._work = Work()
-        #: If set, `state.epoch` counts this worker's passes over its own data.
-        self.steps_per_pass: float | None = None
-        # With one worker there is no other copy that a change could miss.
-        is_one_of_many = run.diloco and (run.diloco.num_workers > 1 or run.diloco.config.run_store)
-        self._guard = ModelGuard(run.workers) if is_one_of_many else None
-        self._jump_to_runs_step()
+    work: Work
+    loss: Tensor
+    grad_norm: float
 
-    def begin(self, digests: Mapping[str, str]) -> None:
-        """After `on_train_begin`, which may have set weights. `digests` are the `weight_digests` from before it."""
+
+@dataclass
+class TrainingLoop:
+    """One call to `train`. Every rank calls every method together."""
+
+    trainer: Trainer
+    run: Run
+    loader: TrainLoader
+    epochs: Epochs
+    coordinator: Coordinator
+    recorder: Recorder | None
+    #: Only in an open run.
+    orders: OrderFollower | None
+    seed: int
+    #: The inner steps over which the learning rate rises, for a worker that joins with no optimizer state.
+    warm_up: int
+    #: If set, `state.epoch` counts this worker's passes over its own data.
+    steps_per_pass: float | None
+
+    def __post_init__(self) -> None:
+        #: The steps that this call has taken, and the sum of their losses as far as they have been logged.
+        self.steps_taken = 0
+        self.logged_loss = 0.0
+        self._unlogged_loss = torch.zeros((), device=self.trainer.args.device)
+        self._unlogged_steps = self._warm_steps = 0
+        self._last_values: dict[str, float] = {}
+        # With one worker there is no other copy that a change to the model could miss.
+        diloco = self.run.diloco
+        is_one_of_many = diloco and (diloco.num_workers > 1 or diloco.config.run_store)
+        self._guard = ModelGuard(self.run.workers) if is_one_of_many else None
+        self.loader.on_exhausted = self._without_targets
+        self.trainer.accelerator.clip_gradient = self._clip_for_caller
+        self._follow_run()
+
+    def begin(self) -> None:
+        """Call `on_train_begin`, and make the weights that it sets the starting weights."""
+        digests = weight_digests(self.run.workers)
+        self._call("on_train_begin")
         if self._guard:
             self._guard.check_parameters()
             self._guard.check_frozen()
         changed = spread_changed_weights(self.run.workers, digests, self.run.control_group)
         was_resumed = self.run.step > 0
         is_adopted = self.run.start(changed)
-        self._jump_to_runs_step()
+        self._follow_run()
         if not changed or self.run.layout.rank:
             return
         if not is_adopted:
@@ -83,175 +107,219 @@ class Steps:
             )
             logger.warning(message, len(changed), changed[0])
 
-    def attach(self) -> None:
-        hooks, accelerator = self.trainer.callback_handler, self.trainer.accelerator
-        hooks.after["on_step_begin"] = self._begin_step
-        hooks.before["on_pre_optimizer_step"] = self._ensure_reduced
-        hooks.before["on_optimizer_step"] = self._end_warm_step
-        hooks.before["on_step_end"] = self._end_step
-        hooks.before["on_epoch_end"] = self._end_epoch
-        self.loader.on_exhausted = self._repeat
-        # The scope narrows to the worker only here, so that `eval_on_start` still sees all ranks.
-        hooks.after["on_epoch_begin"] = lambda: setattr(accelerator, "in_worker", True)
-        accelerator.clip_gradient = self._clip
+    def train(self, resumed_step: int) -> None:
+        """Take every step that is left. `resumed_step` is that of the checkpoint, or 0."""
+        trainer, args, workers = self.trainer, self.trainer.args, self.run.workers
+        accumulation = args.gradient_accumulation_steps
+        first_epoch, steps_done = divmod(resumed_step, self.epochs.steps)
+        batches_done = 0 if args.ignore_data_skip else steps_done * accumulation
+        if args.eval_on_start:
+            upstream.evaluate(trainer, self.coordinator.validation.ignore_keys, steps_scheduler=False)
 
-    def take_batches(self, batches: Iterator[Batch], wanted: int) -> list[Batch]:
-        """The micro-batches of one worker's step: fewer at the end of a stream, and then none."""
-        topology, state = self.run.topology, self.trainer.state
-        # An open run can end while this worker joins it.
-        is_over = (
-            state.global_step >= state.max_steps or self._has_ended() or (self._cut_short and not self.run.workers.slot)
-        )
-        taken = [] if is_over else list(itertools.islice(batches, wanted))
+        for epoch in range(first_epoch, self.epochs.total):
+            if self._is_over():
+                break
+            self._call("on_epoch_begin")
+            steps_before, has_run_out = self.steps_taken, False
+            while batches_done < self.epochs.batches and not (has_run_out or self._is_over()):
+                wanted = min(accumulation, self.epochs.batches - batches_done)
+                batches = self._take_batches(wanted)
+                has_run_out = len(batches[0]) < wanted
+                if not batches[0]:
+                    break
+                self._begin_step()
+
+                # Each hosted worker takes its inner step. The first goes last, so that callbacks then see its state.
+                for slot in [*range(1, len(workers.all)), 0]:
+                    with workers.turn(slot):
+                        step = self._inner_step(batches[slot])
+                self._last_values = {"grad_norm": step.grad_norm, "learning_rate": upstream.learning_rate(trainer)}
+                if not isinstance(trainer.lr_scheduler, ReduceLROnPlateau | GreedyLR):
+                    trainer.lr_scheduler.step()
+                batches_done += len(batches[0])
+                trainer.state.global_step += 1
+                trainer.state.epoch = epoch + batches_done / self.epochs.batches
+
+                self._outer_step_if_due(step)
+                self._log_evaluate_and_save("on_step_end")
+                if trainer.control.should_epoch_stop:
+                    break
+            self._end_epoch(has_run_out, is_empty=self.steps_taken == steps_before)
+            self._log_evaluate_and_save("on_epoch_end")
+            batches_done = 0
+
+        # The closing outer step, and the evaluation of the weights that it leaves.
+        trainer.control.should_training_stop, trainer.control.should_save = True, False
+        self.coordinator.ask_for_last_evaluation()
+        self._log_evaluate_and_save(None)
+        self.logged_loss += self._unlogged_loss.item()
+
+    def _inner_step(self, batches: list[Batch]) -> InnerStep:
+        """Of the worker whose turn it is."""
+        trainer, args, run, model = self.trainer, self.trainer.args, self.run, self.run.model
+        with trainer.accelerator.one_worker():
+            batches, targets = trainer.get_batch_samples(iter(batches), len(batches), args.device)
+            trainer.current_gradient_accumulation_steps = len(batches)
+            run.begin_step()
+            reseed(self.seed, trainer.state.global_step, run.reader(), device=run.topology.device)
+            total = torch.zeros_like(self._unlogged_loss)
+            for count, inputs in enumerate(batches, start=1):
+                trainer.accelerator.sync_gradients = is_last = count == len(batches)
+                with nullcontext() if is_last else self._without_reducing():
+                    total += self._filtered(trainer.training_step(model, inputs, targets))
+                trainer.current_flos += float(trainer.floating_point_ops(inputs))
+                upstream.count_input_tokens(trainer, inputs)
+                if not is_last:
+                    self._call("on_substep_end")
+            grad_norm = run.clip_gradient(args.max_grad_norm)
+            self._call("on_pre_optimizer_step")
+            self._step_optimizer()
+            self._call("on_optimizer_step")
+            model.zero_grad()
+        # The log has the first worker's loss. Zero times another's changes that only if it is not finite.
+        self._unlogged_loss += 0 * total if run.workers.slot else total
+        tokens, ranks = sum(count_tokens(model, inputs) for inputs in batches), run.layout.ranks_per_worker
+        # Other workers cannot be asked, so each rank is taken to have seen as many tokens as this one.
+        run.meter.tokens += tokens * run.layout.num_processes
+        return InnerStep(Work(len(batches) * self.loader.batch_size * ranks, tokens * ranks), total, grad_norm)
+
+    def _take_batches(self, wanted: int) -> list[list[Batch]]:
+        """Each hosted worker's micro-batches for one step. At the end of a stream there are fewer, or none."""
+        batches, topology = self.loader.take(wanted), self.run.topology
         if self.loader.sampler is None and self.loader.ends_epochs and wanted > 1 and topology.worker_group is not None:
             # The ranks of a worker must run equally many, even if one's stream ends before another's.
-            missing = torch.tensor(wanted - len(taken), device=topology.device)
-            taken = taken[: wanted - int(self.trainer.accelerator.reduce(missing, "max"))]
-        if not self.run.workers.slot:
-            self._cut_short = len(taken) < wanted
-            self.trainer.control.should_epoch_stop |= not taken
-        # Other workers cannot be asked, so each rank is taken to have seen as many tokens as this one.
-        tokens = sum(count_tokens(self.run.model, inputs) for inputs in taken)
-        self.run.meter.tokens += tokens * self.run.layout.num_processes
-        ranks = self.run.layout.ranks_per_worker
-        self._work = Work(len(taken) * self.loader.batch_size * ranks, tokens * ranks)
-        return taken
-
-    def log_line(
-        self, total_loss: Tensor, steps: int, grad_norm: Tensor | float | None, learning_rate: float
-    ) -> tuple[float, dict[str, float]]:
-        """This worker's summed loss, and `Trainer`'s log line with it where that would gather every rank's."""
-        loss = self.run.topology.sum_in_worker(total_loss).item() / self.run.layout.ranks_per_worker
-        total_loss.zero_()
-        if not math.isfinite(loss):
-            self.run.faults.reports[0].has_nonfinite_loss = True
-        logs = {"loss": loss / steps} | ({} if grad_norm is None else {"grad_norm": float(grad_norm)})
-        return loss, logs | {"learning_rate": learning_rate} | self.run.meter.measure(self.trainer.state.global_step)
+            with self.trainer.accelerator.one_worker():
+                lacking = torch.tensor(wanted - len(batches[0]), device=topology.device)
+                return [batches[0][: wanted - int(self.trainer.accelerator.reduce(lacking, "max"))]]
+        return batches
 
     def _begin_step(self) -> None:
-        trainer = self.trainer
+        state = self.trainer.state
+        self._call("on_step_begin")
         if self._guard:
             self._guard.check_parameters()
-        self._tokens_seen = trainer.state.num_input_tokens_seen
         if self.recorder:
-            self.recorder.before_step(trainer.state.global_step + 1)
-        for slot, batches in enumerate(self.loader.take_queued(trainer.current_gradient_accumulation_steps), start=1):
-            with self.run.workers.turn(slot):
-                self._take_inner_step(batches)
-        self._begin_turn()
-        self._loss_before = trainer._tr_loss.clone()
-        self._steps_taken += 1
-        if self._steps_taken < self._warm_up:
-            self._full_rates = [group["lr"] for group in self.run.workers.optimizer.param_groups]
-            for group in self.run.workers.optimizer.param_groups:
-                group["lr"] = group["lr"] * self._steps_taken / self._warm_up
+            self.recorder.before_step(state.global_step + 1)
+        self._tokens_seen = state.num_input_tokens_seen
+        self._warm_steps += 1
 
-    def _end_warm_step(self) -> None:
-        if self._steps_taken < self._warm_up:
-            for group, learning_rate in zip(self.run.workers.optimizer.param_groups, self._full_rates, strict=True):
-                group["lr"] = learning_rate
+    def _without_reducing(self) -> AbstractContextManager[None]:
+        accelerator = self.trainer.accelerator
+        reduces_each = accelerator.gradient_state.plugin_kwargs.get("sync_each_batch")
+        return nullcontext() if reduces_each else accelerator.no_sync(self.run.model)
 
-    def _begin_turn(self) -> None:
-        self.run.begin_step()
-        reseed(self.seed, self.trainer.state.global_step, self.run.reader(), device=self.run.topology.device)
+    def _filtered(self, loss: Tensor) -> Tensor:
+        """With `logging_nan_inf_filter`, the mean since the last log line stands in for a loss that is not finite."""
+        if not self.trainer.args.logging_nan_inf_filter:
+            return loss
+        return torch.where(loss.isfinite(), loss, self._unlogged_loss / (1 + self._unlogged_steps))
 
-    def _take_inner_step(self, batches: list[Batch]) -> None:
-        trainer = self.trainer
-        model = self.run.model
-        args = trainer.args
-        batches, targets = trainer.get_batch_samples(iter(batches), len(batches), args.device)
-        self._begin_turn()
-        for place, inputs in enumerate(batches, start=1):
-            with overridden(trainer.accelerator, sync_gradients=place == len(batches)):
-                loss = trainer.training_step(model, inputs, targets)
-            if not args.logging_nan_inf_filter:
-                # The log has the first worker's loss. Zero times this one's changes that only if it is not finite.
-                trainer._tr_loss += 0 * loss
-            trainer.current_flos += trainer.floating_point_ops(inputs)
-            trainer._track_num_input_tokens(inputs)
-        if args.max_grad_norm > 0:
-            trainer._clip_grad_norm(model)
-        # As in a process of its own: a callback that edits gradients must reach every worker.
-        trainer.callback_handler.on_pre_optimizer_step(args, trainer.state, trainer.control)
-        self.run.workers.optimizer.step()
-        trainer.callback_handler.on_optimizer_step(args, trainer.state, trainer.control)
-        model.zero_grad()
+    def _step_optimizer(self) -> None:
+        groups = self.run.workers.optimizer.param_groups if self._warm_steps < self.warm_up else []
+        full_rates = [group["lr"] for group in groups]
+        for group in groups:
+            group["lr"] = group["lr"] * self._warm_steps / self.warm_up
+        self.trainer.optimizer.step()
+        for group, rate in zip(groups, full_rates, strict=True):
+            group["lr"] = rate
 
-    def _clip(self, parameters: list[Tensor], max_norm: float, norm_type: float) -> Tensor | None:
-        """None for anything but the usual clipping of the whole model, which is then left to Accelerate."""
-        given = set(map(id, parameters))
-        whole = all(id(p) in given for p in self.run.workers.parameters.values() if p.requires_grad)
-        norm = self.run.clip_gradient(max_norm if whole and norm_type == 2 else 0)
-        return torch.tensor(norm, dtype=torch.float64, device="cpu") if whole and norm_type == 2 else None
-
-    def _ensure_reduced(self) -> None:
-        if not self.run.clipped:
-            self.run.clip_gradient(0)
-
-    def _end_step(self) -> None:
-        state, layout = self.trainer.state, self.run.layout
-        unseen_workers = layout.num_workers // len(layout.hosted_workers) - 1
+    def _outer_step_if_due(self, step: InnerStep) -> None:
+        trainer, state, run = self.trainer, self.trainer.state, self.run
+        self.steps_taken += 1
+        self._unlogged_steps += 1
+        unseen_workers = run.layout.num_workers // len(run.layout.hosted_workers) - 1
         state.num_input_tokens_seen += unseen_workers * (state.num_input_tokens_seen - self._tokens_seen)
         if self.recorder:
             self.recorder.after_step(state.global_step)
-        if self._guard and self.run.outer:
-            ends_round = self.run.outer.settings.schedule.due(state.global_step) == len(self.run.outer.fragments) - 1
+        if self._guard and run.outer:
+            ends_round = run.outer.settings.schedule.due(state.global_step) == len(run.outer.fragments) - 1
             if ends_round or state.global_step == state.max_steps:
                 self._guard.check_frozen()
-        applied = self.run.end_step(self._work._replace(loss=self.trainer._tr_loss - self._loss_before))
-        self._jump_to_runs_step(catches_up_on_events=True)
-        self.trainer.control.should_training_stop |= self._has_ended()
+        applied = run.end_step(step.work._replace(loss=step.loss))
+        own_step = state.global_step
+        self._follow_run()
+        self._ask_for_events_since(own_step)
         if self.steps_per_pass:
             state.epoch = state.global_step / self.steps_per_pass
-        self.trainer.callback_handler.on_outer_steps(self.trainer.args, state, self.trainer.control, applied)
+        trainer.callback_handler.on_outer_steps(trainer.args, state, trainer.control, applied)
 
-    def wait_while_paused(self) -> None:
-        assert self.run.diloco is not None
-        self.run.diloco.exchanging(self.run.diloco.exchange.wait_while_paused)
-        self.run.step = self.run.diloco.global_step
-        self._jump_to_runs_step()
-        self.trainer.control.should_training_stop |= self._has_ended()
+    def _end_epoch(self, has_run_out: bool, is_empty: bool) -> None:
+        control = self.trainer.control
+        if is_empty and not self._is_over():
+            message = "Training stops at step %d: the stream has ended and cannot start over."
+            logger.warning(message, self.trainer.state.global_step)
+        control.should_training_stop |= is_empty
+        if control.should_epoch_stop or (not self._is_over() and (has_run_out or self.loader.ends_epochs)):
+            self.loader.next_epoch(early=control.should_epoch_stop and not has_run_out)
 
-    def _has_ended(self) -> bool:
-        """Whether an open run has had its last round, which another worker may have brought forward."""
-        return self.run.diloco is not None and self.run.diloco.exchange.is_finished
+    def _log_evaluate_and_save(self, event: str | None) -> None:
+        """Call the callbacks' `event`, and do what they and the schedule ask for. Then wait while the run is paused."""
+        trainer = self.trainer
+        scheduled = TrainerControl()
+        if event:
+            getattr(DefaultFlowCallback(), event)(trainer.args, trainer.state, scheduled)
+            self._call(event)
+        if trainer.control.should_log and self._unlogged_steps:
+            self._log()
+        trainer.control.should_log = False
+        if self.coordinator.evaluate_and_save_if_due(scheduled):
+            self._follow_run()
 
-    def _jump_to_runs_step(self, catches_up_on_events: bool = False) -> None:
+    def _log(self) -> None:
+        """`Trainer`'s line, with this worker's loss where that would gather every rank's."""
+        trainer, run = self.trainer, self.run
+        loss = run.topology.sum_in_worker(self._unlogged_loss).item() / run.layout.ranks_per_worker
+        if not math.isfinite(loss):
+            run.faults.reports[0].has_nonfinite_loss = True
+        line = {"loss": loss / self._unlogged_steps} | self._last_values | run.meter.measure(trainer.state.global_step)
+        self.logged_loss += loss
+        self._unlogged_loss.zero_()
+        self._unlogged_steps = 0
+        trainer.store_flos()
+        with trainer.accelerator.one_worker():
+            trainer.log(line, trainer.muloco.start_time)
+
+    def _call(self, event: str) -> None:
+        trainer = self.trainer
+        trainer.control = getattr(trainer.callback_handler, event)(trainer.args, trainer.state, trainer.control)
+
+    def _is_over(self) -> bool:
+        """An open run can also end while this worker joins it, or because another worker has stopped it."""
+        state = self.trainer.state
+        return self.trainer.control.should_training_stop or state.global_step >= state.max_steps or self.run.has_ended
+
+    def _follow_run(self) -> None:
         """Follow an open run's orders, and its step, which can jump. The steps that are skipped count in no mean."""
         trainer, state = self.trainer, self.trainer.state
-        if (warm_up := self.follow_orders()) is not None:
-            self._warm_up = warm_up
-            self._steps_taken = 0
-        before, after = state.global_step, self.run.step
-        if after == before:
-            return
-        if after < before and self.recorder:
-            self.recorder.forget_after(after)
-        move_schedule(trainer.lr_scheduler, trainer.optimizer, before, after)
-        state.global_step = after
-        for name in ("_globalstep_last_logged", "_initial_global_step"):
-            setattr(trainer, name, getattr(trainer, name, 0) + after - before)
+        if self.orders and (warm_up := self.orders.follow()) is not None:
+            self.warm_up, self._warm_steps = warm_up, 0
+        trainer.control.should_training_stop |= self.run.has_ended
+        if self.run.step != state.global_step:
+            if self.run.step < state.global_step and self.recorder:
+                self.recorder.forget_after(self.run.step)
+            move_schedule(trainer.lr_scheduler, trainer.optimizer, state.global_step, self.run.step)
+            state.global_step = self.run.step
+
+    def _ask_for_events_since(self, own_step: int) -> None:
+        """A log line, an evaluation or a save that the run's step has jumped over is made up for now."""
+        args, state = self.trainer.args, self.trainer.state
         for flag, kind in {"should_log": "logging", "should_evaluate": "eval", "should_save": "save"}.items():
-            every = getattr(state, f"{kind}_steps") if getattr(trainer.args, f"{kind}_strategy") == "steps" else 0
-            is_early = kind == "eval" and after < (trainer.args.eval_delay or 0)
-            if (
-                catches_up_on_events
-                and after > before
-                and every
-                and after // every > (before - 1) // every
-                and not is_early
-            ):
-                setattr(trainer.control, flag, True)
+            every = getattr(state, f"{kind}_steps") if getattr(args, f"{kind}_strategy") == "steps" else 0
+            is_passed = every and state.global_step > own_step and state.global_step // every > (own_step - 1) // every
+            if is_passed and (kind != "eval" or state.global_step >= (args.eval_delay or 0)):
+                setattr(self.trainer.control, flag, True)
 
-    def _end_epoch(self) -> None:
-        control, by_callback = self.trainer.control, self.trainer.control.should_epoch_stop and not self._cut_short
-        self._cut_short = False
-        self.loader.take_queued(0)
-        if control.should_epoch_stop or (self.loader.ends_epochs and not control.should_training_stop):
-            self.loader.next_epoch(early=by_callback)
+    def _clip_for_caller(self, parameters: list[Tensor], max_norm: float, norm_type: float) -> Tensor | None:
+        """For a subclass that clips through the accelerator. None leaves all but the usual clipping to Accelerate."""
+        given = set(map(id, parameters))
+        is_usual = norm_type == 2 and all(
+            id(p) in given for p in self.run.workers.parameters.values() if p.requires_grad
+        )
+        norm = self.run.clip_gradient(max_norm if is_usual else 0)
+        return torch.tensor(norm, dtype=torch.float64, device="cpu") if is_usual else None
 
-    def _repeat(self, batch: Batch) -> Batch:
-        """A batch that this rank has already trained on, with nothing to learn from if that can be had."""
+    def _without_targets(self, batch: Batch) -> Batch:
+        """For a batch that this rank has already trained on, and must repeat until its worker can stop."""
         self.run.faults.raised |= Signal.OUT_OF_DATA
         if counts_targets(self.trainer) and isinstance(batch, Mapping) and "labels" in batch:
             return {**batch, "labels": torch.full_like(batch["labels"], IGNORE_INDEX)}

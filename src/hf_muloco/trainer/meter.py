@@ -3,11 +3,18 @@
 import time
 from collections.abc import Mapping
 
+from torch import Tensor, nn
+
 from hf_muloco.diloco.core import DiLoCo
 from hf_muloco.diloco.faults import FaultMonitor
 from hf_muloco.distributed.transport import all_reduce_bytes
 
 FAULT_COUNTS = ("skipped_steps", "left_out_deltas")
+
+
+def count_tokens(model: nn.Module, inputs: object) -> int:
+    main = inputs.get(getattr(model, "main_input_name", "input_ids")) if hasattr(inputs, "get") else None
+    return main.numel() if isinstance(main, Tensor) else 0
 
 
 class Meter:

@@ -154,7 +154,7 @@ def _card_content(trainer: Trainer, progress: Progress, has_plot: bool, **overri
         rows={label: str(value) for label, value in rows.items() if value},
         results=_results(trainer, step, _evaluated_data(trainer, given.get("dataset")), task),
         reproduction=[*(trainer.reproduction or [("python", _arguments_code(args))]), *_orders_code(progress)],
-        is_causal_lm=trainer._loss_shifts_labels and trainer.processing_class is not None,
+        is_causal_lm=trainer.shifts_labels and trainer.processing_class is not None,
         needs_package=isinstance(config, MuLoCoGemmaConfig),
         has_plot=has_plot,
         metadata={name: value for name, value in metadata.items() if value},
@@ -167,7 +167,7 @@ def _task(trainer: Trainer) -> str | None:
     classes = {cls.__name__ for cls in type(model).__mro__}
     # Where a class has several tasks, `Trainer` takes the last.
     found = [task for task, names in TASK_MAPPING.items() if any(name in names.values() for name in classes)]
-    return TASK if trainer._loss_shifts_labels else found[-1] if found else None
+    return TASK if trainer.shifts_labels else found[-1] if found else None
 
 
 def _hub_ids(source: Source) -> list[str]:

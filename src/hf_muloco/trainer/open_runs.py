@@ -42,8 +42,8 @@ from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.forks import continues_data, fork_if_named
 from hf_muloco.trainer.inheritance import overrides
 from hf_muloco.trainer.objective import DERIVED_COLUMN, describe_objective
+from hf_muloco.trainer.overriding import overridden
 from hf_muloco.trainer.resuming import Seeds
-from hf_muloco.trainer.scope import overridden
 from hf_muloco.trainer.shared_settings import run_settings
 from hf_muloco.trainer.starting import Opening
 from hf_muloco.trainer.store_files import write_model_files

@@ -17,7 +17,7 @@ from hf_muloco.open_run.protocol import rates
 from hf_muloco.open_run.protocol.standing import Amendment, Point, Rewind
 from hf_muloco.open_run.schedules import plan_of
 from hf_muloco.trainer.open_runs import OpenRunWorker
-from hf_muloco.trainer.scope import overridden
+from hf_muloco.trainer.overriding import overridden
 from hf_muloco.trainer.state import restore_schedule
 
 logger = logging.getLogger(__name__)

@@ -17,8 +17,8 @@ from hf_muloco.data.own_loader import BuildLoader, StreamPart
 from hf_muloco.distributed.layout import Layout
 from hf_muloco.trainer.inheritance import our_class, overrides, overriding
 from hf_muloco.trainer.loading import make_loader
+from hf_muloco.trainer.overriding import overridden
 from hf_muloco.trainer.refusals import refuse
-from hf_muloco.trainer.scope import overridden
 
 METHOD = "get_train_dataloader"
 

@@ -2,6 +2,7 @@
 
 import operator
 import signal
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from datetime import timedelta
@@ -31,22 +32,21 @@ from hf_muloco.modeling.boundaries import keep_documents_apart
 from hf_muloco.modeling.fusing import FusedHead
 from hf_muloco.open_run.protocol.length import Length
 from hf_muloco.open_run.ranks import Interrupted
-from hf_muloco.trainer import epochs, own_loaders, preflight, resuming, starting
+from hf_muloco.trainer import epochs, own_loaders, preflight, resuming, starting, upstream
 from hf_muloco.trainer.coordination import Coordinator
 from hf_muloco.trainer.defaults import is_pretrained
-from hf_muloco.trainer.hooks import Hooks
 from hf_muloco.trainer.inheritance import overrides
-from hf_muloco.trainer.loop import Steps
+from hf_muloco.trainer.loop import Epochs, TrainingLoop
 from hf_muloco.trainer.model_card import Progress, write_card
-from hf_muloco.trainer.model_changes import refusing_reallocation, weight_digests
+from hf_muloco.trainer.model_changes import refusing_reallocation
 from hf_muloco.trainer.open_runs import OpenRunWorker
 from hf_muloco.trainer.orders import OrderFollower
+from hf_muloco.trainer.overriding import overridden
 from hf_muloco.trainer.placement import Placement, fit_layout, is_spread
 from hf_muloco.trainer.recording import Recorder, estimate_bytes
 from hf_muloco.trainer.refusals import OWN_BATCHES, refuse
 from hf_muloco.trainer.run import Run
 from hf_muloco.trainer.saving import Saver
-from hf_muloco.trainer.scope import WorkerAccelerator, overridden
 from hf_muloco.trainer.shared_settings import shared_settings
 from hf_muloco.trainer.store_files import require_rebuildable
 from hf_muloco.trainer.summary import recording_note
@@ -77,8 +77,10 @@ class Parts:
     open_run: OpenRunWorker | None = None
     #: These are of the current or the interrupted call to `train`.
     run: Run | None = None
-    steps: Steps | None = None
     coordinator: Coordinator | None = None
+    start_time = 0.0
+    #: Of the model that is being trained. `Trainer` would count its parameters again for every micro-batch.
+    flops_per_token: int | None = None
     #: Of the evaluation under way, for a language model.
     token_mean: TokenMean | None = None
     #: The checkpoint that `load_best_model_at_end` has put into the model: its step, and that of its weights.
@@ -111,7 +113,7 @@ class Parts:
         self.placement = Placement(args, self.topology, self.control_group)
         self.checkpointer = Checkpointer(args.output_dir, self.layout, self.control_group)
         self.evaluator = Evaluator()
-        WorkerAccelerator.adopt(self.trainer.accelerator, args, self.topology)
+        self.trainer.accelerator.topology = self.topology
         if self.topology.mesh is None and not next(model.parameters()).is_meta and not is_spread(model):
             model.to(args.device)
         if own_loaders.has_own_loader(self.trainer):
@@ -127,6 +129,10 @@ class Parts:
     def metrics(self) -> dict[str, float]:
         """The run's tokens, bytes sent and seconds, as of its latest checkpoint or its end."""
         return self.coordinator.saver.metrics if self.coordinator else self._final_metrics
+
+    @property
+    def resumed_step(self) -> int:
+        return self._start.manifest.step if self._start else 0
 
     @property
     def saved_step(self) -> int:
@@ -163,7 +169,7 @@ class Parts:
             return nullcontext(inputs)
         # The fused loss has one backward pass and no second derivative, and a subclass may want either.
         own_step = overrides(trainer, "compute_loss", "training_step")
-        if not isinstance(trainer.model, MuLoCoGemmaForCausalLM) and (own_step or not trainer._loss_shifts_labels):
+        if not isinstance(trainer.model, MuLoCoGemmaForCausalLM) and (own_step or not trainer.shifts_labels):
             return nullcontext(inputs)
         if self._head is None or self._head.model is not trainer.model:
             self._head = FusedHead(trainer.model)
@@ -177,11 +183,11 @@ class Parts:
     def place_model(self) -> None:
         trainer = self.trainer
         if self.placement.model is not trainer.model:
-            self.run = self.steps = self.coordinator = None
+            self.run = self.coordinator = None
             trainer.model_wrapped = trainer.model
             self.placement.place(trainer.model, self.seeds.training)
             self.placement.prepare(trainer.accelerator)
-            if trainer._loss_shifts_labels and not isinstance(trainer.model, MuLoCoGemmaForCausalLM):
+            if trainer.shifts_labels and not isinstance(trainer.model, MuLoCoGemmaForCausalLM):
                 keep_documents_apart(trainer.model)
         reshard(trainer.model)
 
@@ -227,13 +233,10 @@ class Parts:
         self.evaluator = Evaluator()
         self.best_step_loaded = self.best_weights_step = None
         self._launch = launch = Launch(self.topology, self.control_group, FaultMonitor(self.layout))
-        Hooks.adopt(trainer.callback_handler, trainer.accelerator)
+        self._may_continue = bool(wanted or self.open_run)
         with ExitStack() as self._until_loop_ends:
             self._start = self._find_start(wanted, launch)
             self._until_loop_ends.callback(self._end_training)
-            trainer.callback_handler.before["on_train_begin"] = lambda: self._begin_run(
-                launch, bool(wanted or self.open_run)
-            )
             try:
                 yield self._start
             except Interrupted:
@@ -255,8 +258,8 @@ class Parts:
         self._until_loop_ends.enter_context(launch.faults.catching(signal.SIGTERM))
         return start
 
-    def check_run(self, loader: object) -> None:
-        """Before `Trainer` counts the steps. With `own_data`, this works them out from all workers' epochs."""
+    def _check_run(self, loader: object) -> TrainLoader:
+        """Before the steps are counted. With `own_data`, this works them out from all workers' epochs."""
         trainer, args = self.trainer, self.trainer.args
         if not isinstance(loader, TrainLoader):
             advice = "Build yours from self.train_dataset, or override _get_train_sampler or the collator"
@@ -280,6 +283,7 @@ class Parts:
             self.open_run.prepare(trainer, loader, self.seeds)
         if is_in_epochs:
             self._until_loop_ends.enter_context(overridden(args, **epochs.in_steps(args, self._settle_length(own))))
+        return loader
 
     def _settle_length(self, own: int) -> Length:
         if self.open_run is None:
@@ -288,17 +292,28 @@ class Parts:
         faults = self._launch.faults
         return self.open_run.settle_length(self.trainer, self.layout, own, lambda: Signal.TERMINATED in faults.raised)
 
-    def prepare_run(self, max_steps: int) -> bool:
-        """Place the model, before `Trainer` makes the optimizer. Returns whether any step is left."""
-        trainer, args = self.trainer, self.trainer.args
+    def _prepare_training(self, loader: TrainLoader) -> Epochs:
+        """Count the steps, place the model, and give the trainer its state, its optimizer and its scheduler."""
+        trainer, args, start = self.trainer, self.trainer.args, self._start
+        total, steps, _, self.num_samples, _, batches, max_steps = trainer.set_initial_training_values(args, loader)
         self.control_group.require_same({"the number of steps": max_steps})
-        if self._start:
+        if start:
             batch = trainer.get_total_train_batch_size(args)
-            resuming.check_checkpoint(self._start.manifest, args, trainer.model, batch, self.checkpointer.branching)
+            resuming.check_checkpoint(start.manifest, args, trainer.model, batch, self.checkpointer.branching)
         self.place_model()
-        if membership := self._launch.membership:
-            return not membership.is_finished()
-        return not self._start or self._start.manifest.step < max_steps
+        folder = start.folder if start else None
+        upstream.begin_state(trainer, max_steps, steps, total, folder)
+        trainer.create_optimizer()
+        trainer.optimizer = self._used_optimizer = trainer.accelerator.prepare(trainer.optimizer)
+        upstream.renew_scheduler(trainer, max_steps, folder)
+        for name in ("model", "optimizer", "lr_scheduler"):
+            setattr(trainer.callback_handler, name, getattr(trainer, name))
+        trainer.callback_handler.train_dataloader = loader
+        trainer.accelerator.reduces_once = self.placement.reduces_once()
+        trainer.model.zero_grad()
+        if hasattr(trainer.model, "num_parameters"):
+            self.flops_per_token = 6 * trainer.model.num_parameters(exclude_embeddings=True)
+        return Epochs(total, steps, batches)
 
     def finish_run(self) -> None:
         """After the last evaluation and checkpoint."""
@@ -321,17 +336,16 @@ class Parts:
             if self.run.diloco:
                 self.run.diloco.global_model.install()
             self._final_metrics = self.metrics
-            self.run = self.steps = self.coordinator = self._loader = None
+            self.run = self.coordinator = self._loader = None
 
-    def _begin_run(self, launch: Launch, may_continue: bool) -> None:
-        trainer = self.trainer
-        args = trainer.args
-        loader = self._loader
-        start = self._start
-        assert loader is not None
-        self._used_optimizer = trainer.optimizer
-        trainer.accelerator.reduces_once = self.placement.reduces_once()
-        run = starting.make_run(trainer, launch, self.placement.sharded)
+    def begin_run(self, ignore_keys: list[str] | None) -> TrainingLoop:
+        """Bring a call to `train` to its first step, from the start, from a checkpoint or from a store."""
+        trainer, args, start = self.trainer, self.trainer.args, self._start
+        trainer.accelerator.free_memory()
+        loader = self._check_run(trainer.get_train_dataloader())
+        counted = self._prepare_training(loader)
+        self.start_time = time.time()
+        run = starting.make_run(trainer, self._launch, self.placement.sharded)
         if run.diloco:
             self._until_loop_ends.callback(run.diloco.leave_process)
             self._until_loop_ends.enter_context(refusing_reallocation(trainer.model))
@@ -352,40 +366,44 @@ class Parts:
         with self.control_group.raise_on_all_ranks():
             run.workers.check_optimizer()
             if args.save_pseudogradients_every:
-                recorder = Recorder(run, args, run.step, trainer.state.max_steps, may_continue)
+                recorder = Recorder(run, args, run.step, trainer.state.max_steps, self._may_continue)
                 label, note = recording_note(estimate_bytes(trainer.model, args, run.step, trainer.state.max_steps))
                 notes[label] = [note]
         starting.warn_of_joined_documents(trainer, run, loader)
         run.meter.restart(start.manifest.run["counters"] if start else {})
         self.run = run
-        self.steps = steps = Steps(trainer, run, loader, recorder, self.seeds.training, opening.warm_up)
+        orders = None
         if self.open_run and run.diloco:
             orders = OrderFollower(
                 trainer, run.diloco, self.open_run, self.checkpointer, self.evaluator, self.publisher
             )
-            steps.follow_orders = orders.follow
-        steps.steps_per_pass = self._steps_per_pass
         saver = Saver(
             trainer, run, loader, self.seeds, self.evaluator, self.checkpointer, self.publisher, self._write_card
         )
         vote = RequestVote(self.control_group, args.ddp_timeout)
-        validation = make_validation(trainer, run, self.evaluator, self.open_run)
-        self.coordinator = Coordinator(trainer, run, self.evaluator, validation, saver, vote, self.open_run, steps)
-        steps.attach()
-        digests = weight_digests(run.workers)
-
-        def after_callbacks() -> None:
-            steps.begin(digests)
-            starting.print_summary(trainer, run, loader, notes | opening.notes)
-
-        trainer.callback_handler.after["on_train_begin"] = after_callbacks
+        validation = make_validation(trainer, run, self.evaluator, self.open_run, ignore_keys)
+        self.coordinator = Coordinator(trainer, run, self.evaluator, validation, saver, vote, self.open_run)
+        loop = TrainingLoop(
+            trainer,
+            run,
+            loader,
+            counted,
+            self.coordinator,
+            recorder,
+            orders,
+            seed=self.seeds.training,
+            warm_up=opening.warm_up,
+            steps_per_pass=self._steps_per_pass,
+        )
         if trainer.state.global_step < trainer.state.max_steps:
             if args.save_strategy != "no":
                 saver.rehearse()
             if start and not self.checkpointer.branching:
                 self.checkpointer.store.follow(start.folder, start.manifest.step)
-        trainer.callback_handler.train_dataloader = loader.for_looking()
         args.lock(True)
+        loop.begin()
+        starting.print_summary(trainer, run, loader, notes | opening.notes)
+        return loop
 
     def _write_card(self, folder: Path) -> None:
         write_card(self.trainer, self.progress(), folder)
@@ -397,10 +415,8 @@ class Parts:
     def _leave_loop(self) -> None:
         trainer = self.trainer
         trainer.args.lock(False)
-        trainer.accelerator.in_worker = False
+        self.flops_per_token = None
         trainer.accelerator.clip_gradient = None
-        trainer.callback_handler.before = {}
-        trainer.callback_handler.after = {}
         if self._loader is not None:
             self._loader.close()
 

@@ -23,8 +23,8 @@ from hf_muloco.modeling.compiling import compile_model, why_not_compilable
 from hf_muloco.modeling.model import MuLoCoGemmaPreTrainedModel
 from hf_muloco.trainer import sharding, starting_weights
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
+from hf_muloco.trainer.overriding import overridden
 from hf_muloco.trainer.refusals import refuse
-from hf_muloco.trainer.scope import overridden
 
 logger = logging.getLogger(__name__)
 # A whole gradient that takes this share of a device's memory is held without asking.

@@ -44,7 +44,7 @@ def refuse_before_setup(args: TrainingArguments) -> None:
         refuse(f"optim={getattr(args.optim, 'value', args.optim)!r}", OWN_OPTIMIZER)
     if args.train_sampling_strategy == "batch_rebalance":
         refuse("train_sampling_strategy='batch_rebalance'", "it moves examples between workers")
-    if not args.dataloader_in_order:
+    if not getattr(args, "dataloader_in_order", True):
         refuse("dataloader_in_order=False", "a checkpoint could not say which batches were used")
 
 

@@ -53,8 +53,6 @@ class Run:
         self.step = diloco.global_step if diloco else 0
         #: Whether the closing outer step has moved the global weights.
         self.closed = False
-        #: Whether this turn's gradient has been averaged over the worker's ranks.
-        self.clipped = False
         self._max_skipped = max_skipped
         self._skipped_in_a_row: Counter[int] = Counter()
         self._before_closing: StateDict | None = None
@@ -67,6 +65,16 @@ class Run:
     @property
     def is_writer(self) -> bool:
         return self.diloco is None or self.diloco.exchange.is_writer
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether an open run has had its last round, which another worker may have brought forward."""
+        return self.diloco is not None and self.diloco.exchange.is_finished
+
+    def wait_while_paused(self) -> None:
+        if self.diloco:
+            self.diloco.exchanging(self.diloco.exchange.wait_while_paused)
+            self.step = self.diloco.global_step
 
     def reader(self) -> int:
         """The number of the part of the data that this rank is training on."""
@@ -83,7 +91,6 @@ class Run:
 
     def begin_step(self) -> None:
         self.workers.check_optimizer()
-        self.clipped = False
         if self.gradient.sharded is not None:
             self.gradient.sharded.reset()
 
@@ -93,7 +100,6 @@ class Run:
         heard = dict(zip(Signal, counts, strict=True))
         if self.layout.num_workers == 1 or self.layout.num_processes == 1:
             self.faults.agreed |= sum(flag for flag, count in heard.items() if count)
-        self.clipped = True
         if heard[Signal.OUT_OF_DATA] == self.layout.ranks_per_worker:
             self.gradient.drop()
         elif math.isfinite(norm):

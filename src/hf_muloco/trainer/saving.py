@@ -46,9 +46,9 @@ class Saver:
     #: The run's tokens, bytes sent and seconds, as of its latest checkpoint.
     metrics: dict[str, float] = field(default_factory=dict)
 
-    def save_and_notify(self, trial: object = None) -> None:
+    def save_and_notify(self) -> None:
         """`Trainer`'s save, with `on_save` after it. A save that fails is reported, and no callback hears of it."""
-        self.trainer._save_checkpoint(self.run.model, trial)
+        self.trainer._save_checkpoint(self.run.model, None)
         self.trainer.control.should_save = False
         if not self.checkpointer.failures:
             self.notify_saved()

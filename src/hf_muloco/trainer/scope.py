@@ -1,34 +1,26 @@
 """What `Trainer` and its subclasses see of the other processes: in an inner step, their own worker's only."""
 
+import copy
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from accelerate import Accelerator, PartialState
-from accelerate.utils import operations, patch_environment, recursively_apply
+from accelerate.utils import patch_environment, recursively_apply
 from torch import Tensor
 from torch.distributed.fsdp import FSDPModule
-from transformers import TrainingArguments, trainer_pt_utils
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+from transformers.trainer_callback import CallbackHandler
 
+from hf_muloco.diloco.core import OuterStepInfo
 from hf_muloco.distributed.topology import Topology
 from hf_muloco.redaction import redacted
+from hf_muloco.trainer import upstream
+from hf_muloco.trainer.overriding import overridden
 
 REDUCTIONS = {"sum": dist.ReduceOp.SUM, "mean": dist.ReduceOp.SUM, "none": dist.ReduceOp.SUM, "max": dist.ReduceOp.MAX}
-
-
-@contextmanager
-def overridden(target: object, **values: object) -> Iterator[None]:
-    """Give attributes other values for a while."""
-    before = {name: getattr(target, name) for name in values}
-    try:
-        for name, value in values.items():
-            setattr(target, name, value)
-        yield
-    finally:
-        for name, value in before.items():
-            setattr(target, name, value)
 
 
 @contextmanager
@@ -58,7 +50,7 @@ class WorkerAccelerator(Accelerator):
     `nested_gather`, which subclasses call directly. `is_main_process` does not: it decides who writes files.
     """
 
-    args: TrainingArguments
+    #: Set once the trainer has a model.
     topology: Topology
     #: Reduces and clips the gradient of the whole model, and gives its norm. Set while training.
     clip_gradient: Any = None
@@ -66,12 +58,10 @@ class WorkerAccelerator(Accelerator):
     reduces_once = False
     _narrowed: ExitStack | None = None
 
-    @classmethod
-    def adopt(cls, accelerator: Accelerator, args: TrainingArguments, topology: Topology) -> None:
-        """In place, because `Trainer` and its callbacks already hold it."""
-        accelerator.__class__ = cls
-        accelerator.args = args
-        accelerator.topology = topology
+    def __init__(self, stock: Accelerator, args: TrainingArguments) -> None:
+        """Takes over from the one that `Trainer` has set up."""
+        vars(self).update(vars(stock))
+        self.args = args
 
     @property
     def in_worker(self) -> bool:
@@ -83,12 +73,15 @@ class WorkerAccelerator(Accelerator):
             self._narrowed.close()
         self._narrowed = ExitStack() if value else None
         if self._narrowed is not None:
-            gathers = {"_gpu_gather": self._gather_tensors, "_gpu_gather_object": self._gather_objects}
-            self._narrowed.enter_context(overridden(operations, **gathers))
-            self._narrowed.enter_context(overridden(trainer_pt_utils, distributed_concat=self._gather_tensors))
+            for context in upstream.gathering_with(self._gather_tensors, self._gather_objects):
+                self._narrowed.enter_context(context)
         self.args._ranks_in_scope = self.topology.layout.ranks_per_worker if value else None
 
-    def all_ranks(self) -> Any:
+    def one_worker(self) -> AbstractContextManager[None]:
+        """A context in which it spans this worker, as for an inner step."""
+        return overridden(self, in_worker=True)
+
+    def all_ranks(self) -> AbstractContextManager[None]:
         """A context in which it spans the whole launch, as for evaluating, saving and callbacks."""
         return overridden(self, in_worker=False)
 
@@ -167,3 +160,29 @@ class WorkerAccelerator(Accelerator):
         parts = [torch.empty_like(own) for _ in range(self.num_processes)]
         dist.all_gather(parts, own, group=self.topology.worker_group)
         return torch.cat(parts)
+
+
+class Callbacks(CallbackHandler):
+    """`Trainer`'s handler, with the event `on_outer_step`. A callback sees all ranks, even within an inner step."""
+
+    def __init__(self, stock: CallbackHandler, accelerator: WorkerAccelerator) -> None:
+        vars(self).update(vars(stock))
+        self.accelerator = accelerator
+
+    def call_event(self, event: str, *args: object, **kwargs: object) -> TrainerControl:
+        # A callback that stops training must decide alike on all ranks, and may have to ask them.
+        with self.accelerator.all_ranks():
+            return super().call_event(event, *args, **kwargs)
+
+    def listeners(self) -> list[TrainerCallback]:
+        """The callbacks that have an `on_outer_step`, which `TrainerCallback` itself lacks."""
+        return [callback for callback in self.callbacks if hasattr(callback, "on_outer_step")]
+
+    def on_outer_steps(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, steps: Iterable[OuterStepInfo]
+    ) -> None:
+        for info in steps:
+            # A copy of the handler, so that a callback may still add or remove others.
+            listening = copy.copy(self)
+            listening.callbacks = self.listeners()
+            vars(control).update(vars(listening.call_event("on_outer_step", args, state, control, outer_step=info)))

@@ -24,7 +24,7 @@ from hf_muloco.optim import Muon
 from hf_muloco.trainer import resuming
 from hf_muloco.trainer import state as trainer_state
 from hf_muloco.trainer.checks import warn_of_small_rate
-from hf_muloco.trainer.loop import count_tokens
+from hf_muloco.trainer.meter import count_tokens
 from hf_muloco.trainer.resuming import Seeds
 from hf_muloco.trainer.run import Run
 from hf_muloco.trainer.summary import describe_run
@@ -99,7 +99,7 @@ def print_summary(trainer: Trainer, run: Run, loader: TrainLoader, notes: Mappin
 
 def warn_of_joined_documents(trainer: Trainer, run: Run, loader: TrainLoader) -> None:
     model, batch = trainer.model, loader.first_batch()
-    if not trainer._loss_shifts_labels or isinstance(model, MuLoCoGemmaForCausalLM):
+    if not trainer.shifts_labels or isinstance(model, MuLoCoGemmaForCausalLM):
         return
     positions = batch.get("position_ids") if isinstance(batch, Mapping) else None
     restarts = isinstance(positions, Tensor) and positions.ndim == 2 and bool((positions[:, 1:] == 0).any())

@@ -15,6 +15,7 @@ from hf_muloco.open_run.fingerprint import active_adapters
 from hf_muloco.open_run.protocol.definition import ADAPTER_KEY, FILE_NAME, FILES_BYTES, FILES_KEY, MIXTURE_KEY
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.trainer import state as trainer_state
+from hf_muloco.trainer import upstream
 
 
 def write_model_files(store: Store, trainer: Trainer, dataset: object, recipe: Mapping[str, object] | None) -> None:
@@ -41,7 +42,7 @@ def require_rebuildable(model: nn.Module, from_store: bool) -> None:
     parameters = base_parameters(model)
     # Transformers marks the tensors that it has read from a file. Quantised ones are made from such tensors.
     plain = {name: tensor for name, tensor in parameters.items() if type(tensor) is nn.Parameter}
-    loaded = {name for name, tensor in plain.items() if getattr(tensor, "_is_hf_initialized", False)}
+    loaded = {name for name, tensor in plain.items() if upstream.was_loaded(tensor)}
     resized = _resized_embeddings(base) if loaded else None
     for name, tensor in parameters.items():
         if any(key.endswith(name) for key in saved) and (tensor.requires_grad or not from_store):

@@ -1,8 +1,9 @@
-"""`MuLoCoTrainer`: `Trainer`'s methods, each handed to the part that does the work."""
+"""`MuLoCoTrainer`: a `Trainer` whose loop has workers. `loop.py` has that loop."""
 
 import functools
 import logging
 import os
+import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
@@ -23,7 +24,8 @@ from transformers import (
     Trainer,
     TrainerCallback,
 )
-from transformers.trainer_utils import PredictionOutput
+from transformers.integrations.neftune import deactivate_neftune
+from transformers.trainer_utils import PredictionOutput, TrainOutput, sort_checkpoints, speed_metrics
 
 from hf_muloco.checkpoint import CheckpointError
 from hf_muloco.checkpoint.global_weights import read_global_weights
@@ -37,17 +39,19 @@ from hf_muloco.evaluation.evaluator import TokenMean
 from hf_muloco.hub.models import step_message
 from hf_muloco.modeling import MuLoCoGemmaConfig
 from hf_muloco.modeling.conversion import to_stock_config
-from hf_muloco.trainer import preflight, sharding
+from hf_muloco.trainer import preflight, sharding, upstream
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.inheritance import CheckedWhenMade, overrides
 from hf_muloco.trainer.loading import make_loader
-from hf_muloco.trainer.loop import count_tokens, counts_targets
+from hf_muloco.trainer.loop import counts_targets
+from hf_muloco.trainer.meter import count_tokens
 from hf_muloco.trainer.model_card import completing_card, write_card
 from hf_muloco.trainer.optimizer import make_optimizer
+from hf_muloco.trainer.overriding import overridden
 from hf_muloco.trainer.parts import Part, Parts
 from hf_muloco.trainer.placement import check_placeable
 from hf_muloco.trainer.refusals import refuse
-from hf_muloco.trainer.scope import overridden, without_parallelism, without_secret_arguments
+from hf_muloco.trainer.scope import Callbacks, WorkerAccelerator, without_parallelism, without_secret_arguments
 from hf_muloco.trainer.starting_weights import zero_missing_weights
 from hf_muloco.trainer.state import best_step, write_base, write_tokenizer_and_arguments
 
@@ -83,22 +87,15 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
     label_smoother: Any
     gather_function: Any
     current_flos: float
-    _total_loss_scalar: float
-    _globalstep_last_logged: int
+    accelerator: Any
+    callback_handler: Any
 
     muloco: Parts
     run = Part("run")
-    checkpointer = Part("checkpointer")
     publisher = Part("publisher")
-    evaluator = Part("evaluator")
     agreement = Part("control_group")
     layout = Part("layout")
-    topology = Part("topology")
-    seed = Part("seeds.training")
-    data_seed = Part("seeds.data")
     figures = Part("metrics")
-    last_checkpoint = Part("checkpointer.last")
-    best_step_loaded = Part("best_step_loaded")
     weights_step = Part("weights_step")
 
     #: Whether `train` ends with a push. A script that adds results first turns this off, and pushes itself.
@@ -134,6 +131,7 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
         optimizer_cls_and_kwargs: tuple[type[torch.optim.Optimizer], dict[str, Any]] | None = None,
         preprocess_logits_for_metrics: Callable[[torch.Tensor, torch.Tensor], torch.Tensor] | None = None,
     ) -> None:
+        upstream.require_private_names()
         given = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         self.args = args = preflight.complete_arguments(given)
         self.muloco = Parts(self)
@@ -144,10 +142,13 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
             if args.process_index:
                 zero_missing_weights(self.model)
             check_placeable(self.model, args.world_size)
+        self.callback_handler = Callbacks(self.callback_handler, self.accelerator)
+        #: Whether the model's loss is that of predicting the next token.
+        self.shifts_labels = upstream.shifts_labels(self)
         self.muloco.complete()
         if overrides(self, "create_model_card"):
             self.__dict__["create_model_card"] = completing_card(self, self.create_model_card, self.muloco.progress)
-        if self.label_smoother is not None and self._loss_shifts_labels:
+        if self.label_smoother is not None and self.shifts_labels:
             # `Trainer` decides by the class name, which it does not know for our model or for a sharded one.
             self.label_smoother = functools.partial(self.label_smoother, shift_labels=True)
 
@@ -160,6 +161,10 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
     def create_accelerator_and_postprocess(self) -> None:
         with without_parallelism(self.args):
             super().create_accelerator_and_postprocess()
+        self.accelerator = WorkerAccelerator(self.accelerator, self.args)
+        self.gather_function = functools.partial(
+            self.accelerator.gather_for_metrics, use_gather_object=self.args.eval_use_gather_object
+        )
 
     def create_optimizer(self, model: nn.Module | None = None) -> torch.optim.Optimizer:
         self.muloco.place_model()
@@ -180,16 +185,7 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
         return None
 
     def get_train_dataloader(self) -> TrainLoader:
-        dataset, collate = self.train_dataset, self.data_collator
-        if isinstance(dataset, datasets.Dataset):
-            dataset = self._remove_unused_columns(dataset, description="Training")
-        else:
-            collate = self._get_collator_with_removed_columns(collate, description="Training")
-        make_sampler = functools.partial(self._get_train_sampler, dataset)
-        return make_loader(dataset, collate, make_sampler, self.args, self.muloco.layout, self.muloco.seeds.data)
-
-    def get_resumed_dataloader(self, dataloader: TrainLoader, num_batches: int) -> TrainLoader:
-        return dataloader
+        return make_loader(*upstream.training_data(self), self.args, self.muloco.layout, self.muloco.seeds.data)
 
     def get_total_train_batch_size(self, args: MuLoCoTrainingArguments) -> int:
         return args.per_device_train_batch_size * args.gradient_accumulation_steps * self.muloco.layout.num_readers
@@ -212,7 +208,6 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
         """
         args = self.args
         self.final_results = {}
-        self._ignore_keys_for_eval = ignore_keys_for_eval
         wanted = args.resume_from_checkpoint if resume_from_checkpoint is None else resume_from_checkpoint
         with explaining_lost_peers(args.ddp_timeout):
             with self.muloco.training(wanted) as start:
@@ -224,18 +219,43 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
                 self.muloco.publisher.wait()
         return output
 
-    def set_initial_training_values(self, args: MuLoCoTrainingArguments, dataloader: DataLoader) -> Any:
-        """`Trainer` calls this when it has the model and the data, before it makes the optimizer."""
-        self.muloco.check_run(dataloader)
-        epochs, *values, max_steps = super().set_initial_training_values(args, dataloader)
-        # From the last step's checkpoint, `Trainer` would take one step more.
-        return (epochs if self.muloco.prepare_run(max_steps) else 0, *values, max_steps)
+    def _inner_training_loop(
+        self,
+        batch_size: int | None = None,
+        args: MuLoCoTrainingArguments | None = None,
+        resume_from_checkpoint: str | None = None,
+        trial: object = None,
+        ignore_keys_for_eval: list[str] | None = None,
+    ) -> TrainOutput:
+        loop = self.muloco.begin_run(ignore_keys_for_eval)
+        loop.train(self.muloco.resumed_step)
+        self.muloco.finish_run()
+
+        samples = self.muloco.num_samples * loop.steps_taken / max(self.state.max_steps, 1)
+        metrics = speed_metrics("train", self.muloco.start_time, samples, loop.steps_taken)
+        self.store_flos()
+        metrics |= {"total_flos": self.state.total_flos, "train_loss": loop.logged_loss / max(loop.steps_taken, 1)}
+        upstream.add_memory_metrics(self, metrics)
+        self.log(metrics)
+        self._keep_best_checkpoint()
+        self.control = self.callback_handler.on_train_end(self.args, self.state, self.control)
+        if self.neftune_noise_alpha is not None:
+            deactivate_neftune(self.model, self.neftune_hook_handle, self.accelerator)
+        return TrainOutput(self.state.global_step, metrics["train_loss"], metrics)
+
+    def _keep_best_checkpoint(self) -> None:
+        """Load it if that is asked for. With `save_total_limit=1`, the newest was kept beside it only to resume."""
+        if (best := self.state.best_model_checkpoint) is None:
+            return
+        if self.args.load_best_model_at_end:
+            self._load_best_model()
+        if self.args.should_save and self.args.save_total_limit == 1:
+            for folder in sort_checkpoints(self.args.output_dir):
+                if not os.path.samefile(folder, best):
+                    shutil.rmtree(folder, ignore_errors=True)
 
     def get_batch_samples(self, epoch_iterator: Iterator[object], num_batches: int, device: torch.device) -> Any:
-        taken = (
-            iter(self.muloco.steps.take_batches(epoch_iterator, num_batches)) if self.muloco.steps else epoch_iterator
-        )
-        batches, targets = super().get_batch_samples(taken, num_batches, device)
+        batches, targets = super().get_batch_samples(epoch_iterator, num_batches, device)
         # A step without targets has a loss of 0, not 0 / 0.
         return batches, targets.clamp(min=1) if isinstance(targets, torch.Tensor) else targets
 
@@ -256,9 +276,9 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
         return (result[0] / ranks, result[1]) if return_outputs else result / ranks
 
     def floating_point_ops(self, inputs: dict[str, torch.Tensor]) -> int:
-        if self.muloco.steps is None:
+        if self.muloco.flops_per_token is None:
             return super().floating_point_ops(inputs)
-        return self.muloco.steps.flops_per_token * count_tokens(self.model, inputs)
+        return self.muloco.flops_per_token * count_tokens(self.model, inputs)
 
     def store_flos(self) -> None:
         self.state.total_flos += self.current_flos * self.muloco.layout.num_processes
@@ -268,38 +288,6 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
         if "train_runtime" in logs and "train_loss" in logs:
             logs.update(self.muloco.metrics)
         super().log(logs, start_time)
-
-    def _maybe_log_save_evaluate(
-        self,
-        tr_loss: torch.Tensor,
-        grad_norm: torch.Tensor | float | None,
-        model: nn.Module,
-        trial: object,
-        epoch: float,
-        ignore_keys_for_eval: list[str] | None,
-        start_time: float,
-        learning_rate: float | None = None,
-    ) -> None:
-        assert self.muloco.steps is not None and self.muloco.coordinator is not None
-        if self.control.should_log and (steps := self.state.global_step - self._globalstep_last_logged) > 0:
-            rate = self._get_learning_rate() if learning_rate is None else learning_rate
-            loss, logs = self.muloco.steps.log_line(tr_loss, steps, grad_norm, rate)
-            self._total_loss_scalar += loss
-            self._globalstep_last_logged = self.state.global_step
-            self.store_flos()
-            self.log(logs, start_time)
-        self.control.should_log = False
-        with self.accelerator.all_ranks():
-            self.muloco.coordinator.evaluate_and_save_if_due(trial, ignore_keys_for_eval)
-
-    def _finalize_training(self, trial: object, num_train_samples: int, start_time: float) -> Any:
-        assert self.muloco.coordinator is not None
-        self.control.should_training_stop = True
-        self.control.should_save = False
-        self.muloco.evaluator.waiting |= self.muloco.coordinator.wants_last_evaluation()
-        self._maybe_log_save_evaluate(self._tr_loss, None, self.model, trial, 0, self._ignore_keys_for_eval, start_time)
-        self.muloco.finish_run()
-        return super()._finalize_training(trial, num_train_samples, start_time)
 
     # Evaluating
 

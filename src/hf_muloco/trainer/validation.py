@@ -13,10 +13,11 @@ from hf_muloco.evaluation.evaluator import Evaluator
 from hf_muloco.evaluation.history import BOOKKEEPING, all_sites_key, metric_name
 from hf_muloco.open_run.protocol.evaluations import Criterion, Evaluation, Ranking, mean_metrics
 from hf_muloco.open_run.validation import Ranker
+from hf_muloco.trainer import upstream
 from hf_muloco.trainer.inheritance import overrides
 from hf_muloco.trainer.open_runs import OpenRunWorker
+from hf_muloco.trainer.overriding import overridden
 from hf_muloco.trainer.run import Run
-from hf_muloco.trainer.scope import overridden
 
 
 @dataclass
@@ -27,12 +28,14 @@ class Validation:
     run: Run
     evaluator: Evaluator
     open_run: OpenRunWorker | None
+    #: The model's outputs that are not to be gathered.
+    ignore_keys: list[str] | None
 
     def is_scheduled(self, by_trainer: bool) -> bool:
         """Whether the schedule has an evaluation at this step, given what `Trainer` says."""
         return by_trainer
 
-    def evaluate(self, trial: object, ignore_keys: list[str] | None) -> bool:
+    def evaluate(self) -> bool:
         """Returns whether the global weights are the best so far."""
         trainer, run = self.trainer, self.run
         # In an open run only the writer evaluates, except at the end, where that keeps no worker from training.
@@ -41,19 +44,19 @@ class Validation:
         if overrides(trainer, "evaluate", "evaluation_loop"):
             run.share_buffers()
         with self._global_weights():
-            metrics = trainer._evaluate(trial, ignore_keys)
+            metrics = upstream.evaluate(trainer, self.ignore_keys, steps_scheduler=True)
         if self.open_run and run.is_writer:
             self.open_run.record(self.open_run.evaluation(_finite(metrics)))
-        return self._is_best(metrics, trial)
+        return self._is_best(metrics)
 
     def load_best(self) -> int | None:
         """After the last evaluation: if the best weights are not in a checkpoint, load them and return their step."""
         return None
 
-    def _is_best(self, metrics: dict[str, float], trial: object) -> bool:
+    def _is_best(self, metrics: dict[str, float]) -> bool:
         # An infinite metric could win `Trainer`'s comparison, which a NaN never does.
         infinite = {name: math.nan for name, value in metrics.items() if isinstance(value, float) and math.isinf(value)}
-        return self.trainer._determine_best_metric(metrics=metrics | infinite, trial=trial)
+        return upstream.is_new_best(self.trainer, metrics | infinite)
 
     def _global_weights(self) -> AbstractContextManager[None]:
         # A subclass's own evaluation need not reach our `evaluation_loop`, which sees to this.
@@ -63,22 +66,22 @@ class Validation:
 class SiteValidation(Validation):
     """Each worker of a fixed run has a validation set of its own. "Best" goes by the mean."""
 
-    def evaluate(self, trial: object, ignore_keys: list[str] | None) -> bool:
-        metrics, own = self._measure(trial, ignore_keys)
+    def evaluate(self) -> bool:
+        metrics, own = self._measure()
         gathered = self.run.control_group.gather(asdict(own))[:: self.run.layout.ranks_per_worker]
         metrics |= self._log_mean([Evaluation(**each) for each in gathered])
         with self._judging_by_mean():
             if isinstance(scheduler := self.trainer.lr_scheduler, ReduceLROnPlateau | GreedyLR):
                 scheduler.step(metrics[self.trainer.args.metric_for_best_model])
             self._tell_callbacks(metrics)
-            return self._is_best(metrics, trial)
+            return self._is_best(metrics)
 
     @property
     def _metric(self) -> str | None:
         name = self.trainer.args.metric_for_best_model
         return name and f"eval_{metric_name(name)}"
 
-    def _measure(self, trial: object, ignore_keys: list[str] | None) -> tuple[dict[str, float], Evaluation]:
+    def _measure(self) -> tuple[dict[str, float], Evaluation]:
         """This site's metrics, and what the other sites may see of them. Callbacks hear of them later."""
         trainer = self.trainer
         self.run.share_buffers()
@@ -88,7 +91,7 @@ class SiteValidation(Validation):
             trainer.accelerator.evaluating(),
             overridden(trainer.callback_handler, on_evaluate=lambda args, state, control, *_, **__: control),
         ):
-            metrics = trainer._evaluate(trial, ignore_keys, skip_scheduler=True)
+            metrics = upstream.evaluate(trainer, self.ignore_keys, steps_scheduler=False)
         with self.run.control_group.raise_on_all_ranks():
             if self._metric and self._metric not in metrics:
                 raise KeyError(f"metric_for_best_model is {self._metric!r}, but the metrics are {', '.join(metrics)}.")
@@ -129,9 +132,9 @@ class OpenSiteValidation(SiteValidation):
     def is_scheduled(self, by_trainer: bool) -> bool:
         return self._is_scheduled_round() and (self.run.weights_step, self.run.closed) != self.evaluator.evaluated
 
-    def evaluate(self, trial: object, ignore_keys: list[str] | None) -> bool:
+    def evaluate(self) -> bool:
         trainer, exchange = self.trainer, self.open_run.exchange
-        metrics, own = self._measure(trial, ignore_keys)
+        metrics, own = self._measure()
         own = replace(self.open_run.evaluation(own.metrics, own.examples), not_finite=own.not_finite)
         if not (
             self._metric and self._is_scheduled_round() and (exchange.follower.is_finished or not exchange.has_left)
@@ -179,9 +182,11 @@ class OpenSiteValidation(SiteValidation):
             state.best_model_checkpoint = None
 
 
-def make_validation(trainer: Trainer, run: Run, evaluator: Evaluator, open_run: OpenRunWorker | None) -> Validation:
+def make_validation(
+    trainer: Trainer, run: Run, evaluator: Evaluator, open_run: OpenRunWorker | None, ignore_keys: list[str] | None
+) -> Validation:
     kind = Validation if not trainer.args.own_data else OpenSiteValidation if open_run else SiteValidation
-    return kind(trainer, run, evaluator, open_run)
+    return kind(trainer, run, evaluator, open_run, ignore_keys)
 
 
 def _finite(metrics: Mapping[str, object]) -> dict[str, float]:

@@ -9,10 +9,8 @@ from dataclasses import dataclass, field
 from statistics import fmean
 from typing import NamedTuple
 
-from pydantic import FiniteFloat
-
 from hf_muloco.open_run.protocol import records
-from hf_muloco.open_run.protocol.standing import Count, Standing, Text
+from hf_muloco.open_run.protocol.standing import Standing
 from hf_muloco.open_run.storage.client import Store
 
 EVALUATION_KEY = re.compile(r"evaluations/(\d{8})(?:/(\d+)-(\d+))?\.json")
@@ -23,27 +21,27 @@ RANKING_KEY = re.compile(r"evaluations/(\d{8})/ranking\.json")
 class Evaluation:
     """Of the global weights after `round`, by the worker `name`."""
 
-    round: Count
-    step: Count
-    name: Text
-    metrics: dict[Text, FiniteFloat]
+    round: int
+    step: int
+    name: str
+    metrics: dict[str, float]
     #: A site gives the number of examples behind each metric.
-    examples: dict[Text, Count] = field(default_factory=dict)
+    examples: dict[str, int] = field(default_factory=dict)
     #: A writer gives a digest of its validation data, if it has one.
-    data: Text = ""
+    data: str = ""
     #: The metrics that came out as NaN or infinite, which JSON cannot hold.
-    not_finite: list[Text] = field(default_factory=list)
+    not_finite: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Ranking:
     """How the weights after `round` compare with the best before them. The first site to write it decides for all."""
 
-    round: Count = 0
+    round: int = 0
     #: The evaluations that had come by then.
     sites: list[Evaluation] = field(default_factory=list)
     #: What their mean had to beat. None if there was nothing to compare with.
-    to_beat: FiniteFloat | None = None
+    to_beat: float | None = None
     #: The evaluations of the best weights so far, which may be these.
     best: list[Evaluation] = field(default_factory=list)
 

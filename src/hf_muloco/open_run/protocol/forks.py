@@ -17,7 +17,7 @@ from hf_muloco.open_run.protocol.definition import (
 )
 from hf_muloco.open_run.protocol.rates import OF_THE_RATE
 from hf_muloco.open_run.protocol.records import Decision, Place, Snapshot
-from hf_muloco.open_run.protocol.standing import Amendment, Count, Standing, Text
+from hf_muloco.open_run.protocol.standing import Amendment, Standing
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.storage.errors import StoreError
 
@@ -38,14 +38,14 @@ RESTS_ON = {
 @dataclass(frozen=True)
 class Fork:
     #: The id of the run or of the checkpoint that it comes from.
-    source: Text
+    source: str
     snapshot: Snapshot
     #: The source's definition. That of a checkpoint has only the model, and `data` in the place of the rest.
     run: dict[str, Any]
-    tokens: Count = 0
+    tokens: int = 0
     #: The data positions, and for how many seats or ranks they are. None if they cannot be carried on.
     places: list[Place] = field(default_factory=list)
-    seats: Count | None = None
+    seats: int | None = None
     amendments: list[Amendment] = field(default_factory=list)
 
     @property

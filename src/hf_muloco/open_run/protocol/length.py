@@ -9,7 +9,6 @@ from hf_muloco.open_run.protocol import records
 from hf_muloco.open_run.protocol.definition import LENGTH_KEY
 from hf_muloco.open_run.protocol.member import poll_seconds
 from hf_muloco.open_run.protocol.round import WARNING_SECONDS
-from hf_muloco.open_run.protocol.standing import Count, Text
 from hf_muloco.open_run.storage.client import Store
 
 logger = logging.getLogger(__name__)
@@ -19,14 +18,14 @@ logger = logging.getLogger(__name__)
 class Size:
     """The steps of one pass over a site's data."""
 
-    name: Text
-    steps_per_epoch: Count
+    name: str
+    steps_per_epoch: int
 
 
 @dataclass(frozen=True)
 class Length:
-    steps_per_epoch: Count
-    max_steps: Count
+    steps_per_epoch: int
+    max_steps: int
 
     @classmethod
     def of(cls, steps_per_epoch: int, epochs: float) -> "Length":

@@ -4,17 +4,18 @@ import contextlib
 import dataclasses
 import functools
 import re
+import types
+import typing
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from pydantic import FiniteFloat, TypeAdapter, ValidationError
-
 from hf_muloco import upgrade
 from hf_muloco.open_run.protocol import pages
-from hf_muloco.open_run.protocol.standing import Count, Kept, Order, Point, Standing, Text
+from hf_muloco.open_run.protocol.standing import Kept, Order, Point, Standing
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.storage.errors import DamagedError
+from hf_muloco.units import printable
 
 Record = TypeVar("Record")
 #: The lists in an entry that grow with the run's pins.
@@ -25,50 +26,50 @@ PAGED = (("kept", "pins"), ("kept", "snapshots"), ("standing", "orders"))
 class Delta:
     """What a worker says of the delta that it has uploaded."""
 
-    seat: Count
+    seat: int
     #: Counts the workers that have taken the seat.
-    term: Count
-    name: Text
+    term: int
+    name: str
     #: Since the outer step before: inner steps, their seconds, tokens and mean loss.
-    steps: Count = 0
-    seconds: FiniteFloat = 0.0
-    tokens: Count = 0
-    loss: FiniteFloat | None = None
+    steps: int = 0
+    seconds: float = 0.0
+    tokens: int = 0
+    loss: float | None = None
     #: Since this fragment was last sent: the delta's weight, and the share of `sync_interval` that was trained.
-    sequences: Count = 0
-    share: FiniteFloat = 0.0
+    sequences: int = 0
+    share: float = 0.0
     #: Of the delta as it decodes. None if that is not finite.
-    norm: FiniteFloat | None = None
-    checksums: Count = 0
+    norm: float | None = None
+    checksums: int = 0
     #: Of the global weights that it started from.
-    digest: Text = ""
+    digest: str = ""
     #: Where the seat's data goes on if the delta counts.
     position: dict[str, Any] = field(default_factory=dict)
-    frozen: list[Count] = field(default_factory=list)
+    frozen: list[int] = field(default_factory=list)
     #: How many of evaluating and pushing the worker could do as the writer.
-    duties: Count = 0
+    duties: int = 0
     #: False once a snapshot of the worker's has failed. Another is then preferred as the writer.
     can_snapshot: bool = True
     #: False if the worker's loop gives no loss. Otherwise a `loss` of None was not finite.
     reports_loss: bool = True
     #: The worker's `worker_weight`.
-    weight: FiniteFloat = 1.0
+    weight: float = 1.0
     #: Whether `position` is in the worker's own data, and so belongs to its name and not to its seat.
     own_data: bool = False
     #: The mean inner learning rate of its steps, if that is known.
-    learning_rate: FiniteFloat | None = None
+    learning_rate: float | None = None
     #: The signs of a sample of its entries, as `signs.py` packs them. The log leaves them out.
-    signs: Text = ""
+    signs: str = ""
     #: Snapshots that the worker knows to be whole, and that the log does not know yet.
     snapshots: list[Point] = field(default_factory=list)
     #: The guard's bounds: factors on the weight that it claims, and on the delta itself.
-    discount: FiniteFloat = 1.0
-    scale: FiniteFloat = 1.0
+    discount: float = 1.0
+    scale: float = 1.0
     #: The two norms of the `Reach` of its steps. They are 0 if its optimizer's rate limits nothing.
-    norm_at_rate: FiniteFloat = 0.0
-    most_norm: FiniteFloat = 0.0
+    norm_at_rate: float = 0.0
+    most_norm: float = 0.0
     #: Of the file with the worker's buffers that differ from the run's. 0 if none does.
-    changed_buffer_bytes: Count = 0
+    changed_buffer_bytes: int = 0
 
     @property
     def claim(self) -> float:
@@ -81,14 +82,14 @@ class Conduct:
     """What the guard holds against a worker."""
 
     #: The last round in which it handed in, and that delta's loss and norm.
-    round: Count
-    loss: FiniteFloat | None
-    norm: FiniteFloat
+    round: int
+    loss: float | None
+    norm: float
     #: Up by one for each round in which it was wrong, and down by one for each other.
-    strikes: Count
+    strikes: int
     #: The same for the rounds in which nothing honest explains that.
-    conclusive: Count
-    reason: Text
+    conclusive: int
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -96,36 +97,36 @@ class Trend:
     """How a worker's loss has gone."""
 
     #: The last round in which it had one, and how many it has had.
-    round: Count
-    rounds: Count
-    loss: FiniteFloat
-    smoothed: FiniteFloat
+    round: int
+    rounds: int
+    loss: float
+    smoothed: float
     #: The least that `smoothed` has been, and by how much the loss usually rises from one round to the next.
-    lowest: FiniteFloat
-    usual_rise: FiniteFloat
+    lowest: float
+    usual_rise: float
     #: The rounds in a row in which it has blown up, and the last one before it began to rise.
-    high_rounds: Count
-    good_round: Count
+    high_rounds: int
+    good_round: int
 
 
 @dataclass(frozen=True)
 class Fault:
-    seat: Count
-    term: Count
-    name: Text
-    reason: Text
+    seat: int
+    term: int
+    name: str
+    reason: str
 
 
 @dataclass(frozen=True)
 class Place:
     """The data position of a seat, or of a worker with its own data, as of the last round that counted it."""
 
-    seat: Count
-    term: Count
-    round: Count
+    seat: int
+    term: int
+    round: int
     position: dict[str, Any]
     #: The worker's name, if the data is its own.
-    owner: Text = ""
+    owner: str = ""
 
 
 @dataclass(frozen=True)
@@ -135,26 +136,26 @@ class Decision:
     An outer step is a proposal until it is in the log.
     """
 
-    round: Count = 0
-    step: Count = 0
-    fragment: Count = 0
-    attempt: Count = 0
+    round: int = 0
+    step: int = 0
+    fragment: int = 0
+    attempt: int = 0
     deltas: list[Delta] = field(default_factory=list)
     left_out: list[Fault] = field(default_factory=list)
     #: The data positions that no delta of this round moves.
     resting: list[Place] = field(default_factory=list)
     #: The seats that are asked to reduce the parts of the mean, and the checksums of those parts.
-    reducers: list[Count] = field(default_factory=list)
-    means: list[Count] = field(default_factory=list)
+    reducers: list[int] = field(default_factory=list)
+    means: list[int] = field(default_factory=list)
     #: Of the global weights before this step, by most deltas. `tied` if as many give another.
-    digest: Text = ""
+    digest: str = ""
     tied: bool = False
     #: The seat that takes snapshots, evaluates and pushes until the next round.
-    writer: Count | None = None
+    writer: int | None = None
     #: All that the run has counted.
-    tokens: Count = 0
+    tokens: int = 0
     #: For each fragment that has had a step, the norm of a whole round's delta lately.
-    usual_norms: list[FiniteFloat] = field(default_factory=list)
+    usual_norms: list[float] = field(default_factory=list)
     #: Whether the run stops early here. Such a decision moves no weights, and has the step of the one before.
     ends_run: bool = False
     #: An order has no deltas either, and moves the weights only if it is a rewind.
@@ -162,11 +163,11 @@ class Decision:
     standing: Standing = field(default_factory=Standing)
     kept: Kept = field(default_factory=Kept)
     #: By worker's name. Only workers with strikes have a conduct.
-    conduct: dict[Text, Conduct] = field(default_factory=dict)
-    trends: dict[Text, Trend] = field(default_factory=dict)
+    conduct: dict[str, Conduct] = field(default_factory=dict)
+    trends: dict[str, Trend] = field(default_factory=dict)
     #: If the seats or the mixture change here, the data positions that take the place of all others.
     dealt: list[Place] = field(default_factory=list)
-    pseudogradient_norm: FiniteFloat | None = None
+    pseudogradient_norm: float | None = None
 
     @property
     def point(self) -> Point:
@@ -210,29 +211,29 @@ class Decision:
 
 @dataclass(frozen=True)
 class Claim:
-    name: Text
+    name: str
     #: Tells two claims under one name apart.
-    token: Text
-    beat_seconds: FiniteFloat
-    timeout: FiniteFloat
-    ranks: Count
+    token: str
+    beat_seconds: float
+    timeout: float
+    ranks: int
     #: The sequences in one of the worker's steps. 0 if its release does not say.
-    batch: Count = 0
-    min_workers: Count = 1
+    batch: int = 0
+    min_workers: int = 1
 
 
 @dataclass(frozen=True)
 class Snapshot:
     """The global weights and outer momentum after `round`, in the files under `weights/` that its writer made."""
 
-    round: Count
-    step: Count
-    digest: Text
-    seat: Count
-    term: Count
-    name: Text
+    round: int
+    step: int
+    digest: str
+    seat: int
+    term: int
+    name: str
     #: Bytes of the safetensors file with the model's buffers, if it has any.
-    buffer_bytes: Count
+    buffer_bytes: int
 
     @property
     def point(self) -> Point:
@@ -316,7 +317,7 @@ def read(store: Store, key: str, kind: type[Record]) -> Record | None:
             if content and section in content:
                 content[section][name] = pages.whole(store, content[section][name])
         return None if content is None else typed(content, kind)
-    except (TypeError, KeyError, ValidationError):
+    except (TypeError, KeyError, OverflowError):
         raise DamagedError(f"{key} is not a well-formed {kind.__name__.lower()}") from None
 
 
@@ -339,9 +340,24 @@ def as_json(value: object) -> Any:
     return {name: as_json(each) for name, each in vars(value).items()} if dataclasses.is_dataclass(value) else value
 
 
-def typed(value: object, kind: type[Record]) -> Record:
-    """`value`, which JSON gave, as a record. Raises `ValidationError` if it is none."""
-    return _adapter(kind).validate_python(value)
+@functools.cache
+def _fields(kind: Any) -> dict[str, Any]:
+    return typing.get_type_hints(kind)
 
 
-_adapter = functools.cache(TypeAdapter)
+def typed(value: Any, kind: Any) -> Any:
+    """`value` as the annotation `kind` has it. No number in a record is infinite, and no count is negative."""
+    if kind is float and type(value) in (int, float) and abs(float(value)) < float("inf"):
+        return float(value)
+    if kind in (int, bool, str) and type(value) is kind and (kind is not int or 0 <= value < 2**63):
+        return printable(value) if kind is str else value
+    if dataclasses.is_dataclass(kind) and isinstance(value, dict):
+        return kind(**{name: typed(value[name], field) for name, field in _fields(kind).items() if name in value})  # type: ignore[operator]
+    origin, inner = typing.get_origin(kind), typing.get_args(kind)
+    if origin is types.UnionType:
+        return None if value is None else typed(value, inner[0])
+    if origin is None or not isinstance(value, origin):
+        raise TypeError
+    if origin is list:
+        return [typed(item, inner[0]) for item in value]
+    return value if inner[1] is Any else {printable(name): typed(item, inner[1]) for name, item in value.items()}

@@ -4,23 +4,15 @@ So the newest entry alone says how the run stands, to a joiner as to the operato
 """
 
 from dataclasses import dataclass, field
-from typing import Annotated, Any
-
-from pydantic import AfterValidator, Field
-
-from hf_muloco.units import printable
-
-#: The kinds of value in a record. Anyone with the store's keys can write one, and its text is shown in terminals.
-Count = Annotated[int, Field(ge=0, lt=2**63)]
-Text = Annotated[str, AfterValidator(printable)]
+from typing import Any
 
 
 @dataclass(frozen=True, order=True)
 class Point:
     """An entry of the log, and the step of the global weights after it."""
 
-    round: Count = 0
-    step: Count = 0
+    round: int = 0
+    step: int = 0
 
 
 @dataclass(frozen=True)
@@ -28,11 +20,11 @@ class Order:
     """An entry of the log that an operator has written."""
 
     #: amend, pause, unpause, evict, pin, release, rewind or fork.
-    kind: Text
+    kind: str
     #: What changes and from which step, one sentence each.
-    lines: list[Text] = field(default_factory=list)
+    lines: list[str] = field(default_factory=list)
     #: Tells it from another order that was given at the same moment.
-    id: Text = ""
+    id: str = ""
     #: Whether the steps that a worker has taken since the last round must be taken again.
     restarts: bool = False
 
@@ -41,7 +33,7 @@ class Order:
 class Amendment:
     """New values of `settings`, for the steps after `step`."""
 
-    step: Count
+    step: int
     settings: dict[str, Any]
 
 
@@ -49,12 +41,12 @@ class Amendment:
 class Pause:
     """No round begins at or after `step`."""
 
-    step: Count
+    step: int
     #: Whether the workers leave, instead of waiting.
     exit: bool = False
     #: Why the run has paused itself, and the step of its last good snapshot. Empty if an operator has paused it.
-    reason: Text = ""
-    good_step: Count | None = None
+    reason: str = ""
+    good_step: int | None = None
 
 
 @dataclass(frozen=True)
@@ -62,7 +54,7 @@ class Rewind:
     """The entry `round` went back to `target`, and abandoned the entries between them."""
 
     target: Point
-    round: Count
+    round: int
 
 
 @dataclass(frozen=True)
@@ -70,12 +62,12 @@ class Standing:
     """The orders in force. The defaults are those of a run that has had none."""
 
     #: The entries that are orders, abandoned ones included.
-    orders: list[Count] = field(default_factory=list)
+    orders: list[int] = field(default_factory=list)
     #: The latest of them, and how many outer steps of the schedule came before it. Rounds are counted on from there.
     origin: Point = Point()
-    exchanges: Count = 0
+    exchanges: int = 0
     amendments: list[Amendment] = field(default_factory=list)
-    evicted: list[Text] = field(default_factory=list)
+    evicted: list[str] = field(default_factory=list)
     pause: Pause | None = None
     #: Those that led to the present weights, in order.
     rewinds: list[Rewind] = field(default_factory=list)
@@ -108,7 +100,7 @@ class Pin:
     """Keeps the weights at `point`: the snapshot of the entry `base`, and all that the store has from there on."""
 
     point: Point
-    base: Count
+    base: int
     #: Whether a rewind has set it, at the end of the stretch that it abandoned.
     by_rewind: bool = False
 
@@ -120,4 +112,4 @@ class Kept:
     snapshots: list[Point] = field(default_factory=list)
     pins: list[Pin] = field(default_factory=list)
     #: Snapshots from this entry on are not known to the log yet, and are all kept.
-    unknown_from: Count = 0
+    unknown_from: int = 0

@@ -84,6 +84,26 @@ def test_with_own_data_or_without_the_guard_a_worker_is_only_named(more):
     assert Decision(deltas=judged.deltas).weights == [0.25] * 4 and guard.is_named(judged.conduct["w3"])
 
 
+def turning(factors, **more):
+    """A site whose delta is multiplied by these factors, round by round, with its noise as it was."""
+    return lambda seat, values, number: header(
+        seat, (factor := factors[number - 1]) * values + math.sqrt(1 - factor**2) * torch.randn(ENTRIES), **more
+    )
+
+
+def test_a_site_that_turns_from_agreeing_to_mirroring_the_others_is_left_out_until_it_turns_back():
+    judged = rounds(turning([1, 1, -1, -1, -1, -1, 1]), count=7, own_data=True)
+    assert [len(each.left_out) for each in judged] == [0, 0, 0, 0, 1, 1, 0]
+
+
+@pytest.mark.parametrize(
+    "spoil", [turning([1, 0.5, 0, -0.5, -1, -1, -1, -1]), *(turning([1, 1] + [-1] * 6, loss=x) for x in (1, 4, None))]
+)
+def test_a_site_that_turns_gradually_or_has_another_loss_keeps_its_weight(spoil):
+    judged = rounds(spoil, count=8, own_data=True)
+    assert [Decision(deltas=each.deltas).weights for each in judged] == [[0.25] * 4] * 8
+
+
 def test_of_two_workers_neither_is_left_out_but_a_large_delta_is_scaled_down():
     assert not rounds(WRONG["point against"], 2)[-1].conduct
     judged = rounds(WRONG["norm is 10 times"], 2)[-1]

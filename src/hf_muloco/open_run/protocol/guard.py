@@ -34,6 +34,8 @@ COUNT_RATIO = 100
 # A delta is astray if it agrees with the others this much less than they do among themselves, and no more than
 # chance would have it. The shortfall must be beyond chance too. Chance is counted in standard errors.
 AGREEMENT_SHARE, BY_CHANCE, BEYOND_CHANCE = 0.3, 3.0, 4.0
+# A delta mirrors the others if it disagrees with them by this share of how much they agree among themselves.
+MIRROR_SHARE = 0.5
 # A loss is high if it is above all others by this share of them, and by this much.
 LOSS_SHARE, LOSS_MARGIN = 0.25, 0.3
 # It is conclusive only if it is above theirs by this share, and as far above the worker's own lowest.
@@ -53,6 +55,14 @@ class Agreement(NamedTuple):
     def falls_short(self) -> bool:
         is_beyond_chance = self.expected - self.found > BEYOND_CHANCE * math.hypot(self.error, self.error_of_expected)
         return is_beyond_chance and self.found < AGREEMENT_SHARE * self.expected
+
+    @property
+    def holds(self) -> bool:
+        return self.found > max(AGREEMENT_SHARE * self.expected, BY_CHANCE * self.error)
+
+    @property
+    def is_mirrored(self) -> bool:
+        return self.falls_short and self.found < -max(MIRROR_SHARE * self.expected, BY_CHANCE * self.error)
 
 
 class Finding(NamedTuple):
@@ -77,7 +87,8 @@ def judge(deltas: Sequence[Delta], previous: Decision, usual: float, acts: bool)
     trusted = [not is_named(conduct.get(delta.name)) for delta in deltas]
     trusted = trusted if 2 * sum(trusted) > len(trusted) else [True] * len(trusted)
     result = Judgement([], [], {name: c for name, c in conduct.items() if number - c.round < REMEMBERED_ROUNDS})
-    for place, (delta, agreement) in enumerate(zip(plain, _agreements(deltas, trusted), strict=True)):
+    for place, agreement in enumerate(_agreements(deltas, trusted)):
+        delta = replace(plain[place], agrees=plain[place].own_data and agreement is not None and agreement.holds)
         others = [each for n, each in enumerate(plain) if n != place and trusted[n]]
         before = result.conduct.pop(delta.name, None) or Conduct(number, None, 0.0, 0, 0, "")
         bounded, finding = _examine(delta, others, agreement, usual, previous)
@@ -117,7 +128,8 @@ def _examine(
     is_apart = own > ALIKE_RATIO * norm or ALIKE_RATIO * whole_round_norm(delta) < min(map(whole_round_norm, others))
     is_apart |= any(each.loss == 0 for each in (delta, *others))
     if (not is_apart or is_beyond_its_steps(delta)) and (reason := _is_astray(delta, others, agreement)):
-        findings.append(Finding(reason + ", which its own data may explain" * delta.own_data, is_comparable))
+        is_conclusive = is_comparable or _has_turned(delta, others, agreement, previous, is_suspect)
+        findings.append(Finding(reason + ", which its own data may explain" * (not is_conclusive), is_conclusive))
         # One round without agreement may be chance, and must then leave a large batch its weight.
         if is_comparable and (is_suspect or reason == OPPOSED or _has_high_loss(delta, others)):
             delta = replace(delta, discount=min(1.0, statistics.median_high(e.claim for e in others) / delta.claim))
@@ -141,6 +153,20 @@ def _examine(
         )
         findings.append(Finding(reason, is_comparable and is_broken))
     return delta, max(findings, key=lambda each: each.is_conclusive, default=None)
+
+
+def _has_turned(
+    delta: Delta, others: Sequence[Delta], agreement: Agreement | None, previous: Decision, is_suspect: bool
+) -> bool:
+    """Whether a site has gone from agreeing with the others to mirroring them, while its loss is like theirs.
+
+    A site with unlike data also comes to pull against the others. But it gets there gradually, and its loss shows it.
+    """
+    losses = [other.loss for other in others if other.loss]
+    if agreement is None or not agreement.is_mirrored or not delta.loss or not losses:
+        return False
+    has_agreed = is_suspect or any(earlier.name == delta.name and earlier.agrees for earlier in previous.deltas)
+    return has_agreed and min(losses) / (1 + LOSS_SHARE) <= delta.loss <= max(losses) * (1 + LOSS_SHARE)
 
 
 def _batch(delta: Delta) -> float:

@@ -60,6 +60,8 @@ class Delta:
     learning_rate: float | None = None
     #: The signs of a sample of its entries, as `signs.py` packs them. The log leaves them out.
     signs: str = ""
+    #: For a site, whether the guard found those signs to agree with the other sites'.
+    agrees: bool = False
     #: Snapshots that the worker knows to be whole, and that the log does not know yet.
     snapshots: list[Point] = field(default_factory=list)
     #: The guard's bounds: factors on the weight that it claims, and on the delta itself.

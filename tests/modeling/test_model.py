@@ -168,7 +168,7 @@ def test_activation_checkpointing_recomputes_and_changes_no_gradient():
     net, calls = scrambled(), []
     net.model.layers[0].mlp.register_forward_pre_hook(lambda *_: calls.append(1))
     expected = loss_and_gradients(net)[1]
-    net.activation_checkpointing_enable()
+    net.gradient_checkpointing_enable()
     torch.testing.assert_close(loss_and_gradients(net)[1], expected)
     assert len(calls) == 3
 

@@ -216,3 +216,14 @@ def test_dealing_leaves_nothing_out_and_gives_every_rank_its_batches(length, wor
     assert all(len({len(part) for part in parts[worker::workers]}) == 1 for worker in range(workers))
     if ranks == 1 and not 0 < length % step < workers:
         assert sum(map(len, parts)) == length - length % step * drop_last
+
+
+def test_a_shuffled_stream_is_not_resumed_under_a_release_that_shuffles_otherwise(tmp_path, monkeypatch):
+    def train(**settings):
+        stream = datasets.Dataset.from_list(tiny.examples(32)).to_iterable_dataset().shuffle(0, buffer_size=8)
+        return tiny.trained(tmp_path, "auto", data=stream, save_strategy="steps", **settings)
+
+    train(max_steps=3)
+    monkeypatch.setattr(streams, "sample_shuffle", lambda: list(range(64)))
+    with pytest.raises(ValueError, match=r"release of `datasets` shuffles .* ignore_data_skip"):
+        train()

@@ -108,7 +108,7 @@ TABLE = {name: SetUp(name, per_example=name not in ("resnet", "clip")) for name 
     "epoch-ending callback": SetUp(
         callbacks=lambda: [tiny.At("on_step_end", end_epoch, [2])], count=24, settings=EIGHT_STEPS
     ),
-    "checkpointing and smoothing": SetUp(settings={"activation_checkpointing": True, "label_smoothing_factor": 0.1}),
+    "checkpointing and smoothing": SetUp(settings={"gradient_checkpointing": True, "label_smoothing_factor": 0.1}),
 }
 
 

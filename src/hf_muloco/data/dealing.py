@@ -29,6 +29,7 @@ from hf_muloco.data.readers import (
 from hf_muloco.data.slice_readers import ExampleSlice, SlicedSource, SliceReader, TextSlice
 from hf_muloco.data.slices import Slice
 from hf_muloco.data.stream import TokenStream
+from hf_muloco.diloco.compatibility import SHUFFLING
 from hf_muloco.distributed.control_group import ControlGroup
 from hf_muloco.distributed.layout import Layout
 from hf_muloco.distributed.randomness import seeded
@@ -60,7 +61,10 @@ class Dealer:
         if isinstance(self.dataset, TokenStream):
             return self.dataset.fingerprint()
         if isinstance(self.dataset, IterableDataset):
-            return {"dataset": "a stream"}
+            shuffles = isinstance(self.dataset, datasets.IterableDataset) and streams.shuffle_seeds(self.dataset)
+            return {"dataset": "a stream"} | (
+                {SHUFFLING: digest_of_values(streams.sample_shuffle())} if shuffles else {}
+            )
         lengths = (len(each) if hasattr(each, "__len__") else None for each in self._tables())
         return {"dataset": f"{' + '.join(map(str, lengths))} examples"}
 

@@ -90,6 +90,13 @@ def shuffle_seeds(stream: datasets.IterableDataset) -> list[Any]:
     return [np.asarray(generator.bit_generator.seed_seq.entropy, object).tolist() for generator in generators]
 
 
+@functools.cache
+def sample_shuffle() -> list[int]:
+    """Releases of `datasets` give a seed different orders, and a position in one order means nothing in another."""
+    stream = datasets.Dataset.from_dict({"row": range(64)}).to_iterable_dataset(4).shuffle(0, buffer_size=8)
+    return [example["row"] for example in stream]
+
+
 def was_drawn(seed: object) -> bool:
     return isinstance(seed, int) and seed > LARGEST_SEED
 

@@ -19,11 +19,12 @@ Description = Mapping[str, object]
 # Parts of a model's config that say how it is run or stored, not what it computes.
 INCIDENTAL_CONFIG = ("transformers_version", "architectures", "dtype", "use_cache", "problem_type")
 INNER, OUTER, COMPRESSOR = "the inner optimizer", "the outer optimizer", "the compressor"
+SHUFFLING = "the order in which this release of `datasets` shuffles"
 NO_EXTENSIONS = {OUTER: "built-in", COMPRESSOR: "built-in"}
 #: How `differences` words a change since a save.
 CHANGED = "{name} was {saved!r} and is now {current!r}"
 # Releases of ours and of other libraries add and drop these, so they count only where both sides have them.
-OPTIONAL = ("the model's ", f"{OUTER}'s ", INNER)
+OPTIONAL = ("the model's ", f"{OUTER}'s ", INNER, SHUFFLING)
 
 
 def describe_model(model: nn.Module, once_trained: Collection[str] = ()) -> dict[str, object]:

@@ -76,7 +76,7 @@ def replicas_from_accelerate(args: TrainingArguments, num_processes: int) -> int
         config = ParallelismConfig()
     if config is None:
         return 1 if args.num_replicas is None else args.num_replicas
-    if max(config.tp_size, config.cp_size, config.sp_size) > 1:
+    if max(config.tp_size, config.cp_size, getattr(config, "sp_size", 1)) > 1:
         refuse("tensor, context or sequence parallelism", "a worker is sharded and replicated only")
     replicas, ranks = config.dp_replicate_size, config.dp_replicate_size * config.dp_shard_size
     per_worker = max(1, num_processes // args.workers_in_launch)

@@ -259,6 +259,11 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
         # A step without targets has a loss of 0, not 0 / 0.
         return batches, targets.clamp(min=1) if isinstance(targets, torch.Tensor) else targets
 
+    def _get_num_items_in_batch(self, batch_samples: list[Any], device: torch.device) -> Any:
+        count, mean = super()._get_num_items_in_batch(batch_samples, device), self.muloco.token_mean
+        # Earlier releases of Transformers also count each row's first label, which would lower a validation loss.
+        return count if count is None or mean is None else mean.count(batch_samples[0])
+
     def compute_loss(
         self,
         model: nn.Module,

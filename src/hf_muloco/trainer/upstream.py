@@ -21,7 +21,14 @@ from transformers.loss.loss_utils import LOSS_MAPPING, ForCausalLMLoss
 from hf_muloco.trainer.overriding import overridden
 
 #: The methods of `Trainer` that `MuLoCoTrainer` overrides. Other trainers override them too, and reach ours.
-OVERRIDDEN = ("_inner_training_loop", "_load_best_model", "_load_from_checkpoint", "_save", "_save_checkpoint")
+OVERRIDDEN = (
+    "_get_num_items_in_batch",
+    "_inner_training_loop",
+    "_load_best_model",
+    "_load_from_checkpoint",
+    "_save",
+    "_save_checkpoint",
+)
 CALLED = (
     "_determine_best_metric",
     "_evaluate",

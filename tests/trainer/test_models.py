@@ -418,3 +418,13 @@ def test_two_parameters_in_one_memory_are_refused(tmp_path):
     net.lm_head.weight.data = net.model.embed_tokens.weight.data
     with pytest.raises(ValueError, match="Tie them as one Parameter"):
         tiny.trained(tmp_path, net=net)
+
+
+def cast_back_and_forth(rank, folder):
+    action = tiny.At("on_step_end", lambda model, **_: model.double().float(), [1])
+    with pytest.raises(ValueError, match="sharded model was moved or cast during training"):
+        tiny.trained(folder, callbacks=[action], num_workers=1)
+
+
+def test_a_sharded_model_that_gets_other_memory_during_training_is_refused(tmp_path):
+    run_ranks(2, cast_back_and_forth, tmp_path)

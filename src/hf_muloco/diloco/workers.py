@@ -82,6 +82,10 @@ class HostedWorkers:
         self.reattach()
         if self.topology.worker_group is not None and (own := self.stored_buffers(0)):
             self.assign_buffers(0, from_first_rank(own, self.topology))
+        # A move takes all shards along, so one tells. The outer step would go on with the memory that they have left.
+        parameter, shard = next(iter(self.parameters.values())), self.all[0].weights[0]
+        if isinstance(parameter, DTensor) and local_shard(parameter).data_ptr() != shard.data_ptr():
+            raise ValueError("The sharded model was moved or cast during training. Do that before training begins.")
 
     @contextmanager
     def lending_model(self) -> Iterator[None]:

@@ -142,3 +142,4 @@ class Placement:
         # Accelerate would wrap the whole model to compile it, or for training in DistributedDataParallel.
         with overridden(accelerator.state, dynamo_plugin=TorchDynamoPlugin(backend="no")):
             accelerator.prepare_model(self.model, device_placement=False, evaluation_mode=True)
+        accelerator.placed = self.model

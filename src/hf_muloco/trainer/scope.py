@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from accelerate import Accelerator, PartialState
 from accelerate.utils import patch_environment, recursively_apply
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 from transformers.trainer_callback import CallbackHandler
@@ -56,6 +56,8 @@ class WorkerAccelerator(Accelerator):
     clip_gradient: Any = None
     #: Whether each rank of a sharded model adds up a step's whole gradient, before any of it is reduced.
     reduces_once = False
+    #: The trainer's model, once it is on its devices.
+    placed: nn.Module | None = None
     _narrowed: ExitStack | None = None
 
     def __init__(self, stock: Accelerator, args: TrainingArguments) -> None:
@@ -114,6 +116,10 @@ class WorkerAccelerator(Accelerator):
             return total / self.num_processes if reduction == "mean" else total
 
         return recursively_apply(reduce_one, tensor, error_on_other_type=True)
+
+    def prepare_model(self, model: nn.Module, *positional: object, **keywords: object) -> nn.Module:
+        """Accelerate would wrap the placed model over all ranks, or move it, which gives its shards other memory."""
+        return model if model is self.placed else super().prepare_model(model, *positional, **keywords)
 
     def split_between_processes(self, inputs: object, apply_padding: bool = False) -> Any:
         return PartialState.split_between_processes(self, inputs, apply_padding)

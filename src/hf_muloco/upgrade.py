@@ -19,6 +19,8 @@ IMPLIED_SETTINGS: dict[str, Any] = {
 }
 # The first runs could have no code of the user's, and did not record their inner optimizer.
 IMPLIED_EXTENSIONS = {"the outer optimizer": "built-in", "the compressor": "built-in"}
+#: Up to store format 4, a fault's kind was the start of its reason.
+FAULT_KINDS = {"it is not finite": "non_finite", "it is wildly large": "too_large", "it stays wrong": "stays_wrong"}
 
 
 def settings(saved: Mapping[str, Any]) -> dict[str, Any]:
@@ -32,8 +34,12 @@ def run_definition(saved: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def log_entry(saved: Mapping[str, Any]) -> dict[str, Any]:
-    """Store format 4 renamed a field of some entries, so that earlier releases would stop at them."""
-    return {"attempt" if name == "proposal" else name: value for name, value in saved.items()}
+    # Store format 4 renamed a field of some entries, so that earlier releases would stop at them.
+    entry = {"attempt" if name == "proposal" else name: value for name, value in saved.items()}
+    for fault in entry.get("left_out", ()):
+        kinds = (kind for start, kind in FAULT_KINDS.items() if fault["reason"].startswith(start))
+        fault.setdefault("kind", next(kinds, "damaged"))
+    return entry
 
 
 def checkpoint(saved: Mapping[str, Any], step: int) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Workers of several ranks and nodes, which share the tokenizing, the uploads and the downloads."""
 
-import ctypes
 import gc
 import os
 import threading
@@ -12,8 +11,7 @@ import torch.distributed as dist
 from hf_muloco.data import Corpus, TokenStream, open_source, stream, train_tokenizer
 from hf_muloco.data.tokenizer import DocumentEncoder
 from hf_muloco.open_run.protocol import wire
-from hf_muloco.open_run.protocol.payloads import Payloads
-from hf_muloco.open_run.storage import allocator, spool
+from hf_muloco.open_run.storage import spool
 from hf_muloco.open_run.storage.folder import Folder
 from tests import tiny
 from tests.open_run import launches
@@ -171,36 +169,3 @@ def test_ranks_share_the_tokenizing_load_only_their_rows_and_train_on_what_one_r
     second, first = set(two[1][1]), set(two[0][1])
     assert len(second - first) > 20 and len(second & first) < 0.2 * len(second)
     assert set(two[1][2]) == set(range(1, 28, 2))
-
-
-def bytes_with_pages_of_their_own(_, folder):
-    """Of 400 MB in blocks of 20: while a round holds a small payload, a large one, and after it."""
-
-    class Counts(ctypes.Structure):
-        _fields_ = [("heap", ctypes.c_size_t * 4), ("mapped", ctypes.c_size_t), ("rest", ctypes.c_size_t * 5)]
-
-    mallinfo = ctypes.CDLL(None).mallinfo2
-    mallinfo.restype = Counts
-
-    # All stay in use, since freed ones would be handed out again whatever the thresholds.
-    blocks = []
-
-    def mapped():
-        before = mallinfo().mapped
-        blocks.extend(torch.empty(20 * 10**6, dtype=torch.uint8) for _ in range(20))
-        return mallinfo().mapped - before
-
-    # Once it has freed a block of some size, glibc takes smaller ones from its heap.
-    torch.empty(30 * 10**6, dtype=torch.uint8)
-    payloads, found = Payloads(None, None, torch.device("cpu"), spool.Spool(folder), None), []
-    for size in (1000, allocator.LARGE_BYTES):
-        payloads.keep("part", torch.zeros(size, dtype=torch.uint8))
-        found.append(mapped())
-    del payloads
-    return [*found, mapped()]
-
-
-@pytest.mark.skipif(not allocator.IS_ADJUSTABLE, reason="needs glibc's own allocator")
-def test_freed_blocks_go_back_to_the_system_only_while_large_payloads_are_held(tmp_path):
-    ((small, large, after),) = run_ranks(1, bytes_with_pages_of_their_own, tmp_path)
-    assert small == after == 0 and large > 10**8

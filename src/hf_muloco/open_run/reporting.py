@@ -5,8 +5,8 @@ import logging
 from hf_muloco.diloco.faults import MAX_EXCLUSIONS, NonFiniteError
 from hf_muloco.distributed.errors import mark_agreed
 from hf_muloco.open_run.following import Follower
-from hf_muloco.open_run.protocol import guard, judging
-from hf_muloco.open_run.protocol.records import Decision
+from hf_muloco.open_run.protocol import guard
+from hf_muloco.open_run.protocol.records import Decision, FaultKind
 from hf_muloco.open_run.protocol.standing import Amendment
 from hf_muloco.open_run.protocol.wording import command, describe_pause, describe_value
 from hf_muloco.open_run.storage.errors import StoreError
@@ -49,25 +49,25 @@ class Reporter:
         own, counted = None, decision.counts(*holder)
         for each in decision.left_out:
             self.say("Step %d: the delta of %s is left out, because %s.", decision.step, each.name, each.reason)
-            own = each.reason if (each.seat, each.term) == holder else own
+            own = each if (each.seat, each.term) == holder else own
         for delta in (each for each in decision.deltas if each.steps and each.reports_loss and each.loss is None):
             self.say("Step %d: the loss of %s was not finite in this round.", decision.step, delta.name)
         self._name_faulty(decision)
         self._warn_of_missing_samples(decision)
         if self.follower.is_finished and (pause := decision.standing.pause) and pause.reason:
             self.say("%s", describe_pause(pause, self.address))
-        is_bad = own is not None and own.startswith((judging.NOT_FINITE, judging.TOO_LARGE))
-        if own and own.startswith((guard.STAYS_WRONG, judging.TOO_LARGE)):
+        is_bad = own is not None and own.breaks_weights
+        if own and own.kind in (FaultKind.STAYS_WRONG, FaultKind.TOO_LARGE):
             # It goes on handing in, so that it counts again once it is right, and `min_workers` is still met.
             return is_bad
         self._bad_deltas = self._bad_deltas + 1 if own else 0 if counted else self._bad_deltas
         if decision.standing.pause:
             self._bad_deltas = 0
-        if self._bad_deltas == MAX_EXCLUSIONS:
+        if own and self._bad_deltas == MAX_EXCLUSIONS:
             raise mark_agreed(
                 (NonFiniteError if is_bad else StoreError)(
                     f"This worker stops: {MAX_EXCLUSIONS} of its deltas in a row were left out, the last because "
-                    f"{own}. The run in the store is unharmed. Check this worker's data, devices and link."
+                    f"{own.reason}. The run in the store is unharmed. Check this worker's data, devices and link."
                 )
             )
         if not counted and own is None and decision.step < self.follower.timetable.max_steps and not decision.ends_run:

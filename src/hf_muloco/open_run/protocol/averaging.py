@@ -11,7 +11,7 @@ from hf_muloco.distributed.buffers import Named
 from hf_muloco.open_run.protocol import buffers, judging, records
 from hf_muloco.open_run.protocol.member import LONGEST_POLL, SHORTEST_POLL, Reader
 from hf_muloco.open_run.protocol.nodes import Transfer
-from hf_muloco.open_run.protocol.records import Decision, Delta, Fault
+from hf_muloco.open_run.protocol.records import Decision, Delta, Fault, FaultKind
 from hf_muloco.open_run.protocol.wire import MIN_BYTES, Wire
 from hf_muloco.open_run.storage.errors import DamagedError
 from hf_muloco.open_run.storage.threads import Queue, Task
@@ -320,8 +320,10 @@ def _require_declared_norms(proposal: Decision, norms: Sequence[float]) -> None:
     """`norms` are those of one part of each delta."""
     faults = []
     for delta, norm in zip(proposal.deltas, norms, strict=True):
-        if not norm <= SLACK * (delta.norm or 0.0):
-            reason = f"{judging.TOO_LARGE}, beyond the norm that it declares"
-            faults.append(judging.fault(delta, reason if math.isfinite(norm) else judging.NOT_FINITE))
+        if not math.isfinite(norm):
+            faults.append(judging.fault(delta, judging.NOT_FINITE, FaultKind.NON_FINITE))
+        elif norm > SLACK * (delta.norm or 0.0):
+            reason = "it is wildly large, beyond the norm that it declares"
+            faults.append(judging.fault(delta, reason, FaultKind.TOO_LARGE))
     if faults:
         raise UnusableError(faults)

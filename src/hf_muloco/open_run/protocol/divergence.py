@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from hf_muloco.open_run.protocol import judging
 from hf_muloco.open_run.protocol.guard import REMEMBERED_ROUNDS
-from hf_muloco.open_run.protocol.records import Decision, Delta, Trend
+from hf_muloco.open_run.protocol.records import Decision, Delta, FaultKind, Trend
 
 # Nothing is unusual before a worker has had this many rounds. A loss must then stay high for the second number.
 SETTLING_ROUNDS, HIGH_ROUNDS = 4, 2
@@ -114,9 +114,8 @@ def _of_faults(previous: Decision, decision: Decision) -> Divergence | None:
     """A lone worker whose deltas are not finite is not told from its run, and stops by itself."""
 
     def is_broken(entry: Decision) -> bool:
-        reasons = [each.reason.startswith((judging.NOT_FINITE, judging.TOO_LARGE)) for each in entry.left_out]
-        stops = len(reasons) == 1 and entry.left_out[0].reason.startswith(judging.NOT_FINITE)
-        return bool(not entry.deltas and reasons and all(reasons) and not stops)
+        stops = [fault.kind for fault in entry.left_out] == [FaultKind.NON_FINITE]
+        return bool(not entry.deltas and entry.left_out and all(f.breaks_weights for f in entry.left_out) and not stops)
 
     if not (is_broken(previous) and is_broken(decision)):
         return None

@@ -15,7 +15,7 @@ import numpy as np
 
 from hf_muloco.open_run.protocol import signs
 from hf_muloco.open_run.protocol.judging import fault, is_beyond_its_steps, norm_beside, whole_round_norm
-from hf_muloco.open_run.protocol.records import Conduct, Decision, Delta, Fault
+from hf_muloco.open_run.protocol.records import Conduct, Decision, Delta, Fault, FaultKind
 
 # A worker is named at this many strikes, and left out at the next number of conclusive ones. The last is the most.
 NAMED, LEFT_OUT, MOST_STRIKES = 2, 3, 5
@@ -40,7 +40,6 @@ MIRROR_SHARE = 0.5
 LOSS_SHARE, LOSS_MARGIN = 0.25, 0.3
 # It is conclusive only if it is above theirs by this share, and as far above the worker's own lowest.
 BROKEN_LOSS_SHARE = 1.0
-STAYS_WRONG, OPPOSED = "it stays wrong", "its deltas point against the others'"
 
 
 class Agreement(NamedTuple):
@@ -61,8 +60,12 @@ class Agreement(NamedTuple):
         return self.found > max(AGREEMENT_SHARE * self.expected, BY_CHANCE * self.error)
 
     @property
+    def is_opposed(self) -> bool:
+        return self.falls_short and self.found < -BY_CHANCE * self.error
+
+    @property
     def is_mirrored(self) -> bool:
-        return self.falls_short and self.found < -max(MIRROR_SHARE * self.expected, BY_CHANCE * self.error)
+        return self.is_opposed and self.found < -MIRROR_SHARE * self.expected
 
 
 class Finding(NamedTuple):
@@ -98,7 +101,7 @@ def judge(deltas: Sequence[Delta], previous: Decision, usual: float, acts: bool)
             reason = finding.reason if finding else before.reason
             result.conduct[delta.name] = Conduct(number, delta.loss, delta.norm or 0.0, strikes, conclusive, reason)
         if acts and finding and conclusive >= LEFT_OUT:
-            result.left_out.append(fault(delta, f"{STAYS_WRONG}: {finding.reason}"))
+            result.left_out.append(fault(delta, f"it stays wrong: {finding.reason}", FaultKind.STAYS_WRONG))
         else:
             result.deltas.append(bounded if acts else delta)
     return result
@@ -131,7 +134,7 @@ def _examine(
         is_conclusive = is_comparable or _has_turned(delta, others, agreement, previous, is_suspect)
         findings.append(Finding(reason + ", which its own data may explain" * (not is_conclusive), is_conclusive))
         # One round without agreement may be chance, and must then leave a large batch its weight.
-        if is_comparable and (is_suspect or reason == OPPOSED or _has_high_loss(delta, others)):
+        if is_comparable and (is_suspect or (agreement and agreement.is_opposed) or _has_high_loss(delta, others)):
             delta = replace(delta, discount=min(1.0, statistics.median_high(e.claim for e in others) / delta.claim))
     norm = norm if has_majority else max(norm, usual)
     smaller = math.sqrt(statistics.median_high(map(_batch, others)) / _batch(delta))
@@ -188,8 +191,8 @@ def _has_high_loss(delta: Delta, others: Sequence[Delta], share: float = LOSS_SH
 def _is_astray(delta: Delta, others: Sequence[Delta], agreement: Agreement | None) -> str | None:
     if agreement is None or not agreement.falls_short:
         return None
-    if agreement.found < -BY_CHANCE * agreement.error:
-        return OPPOSED
+    if agreement.is_opposed:
+        return "its deltas point against the others'"
     if not delta.own_data and (agreement.found < BY_CHANCE * agreement.error or _has_high_loss(delta, others)):
         return "its deltas have nothing in common with the others'"
     return None

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from hf_muloco.open_run.protocol.records import Decision, Delta, Fault
+from hf_muloco.open_run.protocol.records import Decision, Delta, Fault, FaultKind
 from hf_muloco.open_run.protocol.timetable import Timetable
 
 # A delta is left out if its norm is this many times that of the others and of the rounds before, and more than its
@@ -17,11 +17,11 @@ MEMORY = 0.9
 HARMLESS = 0.005
 # A worker's rate explains its norm up to this many times the others' rate. Beyond that, the rate is the fault.
 RATE_RATIO = 2.0
-NOT_FINITE, TOO_LARGE = "it is not finite", "it is wildly large"
+NOT_FINITE = "it is not finite"
 
 
-def fault(delta: Delta, reason: str) -> Fault:
-    return Fault(delta.seat, delta.term, delta.name, reason)
+def fault(delta: Delta, reason: str, kind: FaultKind = FaultKind.DAMAGED) -> Fault:
+    return Fault(delta.seat, delta.term, delta.name, reason, kind)
 
 
 def whole_round_norm(delta: Delta) -> float:
@@ -60,14 +60,15 @@ def is_beyond_its_steps(delta: Delta) -> bool:
 
 def reject_outliers(deltas: Sequence[Delta], usual: float, weights_norm: float) -> tuple[list[Delta], list[Fault]]:
     """The deltas that can count, and the faults of the others. A delta of no sequences is neither."""
-    faults = [fault(delta, NOT_FINITE) for delta in deltas if delta.norm is None]
+    faults = [fault(delta, NOT_FINITE, FaultKind.NON_FINITE) for delta in deltas if delta.norm is None]
     finite = sorted((each for each in deltas if each.norm is not None and each.sequences), key=whole_round_norm)
     counted = []
     for delta in finite:
         others = [norm_beside(each, delta) for each in finite if each is not delta]
         reference = max(usual, statistics.median_low(others or [0.0])) or weights_norm
         if reference and (delta.norm or 0.0) > MAX_NORM_RATIO * reference and is_beyond_its_steps(delta):
-            faults.append(fault(delta, f"{TOO_LARGE}: a norm of {delta.norm:.3g}, where {reference:.3g} is usual"))
+            reason = f"it is wildly large: a norm of {delta.norm:.3g}, where {reference:.3g} is usual"
+            faults.append(fault(delta, reason, FaultKind.TOO_LARGE))
         else:
             counted.append(delta)
     return sorted(counted, key=lambda delta: delta.seat), faults

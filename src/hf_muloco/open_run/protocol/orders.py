@@ -215,8 +215,7 @@ def pin(now: Situation) -> Decision | str:
 def release(now: Situation, steps: Sequence[int], abandoned: bool) -> Decision | str:
     kept = now.kept
     # A release that was killed after its entry is repeated to finish its deletions.
-    said = now.last.order.lines if now.last.order and now.last.order.kind == "release" else []
-    steps = [step for step in steps if not any(f"tep {step} is " in line.replace(",", "") for line in said)]
+    steps = [step for step in steps if not (now.last.order and step in now.last.order.released)]
     if unknown := [step for step in steps if all(each.point.step != step for each in kept.pins)]:
         pinned = ", ".join(str(each.point.step) for each in kept.pins) or "none"
         raise StoreError(f"Step {unknown[0]!r} is not pinned. Pinned are: {pinned}.")
@@ -231,7 +230,9 @@ def release(now: Situation, steps: Sequence[int], abandoned: bool) -> Decision |
     ]
     kept = replace(kept, pins=[each for each in kept.pins if each not in released])
     kept = keeping.thinned(kept, now.standing, now.settings["kept_snapshots"])
-    return replace(entry(now, "release", lines, now.standing), kept=kept)
+    decision = entry(now, "release", lines, now.standing)
+    assert decision.order is not None
+    return replace(decision, kept=kept, order=replace(decision.order, released=[pin.point.step for pin in released]))
 
 
 def rewind(now: Situation, target: Decision, skip_data: bool) -> Decision:

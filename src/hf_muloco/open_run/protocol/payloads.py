@@ -11,7 +11,6 @@ from torch import Tensor
 from hf_muloco.distributed.background import on_side_stream
 from hf_muloco.open_run.protocol.mean_feedback import PartFeedback
 from hf_muloco.open_run.protocol.wire import Wire
-from hf_muloco.open_run.storage import allocator
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.storage.spool import Spool
 
@@ -41,8 +40,6 @@ class Payloads:
         return self.wire.buffers(2, self.device)
 
     def keep(self, name: str, payload: Tensor) -> None:
-        if payload.nbytes >= allocator.LARGE_BYTES:
-            allocator.return_freed_blocks(self)
         self.spool[name] = payload.cpu()
 
     def load(self, key: str) -> Tensor:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import enum
 import functools
 import re
 import types
@@ -111,12 +112,27 @@ class Trend:
     good_round: int
 
 
+class FaultKind(enum.StrEnum):
+    DAMAGED = "damaged"
+    NON_FINITE = "non_finite"
+    TOO_LARGE = "too_large"
+    STAYS_WRONG = "stays_wrong"
+
+
 @dataclass(frozen=True)
 class Fault:
+    """Why a worker's delta is left out."""
+
     seat: int
     term: int
     name: str
+    #: For people. It follows the word "because".
     reason: str
+    kind: FaultKind = FaultKind.DAMAGED
+
+    @property
+    def breaks_weights(self) -> bool:
+        return self.kind in (FaultKind.NON_FINITE, FaultKind.TOO_LARGE)
 
 
 @dataclass(frozen=True)
@@ -313,13 +329,13 @@ def write(store: Store, key: str, record: object) -> bool:
 
 def read(store: Store, key: str, kind: type[Record]) -> Record | None:
     content = store.get_json(key)
-    content = upgrade.log_entry(content) if content and kind is Decision else content
     try:
+        content = upgrade.log_entry(content) if content and kind is Decision else content
         for section, name in PAGED:
             if content and section in content:
                 content[section][name] = pages.whole(store, content[section][name])
         return None if content is None else typed(content, kind)
-    except (TypeError, KeyError, OverflowError):
+    except (TypeError, KeyError, AttributeError, OverflowError):
         raise DamagedError(f"{key} is not a well-formed {kind.__name__.lower()}") from None
 
 
@@ -353,6 +369,8 @@ def typed(value: Any, kind: Any) -> Any:
         return float(value)
     if kind in (int, bool, str) and type(value) is kind and (kind is not int or 0 <= value < 2**63):
         return printable(value) if kind is str else value
+    if isinstance(kind, enum.EnumType) and value in list(kind):
+        return kind(value)
     if dataclasses.is_dataclass(kind) and isinstance(value, dict):
         return kind(**{name: typed(value[name], field) for name, field in _fields(kind).items() if name in value})  # type: ignore[operator]
     origin, inner = typing.get_origin(kind), typing.get_args(kind)

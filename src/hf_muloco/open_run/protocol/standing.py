@@ -27,6 +27,8 @@ class Order:
     id: str = ""
     #: Whether the steps that a worker has taken since the last round must be taken again.
     restarts: bool = False
+    #: The steps whose pins a release has let go of.
+    released: list[int] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ from hf_muloco.experiments.recipes import Recipe
 from hf_muloco.experiments.running import resolve_arguments
 from hf_muloco.modeling.loss import IGNORE_INDEX
 from hf_muloco.open_run.protocol import divergence, guard, judging, signs
-from hf_muloco.open_run.protocol.records import Decision, Delta
+from hf_muloco.open_run.protocol.records import Delta, LogEntry
 from hf_muloco.open_run.protocol.timetable import Timetable
 from hf_muloco.open_run.protocol.wire import Wire
 from hf_muloco.optim import nesterov_update
@@ -63,7 +63,7 @@ class Member:
 @dataclass
 class Outcome:
     loss: float
-    log: list[Decision]
+    log: list[LogEntry]
     #: Why the run would have paused itself, by round.
     pauses: dict[int, str]
 
@@ -98,8 +98,8 @@ def _data(job: str, members: list[Member], seed: int, sequences: int, steps: int
 
 
 def decide(
-    headers: list[Delta], last: Decision, timetable: Timetable, weights_norm: float, acts: bool
-) -> tuple[Decision, str | None]:
+    headers: list[Delta], last: LogEntry, timetable: Timetable, weights_norm: float, acts: bool
+) -> tuple[LogEntry, str | None]:
     """The round after `last`, and why the run would pause itself there."""
     usual = judging.usual_norm(last, 0)
     finite, faults = judging.reject_outliers(judging.with_explained_norms(headers, weights_norm), usual, weights_norm)
@@ -143,7 +143,7 @@ def run(
         StepSizes(optimizer, [list(weights.values())]),
         float(torch.nn.utils.get_total_norm(shared)),
     )
-    outcome, last = Outcome(math.inf, [], {}), Decision()
+    outcome, last = Outcome(math.inf, [], {}), LogEntry()
     for number in range(1, timetable.last + 1):
         steps = {n: each.short.get(number, interval) for n, each in enumerate(members) if number in each.rounds}
         joiners = [seat for seat in steps if number == members[seat].rounds.start > 1]

@@ -16,7 +16,7 @@ from hf_muloco import Muon, route_parameters
 from hf_muloco.diloco.schedule import FragmentSchedule
 from hf_muloco.diloco.step_sizes import StepSizes
 from hf_muloco.open_run.protocol import signs
-from hf_muloco.open_run.protocol.records import Decision, Delta
+from hf_muloco.open_run.protocol.records import Delta, LogEntry
 from hf_muloco.open_run.protocol.timetable import Timetable
 from hf_muloco.optim import nesterov_update
 from hf_muloco.scaling.paper import outer_defaults
@@ -140,7 +140,7 @@ def train(scenario: Scenario, acts: bool) -> dict[str, Any]:
         )
         return header, delta
 
-    before, last, found = validation_loss(), Decision(), {"deltas": 0, "left_out": 0, "bounded": 0, "paused": False}
+    before, last, found = validation_loss(), LogEntry(), {"deltas": 0, "left_out": 0, "bounded": 0, "paused": False}
     torch.manual_seed(scenario.seed)
     for number in range(1, ROUNDS + 1):
         sent = {

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from hf_muloco import OpenRun
 from hf_muloco.cli.main import main
 from hf_muloco.open_run.protocol import divergence, guard, judging, signs
-from hf_muloco.open_run.protocol.records import Decision, Delta
+from hf_muloco.open_run.protocol.records import Delta, LogEntry
 from tests import tiny
 from tests.open_run import launches
 from tests.open_run.test_orders import stop_at
@@ -30,13 +30,13 @@ def header(seat, values, samples=30, share=1.0, **more):
 
 def rounds(spoil, workers=4, count=5, acts=True, **more):
     """Honest deltas have a cosine of 0.12 to each other. `spoil` makes the last one's header."""
-    last, found = Decision(), []
+    last, found = LogEntry(), []
     for number in range(1, count + 1):
         common = 0.37 * torch.randn(ENTRIES)
         deltas = [header(seat, common + torch.randn(ENTRIES), **more) for seat in range(workers - 1)]
         deltas.append(dataclasses.replace(spoil(workers - 1, common + torch.randn(ENTRIES), number), **more))
         found.append(guard.judge(deltas, last, deltas[0].norm, acts))
-        entry = Decision(round=number, deltas=found[-1].deltas, conduct=found[-1].conduct)
+        entry = LogEntry(round=number, deltas=found[-1].deltas, conduct=found[-1].conduct)
         last = dataclasses.replace(entry, trends=divergence.follow_losses(last, entry))
     return found
 
@@ -55,14 +55,14 @@ def test_a_wrong_worker_is_bounded_at_once_named_in_its_second_round_and_left_ou
     assert [guard.is_named(each.conduct[name]) for each in judged[:2]] == [False, True]
     assert [[fault.name for fault in each.left_out] for each in judged] == [[], [], [name], [name], [name]]
     assert reason in judged[2].left_out[0].reason and list(judged[-1].conduct) == [name]
-    first = Decision(deltas=judged[0].deltas)
+    first = LogEntry(deltas=judged[0].deltas)
     pulls = [weight * delta.norm for weight, delta in zip(first.weights, first.deltas, strict=True)]
     assert pulls[-1] < 1.1 * pulls[0]
 
 
 def test_a_count_that_cannot_be_true_is_named_and_gets_the_usual_weight():
     judged = rounds(lambda seat, values, _: header(seat, values, samples=30_000))[-1]
-    assert Decision(deltas=judged.deltas).weights == pytest.approx([0.25] * 4)
+    assert LogEntry(deltas=judged.deltas).weights == pytest.approx([0.25] * 4)
     assert "1,000 times the samples" in judged.conduct["w3"].reason
 
 
@@ -81,7 +81,7 @@ def test_a_worker_that_is_right_again_counts_again():
 @pytest.mark.parametrize("more", [{"own_data": True}, {"acts": False}])
 def test_with_own_data_or_without_the_guard_a_worker_is_only_named(more):
     judged = rounds(WRONG["point against"], **more)[-1]
-    assert Decision(deltas=judged.deltas).weights == [0.25] * 4 and guard.is_named(judged.conduct["w3"])
+    assert LogEntry(deltas=judged.deltas).weights == [0.25] * 4 and guard.is_named(judged.conduct["w3"])
 
 
 def turning(factors, **more):
@@ -101,7 +101,7 @@ def test_a_site_that_turns_from_agreeing_to_mirroring_the_others_is_left_out_unt
 )
 def test_a_site_that_turns_gradually_or_has_another_loss_keeps_its_weight(spoil):
     judged = rounds(spoil, count=8, own_data=True)
-    assert [Decision(deltas=each.deltas).weights for each in judged] == [[0.25] * 4] * 8
+    assert [LogEntry(deltas=each.deltas).weights for each in judged] == [[0.25] * 4] * 8
 
 
 def test_of_two_workers_neither_is_left_out_but_a_large_delta_is_scaled_down():
@@ -119,15 +119,15 @@ def test_honest_workers_of_any_batch_and_any_short_round_keep_their_weights_to_t
         # As under Muon: the norm follows the steps, and only the share of noise follows the batch.
         values = common + torch.randn(ENTRIES) / math.sqrt(batch * steps)
         deltas.append(header(seat, values / values.norm() * steps, batch * steps, steps / 30))
-    judged, total = guard.judge(deltas, Decision(), 30.0, True), sum(each.sequences for each in deltas)
-    assert not judged.conduct and Decision(deltas=judged.deltas).weights == [each.sequences / total for each in deltas]
+    judged, total = guard.judge(deltas, LogEntry(), 30.0, True), sum(each.sequences for each in deltas)
+    assert not judged.conduct and LogEntry(deltas=judged.deltas).weights == [each.sequences / total for each in deltas]
 
 
 def test_a_short_round_early_in_the_warm_up_makes_no_whole_one_look_large():
     values = torch.ones(4)
     whole, short = header(0, 465 * values, learning_rate=15.5), header(1, values / 2, 1, 1 / 30, learning_rate=0.5)
     assert judging.reject_outliers([whole, short], 0.0, 1e9)[1] == []
-    assert not guard.judge([whole, short], Decision(), 0.0, True).conduct
+    assert not guard.judge([whole, short], LogEntry(), 0.0, True).conduct
 
 
 @pytest.mark.parametrize("text", ["", "not base64!", "AAAA", signs.pack(torch.ones(7)), signs.pack(torch.ones(10**6))])
@@ -149,12 +149,12 @@ def test_the_ranks_samples_add_up_to_that_of_the_whole_tensors(sizes, ranks, num
 
 def first_alarm(losses, norms=None, rates=None):
     """For one worker. Returns the round, and what was found."""
-    last = Decision()
+    last = LogEntry()
     for number, loss in enumerate(losses, start=1):
         norm, rate = (each[number - 1] if each else 1.0 for each in (norms, rates))
         delta = Delta(0, 1, "a", loss=loss, norm=norm, sequences=1, share=1.0, learning_rate=rate)
         usual = max(judging.MEMORY * judging.usual_norm(last, 0), norm)
-        entry = Decision(round=number, deltas=[delta], usual_norms=[usual])
+        entry = LogEntry(round=number, deltas=[delta], usual_norms=[usual])
         entry = dataclasses.replace(entry, trends=divergence.follow_losses(last, entry))
         if found := divergence.find(last, entry, 1.0):
             return number, found

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from hf_muloco.diloco.schedule import FragmentSchedule
 from hf_muloco.open_run.protocol import judging
-from hf_muloco.open_run.protocol.records import Decision, Delta
+from hf_muloco.open_run.protocol.records import Delta, LogEntry
 from hf_muloco.open_run.protocol.timetable import Timetable
 from tests import reference
 
@@ -49,7 +49,7 @@ def test_a_norm_that_a_workers_own_steps_explain_is_never_wild_unless_its_rate_i
 def test_the_writer_stays_unless_it_is_gone_or_disagrees_or_another_can_do_more():
     def writer(present=(0, 1, 2), **columns):
         found = deltas(**{"seconds": [1.0, 1.2, 1.1]} | columns)
-        return judging.propose(Decision(writer=1), Timetable(FragmentSchedule(3), 9), 0, found, [], present).writer
+        return judging.propose(LogEntry(writer=1), Timetable(FragmentSchedule(3), 9), 0, found, [], present).writer
 
     assert writer() == 1 and writer(present=(0, 2)) == 0 and writer(present=()) is None
     assert writer(duties=[0, 0, 1]) == 2 and writer(digest=["same", "other", "same"]) == 0

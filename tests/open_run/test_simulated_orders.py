@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from hf_muloco.open_run.protocol import records
-from hf_muloco.open_run.situation import read_situation
+from hf_muloco.open_run.situation import read_run_state
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.storage.folder import Entry
 from hf_muloco.open_run.weights import read_state
@@ -52,7 +52,7 @@ def lineage(log):
 
 def unread(entry, plan, below):
     """The documents up to `below` that the entry's data positions have yet to give, each as often as it would come."""
-    places = records.typed(entry | {"attempt": 0}, records.Decision).places
+    places = records.typed(entry | {"attempt": 0}, records.LogEntry).places
     positions = {seat: each.position for seat, each in places.items()}
     is_dealt = any("slices" in each for each in positions.values())
     whole = (
@@ -98,7 +98,7 @@ def with_outer_rates(entries, plan):
 def check_kept_steps(run):
     """Each can be read, and has the bits that the workers had there."""
     store, read = Store(Still(run.world), "memory"), 0
-    now = read_situation(store)
+    now = read_run_state(store)
     assert set(now.last.kept.snapshots) <= set(now.snapshots), "A kept snapshot is gone."
     for step in {each.step for each in now.kept_points()}:
         state = read_state(store, step)

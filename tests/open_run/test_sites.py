@@ -23,7 +23,7 @@ from hf_muloco.open_run.models import read_weights
 from hf_muloco.open_run.protocol import evaluations
 from hf_muloco.open_run.protocol.evaluations import Criterion, Evaluation, Ranking
 from hf_muloco.open_run.protocol.seats import OwnSeat
-from hf_muloco.open_run.protocol.standing import Standing
+from hf_muloco.open_run.protocol.standing import OrdersInForce
 from hf_muloco.open_run.storage.client import open_store
 from hf_muloco.store import StoreError
 from hf_muloco.trainer.trainer import MuLoCoTrainer
@@ -216,7 +216,7 @@ def test_a_site_that_dies_in_an_evaluation_is_not_waited_for_and_ends_like_the_o
         launches.wait_for(lambda: (tmp_path / "store" / evaluations.ranking_key(2)).exists())
         weights, seen, _ = dying(tmp_path, "clinic", False)
         assert tiny.same(lab.results()[0][0], weights) and seen == [[0, 1], [2, 3], [4, 5], [6, 7], [8, 9], [10, 11]]
-    ranking = evaluations.newest_ranking(open_store(str(tmp_path / "store")), Standing(), before=3)
+    ranking = evaluations.newest_ranking(open_store(str(tmp_path / "store")), OrdersInForce(), before=3)
     assert [each.name for each in ranking.sites] == ["lab"]
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from hf_muloco.charts import COLOURS
 from hf_muloco.open_run.history import current_rounds
-from hf_muloco.open_run.protocol.records import Decision
+from hf_muloco.open_run.protocol.records import LogEntry
 from hf_muloco.units import format_count
 
 if TYPE_CHECKING:
@@ -16,12 +16,12 @@ LABEL_CHARACTERS, MAX_LABELS = 18, 40
 GREY = "0.55"
 
 
-def _names(rounds: Sequence[Decision]) -> list[str]:
+def _names(rounds: Sequence[LogEntry]) -> list[str]:
     """In the order of their first appearance."""
     return list(dict.fromkeys(who.name for each in rounds for who in (*each.deltas, *each.left_out)))  # type: ignore[attr-defined]
 
 
-def worker_rows(rounds: Sequence[Decision]) -> list[dict[str, Any]]:
+def worker_rows(rounds: Sequence[LogEntry]) -> list[dict[str, Any]]:
     counted, tokens = Counter[str](), Counter[str]()
     for delta in (delta for each in rounds for delta in each.deltas):
         counted[delta.name] += 1
@@ -39,7 +39,7 @@ def worker_rows(rounds: Sequence[Decision]) -> list[dict[str, Any]]:
     ]
 
 
-def order_rows(entries: Sequence[Decision]) -> list[dict[str, Any]]:
+def order_rows(entries: Sequence[LogEntry]) -> list[dict[str, Any]]:
     orders = [(each.step, each.order) for each in entries if each.order]
     return [
         {"Order": f"{number}. {order.kind}", "At step": f"{step:,}", "What it did": " ".join(order.lines)}
@@ -47,7 +47,7 @@ def order_rows(entries: Sequence[Decision]) -> list[dict[str, Any]]:
     ]
 
 
-def _mark_orders(axes: "Axes", entries: Sequence[Decision]) -> None:
+def _mark_orders(axes: "Axes", entries: Sequence[LogEntry]) -> None:
     standing, labels = entries[-1].standing, defaultdict(list)
     for number, entry in enumerate((each for each in entries if each.order), start=1):
         labels[entry.step].append(str(number))
@@ -71,7 +71,7 @@ def label_of(number: int, name: str) -> str:
     return f"{number}. {shown[:LABEL_CHARACTERS]}{'...' * (len(shown) > LABEL_CHARACTERS)}"
 
 
-def participation_figure(entries: Sequence[Decision], validation: Mapping[int, float]) -> Any:
+def participation_figure(entries: Sequence[LogEntry], validation: Mapping[int, float]) -> Any:
     from matplotlib.figure import Figure
 
     rounds = current_rounds(entries)

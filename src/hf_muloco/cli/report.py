@@ -28,7 +28,7 @@ from hf_muloco.experiments.differences import Settings, differences, of_folder, 
 from hf_muloco.hub.cards import one_line
 from hf_muloco.open_run import history
 from hf_muloco.open_run.protocol.definition import is_store, require_run
-from hf_muloco.open_run.protocol.records import Decision
+from hf_muloco.open_run.protocol.records import LogEntry
 from hf_muloco.open_run.storage.client import open_store
 from hf_muloco.trainer.summary import describe_compression
 from hf_muloco.units import format_bytes, format_count
@@ -55,7 +55,7 @@ class Logged(NamedTuple):
     #: Those, and all else that is known of the model and the data.
     settings: Settings
     #: The log of an open run, with its orders and its abandoned rounds.
-    rounds: Sequence[Decision] = ()
+    rounds: Sequence[LogEntry] = ()
     #: Its evaluations, if each site has validation data of its own.
     by_sites: Sequence[history.Evaluated] = ()
 

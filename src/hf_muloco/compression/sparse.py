@@ -86,7 +86,7 @@ class Sparse(Compressor):
     def _encode(self, payload: Tensor, matrix: Tensor, shared: Tensor | None) -> None:
         for rows, out, (kept, low_bits, field_bits, size) in self._pieces(matrix, payload):
             tiles = rows.split(max(1, chunk_size(rows.device) // rows.shape[1]))
-            positions = torch.cat([_largest(tile.abs(), kept) for tile in tiles]).sort(dim=1).values
+            positions = torch.cat([_largest_of_chunks(tile.abs(), kept) for tile in tiles]).sort(dim=1).values
             values = rows.gather(1, positions)
             codes, table = _quantize(values.abs(), 2 ** (self.bits - 1))
             fields = (codes << 1 | (values < 0)) << low_bits | (positions & (2**low_bits - 1)).int()
@@ -116,7 +116,7 @@ class Sparse(Compressor):
                 rows.scatter_add_(1, positions, values.mul_(add))
 
 
-def _largest(magnitudes: Tensor, kept: int) -> Tensor:
+def _largest_of_chunks(magnitudes: Tensor, kept: int) -> Tensor:
     """The positions of each row's `kept` largest entries, in any order."""
     rows, length = magnitudes.shape
     if length % GROUP or 4 * GROUP * kept > length:

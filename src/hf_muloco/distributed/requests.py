@@ -7,7 +7,7 @@ from hf_muloco.distributed.control_group import ControlGroup
 
 # A rank waits this long for the others to make the same request, and at most a third of the groups' timeout.
 PATIENCE_SECONDS = 10.0
-POLL_SECONDS = 0.02
+VOTE_POLL_SECONDS = 0.02
 NOW, LATER = b"now", b"later"
 
 
@@ -37,7 +37,7 @@ class RequestVote:
                 proposed = NOW
             deadline = time.monotonic() + self._patience
             while proposed == LATER and time.monotonic() < deadline and not store.check([f"{prefix}/answer"]):
-                time.sleep(POLL_SECONDS)
+                time.sleep(VOTE_POLL_SECONDS)
         # The first answer to be written stands, so a rank that arrives as another gives up cannot go on alone.
         return store.compare_set(f"{prefix}/answer", "", proposed.decode()) == NOW
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hf_muloco.distributed.layout import Layout
 from hf_muloco.distributed.tensors import first_row
-from hf_muloco.optim import local_shard
+from hf_muloco.optim.shards import local_shard
 
 Tensors = Mapping[str, Tensor]
 #: An optimizer's `state`. PyTorch lets an optimizer keep anything in it.

@@ -8,8 +8,8 @@ from typing import Any
 from hf_muloco.diloco.config import FIELDS, SCHEDULED
 from hf_muloco.diloco.fields import check_value
 from hf_muloco.open_run.protocol import orders, rates
-from hf_muloco.open_run.protocol.orders import AT_ONCE, Situation
-from hf_muloco.open_run.protocol.records import Decision
+from hf_muloco.open_run.protocol.orders import AT_ONCE, RunState
+from hf_muloco.open_run.protocol.records import LogEntry
 from hf_muloco.open_run.protocol.standing import Amendment
 from hf_muloco.open_run.protocol.wording import describe_value
 from hf_muloco.open_run.schedules import stock_plan
@@ -38,7 +38,7 @@ def check_values(given: Mapping[str, Any]) -> None:
         raise ValueError(f"learning_rate={given['learning_rate']!r} must be a finite number above 0.")
 
 
-def amend(now: Situation, given: Mapping[str, Any]) -> Decision | str:
+def amend(now: RunState, given: Mapping[str, Any]) -> LogEntry | str:
     """The entry for the values that pass `check_values`, or else a word that they change nothing."""
     step, changes = now.next_free_step, dict(given)
     if changes.get("decay_from") == NOW:
@@ -72,7 +72,7 @@ def amend(now: Situation, given: Mapping[str, Any]) -> Decision | str:
     return orders.amend(now, changes, lines)
 
 
-def _held_at(now: Situation, step: int) -> dict[str, Any]:
+def _held_at(now: RunState, step: int) -> dict[str, Any]:
     """The settings as they would be from `step` on, without this amendment."""
     planned = (
         Amendment(int(at), each) for at, each in (now.settings["outer_schedule"] or {}).items() if int(at) <= step
@@ -81,11 +81,11 @@ def _held_at(now: Situation, step: int) -> dict[str, Any]:
     return now.first_settings | replace(now.standing, amendments=in_order).settings() | _own_min_workers(now)
 
 
-def _own_min_workers(now: Situation) -> dict[str, int]:
+def _own_min_workers(now: RunState) -> dict[str, int]:
     return {} if "min_workers" in now.standing.settings() else {"min_workers": now.min_workers}
 
 
-def _check_against_run(now: Situation, changes: dict[str, Any], step: int) -> None:
+def _check_against_run(now: RunState, changes: dict[str, Any], step: int) -> None:
     after = now.settings | _own_min_workers(now) | changes
     trains_on = not changes.keys() <= set(AT_ONCE)
     if trains_on and (after["max_steps"] <= step or (now.is_finished and "max_steps" not in changes)):
@@ -112,7 +112,7 @@ def _check_against_run(now: Situation, changes: dict[str, Any], step: int) -> No
         )
 
 
-def _weights(now: Situation, given: object) -> dict[str, float]:
+def _weights(now: RunState, given: object) -> dict[str, float]:
     if now.mixture is None:
         raise StoreError(
             "The run has no mixture to amend. That takes shared data that is streamed from several sources, and a "
@@ -136,7 +136,7 @@ def _weights(now: Situation, given: object) -> dict[str, float]:
     return {name: given[name] / total for name in now.mixture}
 
 
-def _describe_rate(now: Situation, new: Amendment) -> list[str]:
+def _describe_rate(now: RunState, new: Amendment) -> list[str]:
     first = now.first_settings
     if (
         new.settings.keys().isdisjoint(rates.OF_THE_RATE)

@@ -18,7 +18,7 @@ from hf_muloco.open_run.following import Follower
 from hf_muloco.open_run.protocol import judging, records
 from hf_muloco.open_run.protocol.averaging import Result
 from hf_muloco.open_run.protocol.member import Member, Rules
-from hf_muloco.open_run.protocol.records import Decision, Delta, Place
+from hf_muloco.open_run.protocol.records import Delta, LogEntry, Place
 from hf_muloco.open_run.protocol.round import Round
 from hf_muloco.open_run.protocol.seats import OwnSeat
 from hf_muloco.open_run.protocol.stragglers import StragglerMonitor, Verdict
@@ -303,7 +303,7 @@ class StoreExchange:
                 self.stragglers.watch(self.next_round)
         return self.follower.last.round != before
 
-    def _take_order(self, decision: Decision) -> bool:
+    def _take_order(self, decision: LogEntry) -> bool:
         """Returns whether the worker can go on from its own weights and data."""
         assert decision.order is not None
         has_trained = self.step > self.follower.last.step
@@ -389,7 +389,7 @@ class StoreExchange:
             self.stragglers.end(own.handed_in)
             self._settling = self.follower.first.threads.spawn(lambda: self._settle(own))
 
-    def _send_again(self, sent: Sent, order: Decision) -> bool:
+    def _send_again(self, sent: Sent, order: LogEntry) -> bool:
         """After an `order` has taken the number that the delta was sent under. False if it no longer fits the run."""
         earlier, before = self._round, self.follower.timetable
         if self.has_left or not self._take_order(order) or self.is_paused:
@@ -419,15 +419,15 @@ class StoreExchange:
         while True:
             found = self.follower.first.wait(self._settling)
             decision = self.follower.receive(found)
-            if not (isinstance(decision, Decision) and decision.order and self._send_again(sent, decision)):
+            if not (isinstance(decision, LogEntry) and decision.order and self._send_again(sent, decision)):
                 break
         self.sent = None
         self._round = None
         self._settling = None
-        if not isinstance(decision, Decision) or decision.order:
-            if not isinstance(decision, Decision):
+        if not isinstance(decision, LogEntry) or decision.order:
+            if not isinstance(decision, LogEntry):
                 self.sender.drop_residuals(sent)
-            self._start_over(repeats_steps=isinstance(decision, Decision))
+            self._start_over(repeats_steps=isinstance(decision, LogEntry))
             return False
         holder = (self.seat, self.term)
         if counted := decision.counts(*holder):
@@ -452,7 +452,7 @@ class StoreExchange:
             self.stragglers.watch(self.next_round)
         return True
 
-    def _must_reload(self, decision: Decision, digest: str) -> bool:
+    def _must_reload(self, decision: LogEntry, digest: str) -> bool:
         """If reloading does not help, this device computes otherwise. Once for each snapshot then bounds the drift."""
         if self.has_left or not decision.digest or (decision.digest == digest and not decision.tied):
             return False
@@ -507,8 +507,8 @@ class StoreExchange:
                 return
             if self.seat >= follower.seats:
                 continue
-            if not self.seating.is_out_of_reach(self.next_round):
+            if not self.seating.round_is_closed(self.next_round):
                 return
             found = follower.first.run(lambda: self.member and self._settle(Round(self.member, follower.last, False)))
-            if isinstance(decision := follower.receive(found), Decision):
+            if isinstance(decision := follower.receive(found), LogEntry):
                 follower.apply(decision, found, 0.0)

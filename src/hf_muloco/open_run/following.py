@@ -21,8 +21,8 @@ from hf_muloco.open_run.protocol.buffers import after_round
 from hf_muloco.open_run.protocol.mean_feedback import PartFeedback
 from hf_muloco.open_run.protocol.member import Reader
 from hf_muloco.open_run.protocol.nodes import Nodes, Uplinks
-from hf_muloco.open_run.protocol.records import Decision, Snapshot
-from hf_muloco.open_run.protocol.standing import Standing
+from hf_muloco.open_run.protocol.records import LogEntry, Snapshot
+from hf_muloco.open_run.protocol.standing import OrdersInForce
 from hf_muloco.open_run.protocol.timetable import Timetable
 from hf_muloco.open_run.protocol.wire import Wire
 from hf_muloco.open_run.ranks import FirstRank
@@ -83,7 +83,7 @@ class Follower:
         state = dict(zip(snapshots.KINDS, (outer.weights, outer.velocity), strict=True))
         self.copier = Copier(store, self.first, self.nodes, self.shards, state, self.topology.device)
         #: The last entry that has been applied, and the last that moved the weights.
-        self.last = self.last_move = Decision()
+        self.last = self.last_move = LogEntry()
         #: False until the weights are the run's, and while a snapshot is being read over them.
         self.is_whole = False
         #: The snapshot that was read last.
@@ -107,13 +107,13 @@ class Follower:
         """Of the global weights. A run keeps the length of digest that its snapshots have."""
         return self.shards.digest(self.outer.weights)[: len(self.snapshot.digest) if self.snapshot else None]
 
-    def catch_up(self, when_stuck: Callable[[str], None], until: Decision | None = None) -> None:
+    def catch_up(self, when_stuck: Callable[[str], None], until: LogEntry | None = None) -> None:
         """Apply all that the log has, or go to its entry `until`.
 
         What was pruned or damaged is passed over by way of a later snapshot. If there is none, `when_stuck` is called
         with the reason, and waits for one or raises.
         """
-        problem, tries, way = None, Counter[int](), Standing()
+        problem, tries, way = None, Counter[int](), OrdersInForce()
         end = until.round if until else self.first.ask(lambda: records.log_end(self.reader.store))
         while True:
             if problem or not self.is_whole:
@@ -128,28 +128,28 @@ class Follower:
             if self.is_whole and not (problem := self._replay(way, until, end, tries)) and self.is_whole:
                 return
 
-    def newest_entry(self) -> Decision:
-        return records.typed(self.first.ask(lambda: records.as_json(records.newest_entry(self.reader.store))), Decision)
+    def newest_entry(self) -> LogEntry:
+        return records.typed(self.first.ask(lambda: records.as_json(records.newest_entry(self.reader.store))), LogEntry)
 
-    def next_order(self) -> Decision | None:
+    def next_order(self) -> LogEntry | None:
         """The entry after the last, if the log has one and it is an order."""
         found = self.receive(self.first.run(lambda: self._fetch(self.last.round + 1, with_mean=False)))
-        return found if isinstance(found, Decision) and found.order else None
+        return found if isinstance(found, LogEntry) and found.order else None
 
     def give_up(self, problem: str) -> None:
         """For `catch_up`, where no newer snapshot is to be waited for."""
         where = f" in {self.store.address}" if self.store else ""
         raise StoreError(f"The run{where} cannot be read: {problem}.")
 
-    def receive(self, found: Result | str | None) -> Decision | str | None:
+    def receive(self, found: Result | str | None) -> LogEntry | str | None:
         """Tell all ranks what the first one has found: a round's result, why it cannot be had, or nothing."""
         own = found.decision if isinstance(found, Result) else found
         if self.control_group.group is None:
             return own
         told = self.control_group.broadcast(records.as_json(own))
-        return records.typed(told, Decision) if isinstance(told, dict) else told
+        return records.typed(told, LogEntry) if isinstance(told, dict) else told
 
-    def apply(self, decision: Decision, found: Result | None, mix: float, spare: list[Tensor] | None = None) -> None:
+    def apply(self, decision: LogEntry, found: Result | None, mix: float, spare: list[Tensor] | None = None) -> None:
         """Follow an entry of the log. `spare` are tensors like the fragment's deltas, which may be overwritten.
 
         After a rewind, the weights are not whole until `catch_up` has read those that it goes back to.
@@ -184,7 +184,7 @@ class Follower:
             self.take_buffers(self.copier.share_buffers(changed), self.averages_buffers or spare is None)
         self._move_to(decision)
 
-    def _move_to(self, decision: Decision) -> None:
+    def _move_to(self, decision: LogEntry) -> None:
         """Take the settings that hold after this entry."""
         standing = decision.standing
         self.last = decision
@@ -207,7 +207,7 @@ class Follower:
         listed = self.first.ask(lambda: records.as_json(snapshots.find(self.reader.store)))
         return [records.typed(each, Snapshot) for each in listed]
 
-    def _replay(self, way: Standing, until: Decision | None, end: int, tries: Counter[int]) -> str | None:
+    def _replay(self, way: OrdersInForce, until: LogEntry | None, end: int, tries: Counter[int]) -> str | None:
         """Returns why it cannot go on, unless the log has ended, which it cannot have before the entry `end`.
 
         `way` says which entries to pass over. Weights that go astray count among the `tries` of their snapshot.
@@ -215,7 +215,7 @@ class Follower:
         while self.is_whole and not (until and self.last.round == until.round):
             number = way.after(self.last.round)
             found = self.first.run(functools.partial(self._fetch, number, with_mean=True))
-            if not isinstance(decision := self.receive(found), Decision):
+            if not isinstance(decision := self.receive(found), LogEntry):
                 return decision or (f"{records.log_key(number)} is missing" if number <= end else None)
             if decision.digest and not decision.tied and decision.digest != self.digest():
                 self.is_whole = False
@@ -237,7 +237,7 @@ class Follower:
         except DamagedError as error:
             return str(error)
 
-    def _load_snapshot(self, wanted: range, way: Standing, tries: Counter[int]) -> list[str] | None:
+    def _load_snapshot(self, wanted: range, way: OrdersInForce, tries: Counter[int]) -> list[str] | None:
         """Of one of the `wanted` rounds. None if one was loaded, and else why each was not."""
         reasons = []
         for snapshot in self.find_snapshots():
@@ -257,7 +257,7 @@ class Follower:
     def read_snapshot(self, snapshot: Snapshot) -> str | None:
         """Returns why it failed, if it did."""
         decision = self.receive(self.first.run(lambda: self._fetch(snapshot.round, with_mean=False)))
-        if not isinstance(decision, Decision):
+        if not isinstance(decision, LogEntry):
             return decision or f"{records.log_key(snapshot.round)} is missing"
         self.is_whole = False
         if self.part_feedback:
@@ -289,7 +289,7 @@ class Follower:
         self.on_buffers(changed, for_workers)
 
 
-def _outer_changes(first: OuterSettings, standing: Standing) -> dict[int, dict[str, float]]:
+def _outer_changes(first: OuterSettings, standing: OrdersInForce) -> dict[int, dict[str, float]]:
     """The outer rates and momenta that the run was planned with, and those that amendments have added."""
     changes = {step: dict(change) for step, change in first.changes.items()}
     for each in standing.amendments:

@@ -18,7 +18,7 @@ from hf_muloco.open_run import fingerprint
 from hf_muloco.open_run.protocol import buffers, definition, records, snapshots
 from hf_muloco.open_run.protocol.definition import FILE_NAME, FORK_KEY, FORKED_FILES_KEY, FROZEN, RUN_KEY
 from hf_muloco.open_run.protocol.forks import FIRST_ROUND, Fork, read_fork
-from hf_muloco.open_run.protocol.records import Decision, Place, Snapshot
+from hf_muloco.open_run.protocol.records import LogEntry, Place, Snapshot
 from hf_muloco.open_run.shards import Shards
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.storage.errors import StoreError
@@ -95,7 +95,7 @@ def of_checkpoint(folder: Path, step: int | None) -> Origin:
     run |= {"data": saved["data"], "reading": saved["reading"] or {"draws": None, "by_files": False}}
     tokens = saved.get("open_run", {}).get("tokens", int(saved.get("counters", {}).get("tokens", 0)))
     fork = Fork(manifest.id, NO_SNAPSHOT, run, tokens, *_positions(saved))
-    start = GlobalState(weights, momentum, own_buffers, Decision(step=step))
+    start = GlobalState(weights, momentum, own_buffers, LogEntry(step=step))
     return Origin(fork, start, _model_files(folder, manifest), saved["settings"]["own_data"], notes)
 
 

@@ -8,8 +8,8 @@ from typing import Any
 from hf_muloco.open_run.protocol import evaluations as stored
 from hf_muloco.open_run.protocol import records
 from hf_muloco.open_run.protocol.evaluations import Evaluation
-from hf_muloco.open_run.protocol.records import Decision
-from hf_muloco.open_run.protocol.standing import Standing
+from hf_muloco.open_run.protocol.records import LogEntry
+from hf_muloco.open_run.protocol.standing import OrdersInForce
 from hf_muloco.open_run.storage.client import Store
 
 
@@ -25,17 +25,17 @@ class Evaluated(Evaluation):
         return cls(first.round, first.step, names, stored.mean_metrics(sites), data=first.data, sites=sites)
 
 
-def decisions(store: Store, newest: int = 0) -> list[Decision]:
+def decisions(store: Store, newest: int = 0) -> list[LogEntry]:
     """All entries of the log, or the `newest` few. Orders and abandoned rounds are among them."""
-    return records.read_all(store, list(map(records.log_key, records.numbered(store, "log")[-newest:])), Decision)
+    return records.read_all(store, list(map(records.log_key, records.numbered(store, "log")[-newest:])), LogEntry)
 
 
-def current_rounds(entries: Sequence[Decision]) -> list[Decision]:
+def current_rounds(entries: Sequence[LogEntry]) -> list[LogEntry]:
     """The outer steps among `entries` that have led to the weights of the last."""
     return [each for each in entries if each.is_outer_step and not entries[-1].standing.abandons(each.round)]
 
 
-def evaluations(store: Store, newest: int = 0, standing: Standing | None = None) -> list[Evaluated]:
+def evaluations(store: Store, newest: int = 0, standing: OrdersInForce | None = None) -> list[Evaluated]:
     """All, or the `newest` few, but for those that a rewind has abandoned. `standing` is the run's, if it is known."""
     standing = standing or records.newest_entry(store).standing
     listed = (key for key, *_ in store.list("evaluations") if stored.EVALUATION_KEY.fullmatch(key))
@@ -51,7 +51,7 @@ def on_data(evaluated: Sequence[Evaluated], data: str | None = None) -> list[Eva
     return [each for each in evaluated if not data or each.data in ("", data)]
 
 
-def as_log_history(rounds: Sequence[Decision], evaluated: Sequence[Evaluated]) -> list[dict[str, Any]]:
+def as_log_history(rounds: Sequence[LogEntry], evaluated: Sequence[Evaluated]) -> list[dict[str, Any]]:
     """In the form of `Trainer`'s. The seconds are those of training: in each round, the slowest worker's."""
     entries: list[dict[str, Any]] = [each.metrics | {"step": each.step} for each in on_data(evaluated)]
     seconds = 0.0

@@ -24,8 +24,8 @@ from hf_muloco.open_run.protocol import definition, forks, length, records
 from hf_muloco.open_run.protocol.definition import Definition
 from hf_muloco.open_run.protocol.member import Rules
 from hf_muloco.open_run.protocol.nodes import find_uplinks
-from hf_muloco.open_run.protocol.records import Decision
-from hf_muloco.open_run.protocol.standing import Standing
+from hf_muloco.open_run.protocol.records import LogEntry
+from hf_muloco.open_run.protocol.standing import OrdersInForce
 from hf_muloco.open_run.ranks import FirstRank
 from hf_muloco.open_run.seat_data import SeatData, UntrackedData
 from hf_muloco.open_run.seating import refuse_evicted
@@ -36,7 +36,7 @@ from hf_muloco.open_run.storage.visibility import require_private
 logger = logging.getLogger(__name__)
 
 
-def as_begun(run: Definition | None, standing: Standing, given: Mapping[str, Any]) -> dict[str, Any]:
+def as_begun(run: Definition | None, standing: OrdersInForce, given: Mapping[str, Any]) -> dict[str, Any]:
     """The run's first value of each setting that is `given` as an amendment has made it.
 
     A worker may so start with either, and follows the amendments from the first all the same.
@@ -84,7 +84,7 @@ class Membership:
         self.run: Definition | None = None
         self.fork: forks.Fork | None = None
         #: The newest entry of the log when the store was last looked at.
-        self.last = Decision()
+        self.last = LogEntry()
         self.look()
         #: Whether the model's weights were those that the run began with.
         self.had_starting_weights = True
@@ -96,12 +96,12 @@ class Membership:
         with self.control_group.raise_on_all_ranks():
             if store:
                 run = definition.read_run(store)
-                last = records.newest_entry(store) if run else Decision()
+                last = records.newest_entry(store) if run else LogEntry()
                 refuse_evicted(self.name, last.standing, store.address)
                 found = records.as_json([run, None if run else forks.read_fork(store), last])
         self.run, fork, entry = self.control_group.broadcast(found)
         self.fork = fork and records.typed(fork, forks.Fork)
-        self.last = records.typed(entry, Decision)
+        self.last = records.typed(entry, LogEntry)
 
     def as_begun(self, given: Mapping[str, Any]) -> dict[str, Any]:
         return as_begun(self.run, self.last.standing, given)

@@ -8,10 +8,10 @@ from typing import Any, Literal
 
 from hf_muloco.open_run import amending, forking
 from hf_muloco.open_run.protocol import definition, forks, orders, records, snapshots
-from hf_muloco.open_run.protocol.orders import Situation
-from hf_muloco.open_run.protocol.records import Decision
+from hf_muloco.open_run.protocol.orders import RunState
+from hf_muloco.open_run.protocol.records import LogEntry
 from hf_muloco.open_run.protocol.wording import describe_damage
-from hf_muloco.open_run.situation import read_seats, read_situation, snapshot_wire_of
+from hf_muloco.open_run.situation import read_run_state, read_seats, snapshot_wire_of
 from hf_muloco.open_run.status import Status
 from hf_muloco.open_run.storage.client import Store, open_store
 from hf_muloco.open_run.storage.errors import StoreError
@@ -19,7 +19,7 @@ from hf_muloco.open_run.tracking import track
 from hf_muloco.units import printable
 
 #: Gives an order's entry, or else says why there is nothing to do. It raises if the order is refused.
-MakeEntry = Callable[[Situation], Decision | str]
+MakeEntry = Callable[[RunState], LogEntry | str]
 NOT_GIVEN = "This was a dry run, and nothing has changed."
 
 
@@ -118,7 +118,7 @@ class OpenRun:
         """
         store = self._open()
 
-        def make(now: Situation) -> Decision:
+        def make(now: RunState) -> LogEntry:
             target = records.read_entry(store, now.kept_point(step).round)
             _require_replayable(store, now, target)
             return orders.rewind(now, target, bool(skip_data))
@@ -173,13 +173,13 @@ class OpenRun:
         store = self._open()
         _begin_if_forked(store, make, dry_run)
         seats = read_seats(store)
-        now = read_situation(store, seats)
+        now = read_run_state(store, seats)
         if not (now.snapshots or now.last.round):
             raise StoreError(f"The run in {store.address} takes no orders yet: no worker has stored its first weights.")
         if now.lost and not passes_damage:
             raise StoreError(describe_damage(now.lost[0], store.address))
         stopped: list[str] = []
-        if isinstance(entry := make(now), Decision) and not dry_run:
+        if isinstance(entry := make(now), LogEntry) and not dry_run:
             stopped = seats.stop_earlier_releases()
             now, entry = _write(store, now, entry, make)
         # Also if there was nothing to write, since an eviction may have been killed before this.
@@ -193,15 +193,15 @@ class OpenRun:
         return "\n".join([*entry.order.lines, *stopped, *[NOT_GIVEN] * dry_run])
 
 
-def _write(store: Store, now: Situation, entry: Decision, make: MakeEntry) -> tuple[Situation, Decision | str]:
+def _write(store: Store, now: RunState, entry: LogEntry, make: MakeEntry) -> tuple[RunState, LogEntry | str]:
     """Add the order to the log. Each time that another entry takes its place, it is worked out again from that one."""
     while not records.write(store, records.log_key(entry.round), entry):
         # A store may report the conflict before the winner's object can be read.
-        if (last := records.read(store, records.log_key(entry.round), Decision)) is None:
+        if (last := records.read(store, records.log_key(entry.round), LogEntry)) is None:
             continue
         if last.order == entry.order:
             break
-        while later := records.read(store, records.log_key(last.round + 1), Decision):
+        while later := records.read(store, records.log_key(last.round + 1), LogEntry):
             last = later
         now = replace(now, last=last)
         if isinstance(again := make(now), str):
@@ -215,13 +215,13 @@ def _begin_if_forked(store: Store, make: MakeEntry, dry_run: bool) -> None:
     run = definition.read_run(store)
     if run is None and not dry_run and (fork := forks.read_fork(store)) and "settings" in fork.run:
         ours = fork.definition | {"continues_data": True}
-        make(Situation(ours, forks.first_entry(store, fork, ours), snapshots=[fork.snapshot.point]))
+        make(RunState(ours, forks.first_entry(store, fork, ours), snapshots=[fork.snapshot.point]))
         run = definition.begin_run(store, ours)
     if run:
         forks.begin_log(store, run)
 
 
-def _require_replayable(store: Store, now: Situation, target: Decision) -> None:
+def _require_replayable(store: Store, now: RunState, target: LogEntry) -> None:
     """Its snapshot must be whole, and each round from there to `target` must have what it needs."""
     way = target.standing
     bases = [each.round for each in now.snapshots if each.round <= target.round and not way.abandons(each.round)]
@@ -229,7 +229,7 @@ def _require_replayable(store: Store, now: Situation, target: Decision) -> None:
         raise StoreError(f"The snapshot that step {target.step} needs is damaged or gone. Choose another step.")
     numbers = [each for each in range(max(bases) + 1, target.round + 1) if not way.abandons(each)]
     listed = {key for folder in ("means", "deltas") for key, *_ in store.list(folder)} if numbers else set()
-    for entry in records.read_all(store, list(map(records.log_key, numbers)), Decision):
+    for entry in records.read_all(store, list(map(records.log_key, numbers)), LogEntry):
         wanted = [records.mean_key(entry.round, entry.attempt, part) for part in range(len(entry.means))]
         wanted += [records.buffers_key(entry.round, d.seat, d.term) for d in entry.deltas if d.changed_buffer_bytes]
         has_deltas = (

@@ -6,7 +6,7 @@ from hf_muloco.diloco.faults import MAX_EXCLUSIONS, NonFiniteError
 from hf_muloco.distributed.errors import mark_agreed
 from hf_muloco.open_run.following import Follower
 from hf_muloco.open_run.protocol import guard
-from hf_muloco.open_run.protocol.records import Decision, FaultKind
+from hf_muloco.open_run.protocol.records import FaultKind, LogEntry
 from hf_muloco.open_run.protocol.standing import Amendment
 from hf_muloco.open_run.protocol.wording import command, describe_pause, describe_value
 from hf_muloco.open_run.storage.errors import StoreError
@@ -31,7 +31,7 @@ class Reporter:
         if self.follower.store:
             logger.warning(message, *values)
 
-    def note_order(self, decision: Decision) -> None:
+    def note_order(self, decision: LogEntry) -> None:
         assert decision.order is not None
         self.say("The run has an order to %s. %s", decision.order.kind, " ".join(decision.order.lines))
         self._amendments = decision.standing.amendments
@@ -44,7 +44,7 @@ class Reporter:
             self.say("The run has been amended, and this worker follows: %s.", changes)
         self._amendments = standing.amendments
 
-    def note_round(self, decision: Decision, holder: tuple[int, int]) -> bool:
+    def note_round(self, decision: LogEntry, holder: tuple[int, int]) -> bool:
         """Say who was left out or named. Returns whether this worker's weights were broken by what it had trained."""
         own, counted = None, decision.counts(*holder)
         for each in decision.left_out:
@@ -74,7 +74,7 @@ class Reporter:
             self.say("Round %d was decided without this worker's delta, which came too late.", decision.round)
         return is_bad
 
-    def _name_faulty(self, decision: Decision) -> None:
+    def _name_faulty(self, decision: LogEntry) -> None:
         self._named &= decision.conduct.keys()
         for name, conduct in decision.conduct.items():
             if guard.is_named(conduct) and name not in self._named:
@@ -82,7 +82,7 @@ class Reporter:
                 message = "Step %d: the worker %s looks faulty: %s. To shut it out, run: %s"
                 self.say(message, decision.step, name, conduct.reason, command("evict", self.address, name))
 
-    def _warn_of_missing_samples(self, decision: Decision) -> None:
+    def _warn_of_missing_samples(self, decision: LogEntry) -> None:
         interval = self.follower.timetable.interval(decision.round)
         others_count = any(delta.sequences > round(delta.share * interval) for delta in decision.deltas)
         if self.lacks_samples and others_count and not self._has_warned_of_samples:

@@ -11,7 +11,7 @@ from hf_muloco.open_run.protocol.inbox import Inbox
 from hf_muloco.open_run.protocol.member import Member
 from hf_muloco.open_run.protocol.round import WARNING_SECONDS
 from hf_muloco.open_run.protocol.seats import FullError
-from hf_muloco.open_run.protocol.standing import Standing
+from hf_muloco.open_run.protocol.standing import OrdersInForce
 from hf_muloco.open_run.protocol.wording import command
 from hf_muloco.open_run.storage.errors import StoreError
 
@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 LEAVING_SECONDS = 8.0
 
 
-def refuse_evicted(name: str, standing: Standing, address: str) -> None:
+def refuse_evicted(name: str, standing: OrdersInForce, address: str) -> None:
     if name in standing.evicted:
         undo = command("evict", address, name, "--undo")
         raise mark_agreed(StoreError(f"The worker {name} is evicted from the run. To let it back in, run: {undo}"))
@@ -88,7 +88,7 @@ class Seating:
             member.leaving = True
             member.store.threads.spawn(member.seat.leave).wait(LEAVING_SECONDS / 2)
 
-    def is_out_of_reach(self, number: int) -> bool:
+    def round_is_closed(self, number: int) -> bool:
         """Whether the round takes no more deltas, or has one that moves this worker's data position."""
 
         def look() -> bool:

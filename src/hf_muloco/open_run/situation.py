@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from hf_muloco.open_run.protocol import records, snapshots
 from hf_muloco.open_run.protocol.definition import MIXTURE_KEY, Definition, require_run
-from hf_muloco.open_run.protocol.orders import Situation
+from hf_muloco.open_run.protocol.orders import RunState
 from hf_muloco.open_run.protocol.seats import Seats
 from hf_muloco.open_run.protocol.wire import Wire
 from hf_muloco.open_run.storage.client import Store
@@ -28,7 +28,7 @@ def read_seats(store: Store) -> Seats:
     return seats
 
 
-def read_situation(store: Store, seats: Seats | None = None) -> Situation:
+def read_run_state(store: Store, seats: Seats | None = None) -> RunState:
     """Without `seats`, it does not look at the workers."""
     run = require_run(store)
     # Before the log, so that whatever was pruned meanwhile is known to the entry that is read.
@@ -36,7 +36,7 @@ def read_situation(store: Store, seats: Seats | None = None) -> Situation:
     mixture = (store.get_json(MIXTURE_KEY) or {}).get("weights")
     # The end is found first, so that an entry which is written meanwhile does not pass for a damaged one.
     end = records.log_end(store)
-    now = Situation(run, records.newest_entry(store), (), whole, mixture, end)
+    now = RunState(run, records.newest_entry(store), (), whole, mixture, end)
     if seats is None:
         return now
     seats.count = now.seats

@@ -8,11 +8,11 @@ from typing import Any
 from hf_muloco.open_run import history
 from hf_muloco.open_run.protocol import evaluations, guard, keeping, length, records
 from hf_muloco.open_run.protocol.inbox import Inbox
-from hf_muloco.open_run.protocol.orders import Situation
-from hf_muloco.open_run.protocol.records import Decision
+from hf_muloco.open_run.protocol.orders import RunState
+from hf_muloco.open_run.protocol.records import LogEntry
 from hf_muloco.open_run.protocol.seats import AWAY_TIMEOUTS, Holder
 from hf_muloco.open_run.protocol.wording import command, describe_damage, describe_pause
-from hf_muloco.open_run.situation import read_seats, read_situation
+from hf_muloco.open_run.situation import read_run_state, read_seats
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.storage.errors import DamagedError
 
@@ -33,7 +33,7 @@ class Status:
         self.seats = read_seats(store)
 
     def read(self) -> dict[str, Any]:
-        store, now = self.store, read_situation(self.store, self.seats)
+        store, now = self.store, read_run_state(self.store, self.seats)
         last, standing, max_steps = now.last, now.standing, now.timetable.max_steps
         has_length, has_own_data = max_steps > 0, now.settings["own_data"]
         written = {records.round_of(key): time for key, _, time in store.list("log") if key.endswith(".json")}
@@ -100,10 +100,10 @@ class Status:
             **self._kept(now),
         }
 
-    def _entries(self, numbers: Sequence[int]) -> list[Decision]:
-        return records.read_all(self.store, list(map(records.log_key, numbers)), Decision)
+    def _entries(self, numbers: Sequence[int]) -> list[LogEntry]:
+        return records.read_all(self.store, list(map(records.log_key, numbers)), LogEntry)
 
-    def _stalls(self, now: Situation, seconds: float, pace: float | None) -> list[str]:
+    def _stalls(self, now: RunState, seconds: float, pace: float | None) -> list[str]:
         """Why no round is coming, if none is. `seconds` have passed since the last entry."""
         if now.is_finished or now.is_paused:
             return []
@@ -135,7 +135,7 @@ class Status:
             *causes,
         ]
 
-    def _kept(self, now: Situation) -> dict[str, Any]:
+    def _kept(self, now: RunState) -> dict[str, Any]:
         """The steps that the run can go back to, and what the store takes up."""
         sizes: dict[str, dict[int | None, int]] = {folder: {} for folder in ("weights", "means", "deltas")}
         for folder, by_round in sizes.items():
@@ -161,7 +161,7 @@ class Status:
         }
 
 
-def _damaged(now: Situation, listed: Collection[int | None], recent: Sequence[Decision]) -> list[int]:
+def _damaged(now: RunState, listed: Collection[int | None], recent: Sequence[LogEntry]) -> list[int]:
     """The entries that a joiner would need and that are not `listed`, or are missing among the `recent` ones read."""
     base = max((each.round for each in now.snapshots if not now.standing.abandons(each.round)), default=0)
     read = {each.round for each in recent}
@@ -173,7 +173,7 @@ def _damaged(now: Situation, listed: Collection[int | None], recent: Sequence[De
     ]
 
 
-def _state(now: Situation, stalls: Sequence[str]) -> str:
+def _state(now: RunState, stalls: Sequence[str]) -> str:
     if now.is_finished:
         return "finished"
     # A run whose workers have all left in order has always been called paused.
@@ -182,7 +182,7 @@ def _state(now: Situation, stalls: Sequence[str]) -> str:
     return "stalled" if stalls else "running"
 
 
-def _seconds_per_step(entries: Sequence[Decision], written: Mapping[int | None, float]) -> float | None:
+def _seconds_per_step(entries: Sequence[LogEntry], written: Mapping[int | None, float]) -> float | None:
     paces = [
         (written[after.round] - written[before.round]) / (after.step - before.step)
         for before, after in itertools.pairwise(entries)
@@ -198,12 +198,12 @@ def _seconds_per_step(entries: Sequence[Decision], written: Mapping[int | None, 
     return max(statistics.median_low(paces or [0.0]), statistics.median_low(own or [0.0])) or None
 
 
-def _worker(holder: Holder, now: Situation, recent: Sequence[Decision]) -> dict[str, Any]:
+def _worker(holder: Holder, now: RunState, recent: Sequence[LogEntry]) -> dict[str, Any]:
     name = holder.claim.name
     deltas = [delta for each in recent for delta in each.deltas]
     own = [delta for delta in deltas if (delta.seat, delta.name) == (holder.seat, name)]
     seconds, total = sum(delta.seconds for delta in own), sum(delta.claim for delta in deltas)
-    last = recent[-1] if recent else Decision()
+    last = recent[-1] if recent else LogEntry()
     # A worker that the guard leaves out has no delta in the log, but its conduct has the figures.
     latest = now.last.conduct.get(name) or (own[-1] if own else None)
     weights = (weight for delta, weight in zip(last.deltas, last.weights, strict=True) if delta.name == name)

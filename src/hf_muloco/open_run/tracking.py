@@ -12,8 +12,8 @@ from hf_muloco.open_run import history
 from hf_muloco.open_run.protocol import evaluations, records
 from hf_muloco.open_run.protocol.definition import require_run
 from hf_muloco.open_run.protocol.evaluations import Evaluation
-from hf_muloco.open_run.protocol.records import Decision
-from hf_muloco.open_run.situation import read_seats, read_situation
+from hf_muloco.open_run.protocol.records import LogEntry
+from hf_muloco.open_run.situation import read_run_state, read_seats
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.trackers import TRACKERS, Tracker, require
 
@@ -35,7 +35,7 @@ def track(
     store.patient, seats = interval is not None, read_seats(store)
     with contextlib.closing(Feed(store, to, Path(output or DEFAULT_OUTPUT), project, name)) as feed:
         while True:
-            now = read_situation(store, seats)
+            now = read_run_state(store, seats)
             # Workers evaluate the final weights before they leave.
             is_over = now.timetable.max_steps > 0 and now.is_finished and not now.present
             feed.add_news(is_over)
@@ -64,7 +64,7 @@ class Feed:
         # Before the log, so that the rewinds before each evaluation are known.
         listed = [key for key, *_ in self.store.list("evaluations") if evaluations.EVALUATION_KEY.fullmatch(key)]
         numbers = [number for number in records.numbered(self.store, "log") if number > self._last]
-        for entry in records.read_all(self.store, list(map(records.log_key, numbers)), Decision):
+        for entry in records.read_all(self.store, list(map(records.log_key, numbers)), LogEntry):
             self._last = entry.round
             if entry.order and entry.order.kind == "rewind":
                 self._rewinds.append(entry.round)
@@ -102,7 +102,7 @@ def _plain(text: str) -> str:
     return re.sub(r"[^\w.-]+|^\.", "_", text)
 
 
-def _curves_of(entry: Decision) -> dict[str, float]:
+def _curves_of(entry: LogEntry) -> dict[str, float]:
     if not entry.deltas:
         return {}
     rates = [delta.learning_rate for delta in entry.deltas if delta.learning_rate is not None]

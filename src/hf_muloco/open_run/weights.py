@@ -17,9 +17,9 @@ from hf_muloco.open_run.following import Follower
 from hf_muloco.open_run.protocol import evaluations
 from hf_muloco.open_run.protocol.definition import Definition, read_run, require_run, require_same_decoding
 from hf_muloco.open_run.protocol.forks import Fork, read_fork
-from hf_muloco.open_run.protocol.records import Decision, read_entry, snapshot_key
+from hf_muloco.open_run.protocol.records import LogEntry, read_entry, snapshot_key
 from hf_muloco.open_run.protocol.snapshots import KINDS
-from hf_muloco.open_run.situation import read_situation
+from hf_muloco.open_run.situation import read_run_state
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.storage.errors import StoreError
 
@@ -31,7 +31,7 @@ class GlobalState:
     weights: dict[str, Tensor]
     momentum: dict[str, Tensor]
     buffers: dict[str, Tensor]
-    entry: Decision
+    entry: LogEntry
 
 
 def read_state(store: Store, step: int | None = None, prefers_best: bool = False) -> GlobalState:
@@ -50,7 +50,7 @@ def read_state(store: Store, step: int | None = None, prefers_best: bool = False
             f"The run in {store.address} was coded by {theirs}, but {config.compression!r} is {ours} here."
         )
     require_same_decoding(store, run, settings.compressor, torch.device("cpu"))
-    until = None if step is None else read_entry(store, read_situation(store).kept_point(step).round)
+    until = None if step is None else read_entry(store, read_run_state(store).kept_point(step).round)
     follower, state = _follower(store, run, settings, given["num_workers"], config.max_steps)
     follower.averages_buffers = bool(given.get("average_buffers") or given["own_data"])
     follower.catch_up(follower.give_up, until)
@@ -86,7 +86,7 @@ def _read_fork(store: Store, fork: Fork, step: int | None) -> GlobalState:
     follower, state = _follower(store, fork.definition, OuterSettings(0.0, 0.0, FragmentSchedule(1)), 1, 1)
     if problem := follower.read_weights(fork.snapshot, KINDS):
         follower.give_up(problem)
-    entry = Decision(step=fork.snapshot.step, tokens=fork.tokens)
+    entry = LogEntry(step=fork.snapshot.step, tokens=fork.tokens)
     return replace(state, buffers=follower.buffers, entry=entry)
 
 
@@ -101,5 +101,5 @@ def _follower(
     outer.local = [outer.weights]
     follower = Follower(outer, empty, ControlGroup(), store, seats, max_steps, few_parts=run.get("few_parts", True))
     weights, momentum = (dict(zip(run["tensors"], each, strict=True)) for each in (outer.weights, outer.velocity))
-    state = GlobalState(weights, momentum, {}, Decision())
+    state = GlobalState(weights, momentum, {}, LogEntry())
     return follower, state

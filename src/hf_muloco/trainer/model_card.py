@@ -30,7 +30,7 @@ from hf_muloco.hub.cards import (
     result,
 )
 from hf_muloco.modeling import MuLoCoGemmaConfig
-from hf_muloco.open_run.protocol.standing import Amendment, Standing
+from hf_muloco.open_run.protocol.standing import Amendment, OrdersInForce
 from hf_muloco.open_run.protocol.wording import describe_amendments
 from hf_muloco.optim import Muon
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
@@ -108,7 +108,7 @@ def write_card(trainer: Trainer, progress: Progress, folder: Path, **details: st
 def _card_content(trainer: Trainer, progress: Progress, has_plot: bool, **overrides: Any) -> CardContent:
     step = progress.step
     args, model = trainer.args, trainer.model
-    amended = Standing(amendments=list(progress.amendments)).settings()
+    amended = OrdersInForce(amendments=list(progress.amendments)).settings()
     source = trainer.train_dataset.corpus.source if isinstance(trainer.train_dataset, TokenStream) else None
     given = {name: [value] if isinstance(value, str) else value for name, value in overrides.items() if value}
     data = ", ".join(given.get("dataset", ())) or (source.name if source else None)

@@ -31,7 +31,7 @@ from hf_muloco.open_run.protocol import evaluations, records
 from hf_muloco.open_run.protocol.definition import FIRST_EXAMPLES, STREAM, Definition, read_run, require_same
 from hf_muloco.open_run.protocol.evaluations import Evaluation
 from hf_muloco.open_run.protocol.length import Length
-from hf_muloco.open_run.protocol.standing import Amendment, Standing
+from hf_muloco.open_run.protocol.standing import Amendment, OrdersInForce
 from hf_muloco.open_run.protocol.wording import describe_amendments
 from hf_muloco.open_run.ranks import Interrupted
 from hf_muloco.open_run.seating import LEAVING_SECONDS
@@ -56,7 +56,7 @@ WARM_UP_STEPS = 10
 def fit_arguments(
     store: Store | None,
     run: Definition | None,
-    standing: Standing,
+    standing: OrdersInForce,
     args: MuLoCoTrainingArguments,
     until_done: contextlib.ExitStack,
 ) -> None:

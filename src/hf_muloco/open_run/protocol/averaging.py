@@ -11,7 +11,7 @@ from hf_muloco.distributed.buffers import Named
 from hf_muloco.open_run.protocol import buffers, judging, records
 from hf_muloco.open_run.protocol.member import LONGEST_POLL, SHORTEST_POLL, Reader
 from hf_muloco.open_run.protocol.nodes import Transfer
-from hf_muloco.open_run.protocol.records import Decision, Delta, Fault, FaultKind
+from hf_muloco.open_run.protocol.records import Delta, Fault, FaultKind, LogEntry
 from hf_muloco.open_run.protocol.wire import MIN_BYTES, Wire
 from hf_muloco.open_run.storage.errors import DamagedError
 from hf_muloco.open_run.storage.threads import Queue, Task
@@ -28,7 +28,7 @@ SLACK = 1.01
 
 
 class Result(NamedTuple):
-    decision: Decision
+    decision: LogEntry
     #: It holds the payloads of `keys_to_apply`.
     transfer: Transfer | None = None
     #: For each delta, its worker's buffers that differ from the run's.
@@ -40,7 +40,7 @@ def own_name(part: int) -> str:
     return f"own/{part}"
 
 
-def keys_to_apply(decision: Decision, wire: Wire, part: int) -> list[str]:
+def keys_to_apply(decision: LogEntry, wire: Wire, part: int) -> list[str]:
     """The mean's or, if there is no second stage, every delta's."""
     if wire.two_stage:
         return [records.mean_key(decision.round, decision.attempt, part)]
@@ -124,7 +124,7 @@ class Averaging:
         return len(self._fetched) > before
 
     def carry_out(
-        self, proposal: Decision, seat: int, is_overtaken: Callable[[], bool], absent: Callable[[], set[int]]
+        self, proposal: LogEntry, seat: int, is_overtaken: Callable[[], bool], absent: Callable[[], set[int]]
     ) -> list[int] | None:
         """Get and check all that `proposal` needs. Returns the checksums of the mean, or None if overtaken.
 
@@ -190,13 +190,13 @@ class Averaging:
                     self.store.sleep(min(self.poll_seconds(changed), max(turn - waited, 0) + SHORTEST_POLL))
         return [checked[part] for part in parts]
 
-    def _say_taking_over(self, proposal: Decision, reducers: list[int | None]) -> None:
+    def _say_taking_over(self, proposal: LogEntry, reducers: list[int | None]) -> None:
         names = ", ".join(delta.name for delta in proposal.deltas if delta.seat in reducers)
         logger.warning(
             "Round %d: this worker takes over %d late part(s) of the mean from %s.", self.number, len(reducers), names
         )
 
-    def read_back(self, proposal: Decision) -> bool:
+    def read_back(self, proposal: LogEntry) -> bool:
         """Start to read this worker's own objects, since no decision may rest on them unseen. True once all are in."""
         own = [delta for delta in proposal.deltas if self._key(delta, 0) in self._own and not self.wire.two_stage]
         wanted = {self._key(delta, part): part for delta in own for part in range(len(self.wire.parts))}
@@ -209,7 +209,7 @@ class Averaging:
                 raise UnusableError([judging.fault(delta, str(task.error or "it is missing")) for delta in own])
         return all(task and task.done for task in tasks)
 
-    def result(self, decision: Decision) -> Result:
+    def result(self, decision: LogEntry) -> Result:
         """Raises `DamagedError` if what the decision needs is pruned or damaged."""
         handed_in = list(map(self._buffers_of, decision.deltas))
         parts = range(len(self.wire.parts) if decision.deltas else 0)
@@ -237,7 +237,7 @@ class Averaging:
         except DamagedError as error:
             raise UnusableError([judging.fault(delta, str(error))]) from None
 
-    def _turn(self, proposal: Decision, reducer: int | None, seat: int) -> int:
+    def _turn(self, proposal: LogEntry, reducer: int | None, seat: int) -> int:
         order = proposal.reducers
         is_known = seat in order and reducer in order
         return min((order.index(seat) - order.index(reducer)) % len(order), TURNS) if is_known else TURNS  # type: ignore[arg-type]
@@ -264,17 +264,17 @@ class Averaging:
     def _key(self, delta: Delta, part: int) -> str:
         return records.delta_key(self.number, self.wire.homes[part], part, delta.seat, delta.term)
 
-    def _request(self, proposal: Decision, parts: Sequence[int]) -> None:
+    def _request(self, proposal: LogEntry, parts: Sequence[int]) -> None:
         for part in parts:
             for delta in proposal.deltas:
                 self._fetch(self._key(delta, part), part)
 
-    def _release(self, proposal: Decision, part: int) -> None:
+    def _release(self, proposal: LogEntry, part: int) -> None:
         """Let go of the deltas' payloads for a part whose mean is made."""
         keys = [self._key(delta, part) for delta in proposal.deltas]
         self.transfer.drop(part, [key for key in keys if self._fetched.pop(key, None)])
 
-    def _await_deltas(self, proposal: Decision, part: int) -> list[str]:
+    def _await_deltas(self, proposal: LogEntry, part: int) -> list[str]:
         """Returns their keys."""
         faults = []
         for delta in proposal.deltas:
@@ -286,12 +286,12 @@ class Averaging:
             raise UnusableError(faults)
         return [self._key(delta, part) for delta in proposal.deltas]
 
-    def _check_deltas(self, proposal: Decision, part: int) -> None:
+    def _check_deltas(self, proposal: LogEntry, part: int) -> None:
         keys = self._await_deltas(proposal, part)
         norms, self._norms[part] = self.transfer.at(part).measure(part, keys, proposal.weights)
         _require_declared_norms(proposal, norms)
 
-    def _reduce(self, proposal: Decision, part: int) -> None:
+    def _reduce(self, proposal: LogEntry, part: int) -> None:
         keys, key = self._await_deltas(proposal, part), records.mean_key(self.number, proposal.attempt, part)
         for_feedback = (proposal.fragment, _largest_norm(proposal), sorted(proposal.frozen))
         norms = self.transfer.at(part).reduce(key, part, keys, proposal.weights, *for_feedback)
@@ -300,7 +300,7 @@ class Averaging:
         self._fetched[key] = self._submit(self._uploads, part, "publish", key, part)
         self._unread[key] = part
 
-    def _check_mean(self, proposal: Decision, part: int) -> int:
+    def _check_mean(self, proposal: LogEntry, part: int) -> int:
         key = records.mean_key(self.number, proposal.attempt, part)
         try:
             number = self._await(key, part)
@@ -312,11 +312,11 @@ class Averaging:
         return number
 
 
-def _largest_norm(proposal: Decision) -> float:
+def _largest_norm(proposal: LogEntry) -> float:
     return max(delta.norm or 0.0 for delta in proposal.deltas)
 
 
-def _require_declared_norms(proposal: Decision, norms: Sequence[float]) -> None:
+def _require_declared_norms(proposal: LogEntry, norms: Sequence[float]) -> None:
     """`norms` are those of one part of each delta."""
     faults = []
     for delta, norm in zip(proposal.deltas, norms, strict=True):

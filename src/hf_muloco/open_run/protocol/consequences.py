@@ -8,12 +8,12 @@ from dataclasses import replace
 from hf_muloco.data import slices
 from hf_muloco.open_run.protocol import divergence, keeping
 from hf_muloco.open_run.protocol.member import Rules
-from hf_muloco.open_run.protocol.records import Decision, Place
+from hf_muloco.open_run.protocol.records import LogEntry, Place
 from hf_muloco.open_run.protocol.standing import Pause
 from hf_muloco.open_run.protocol.timetable import Timetable
 
 
-def complete(previous: Decision, proposal: Decision, timetable: Timetable, rules: Rules, seats: int) -> Decision:
+def complete(previous: LogEntry, proposal: LogEntry, timetable: Timetable, rules: Rules, seats: int) -> LogEntry:
     """`seats` are those of this round."""
     standing = proposal.standing
     kept = keeping.with_snapshots(proposal.kept, standing, (each for d in proposal.deltas for each in d.snapshots))
@@ -33,7 +33,7 @@ def complete(previous: Decision, proposal: Decision, timetable: Timetable, rules
     return proposal if rules.own_data else dealt_anew(proposal, seats, standing.seats(proposal.step, seats), mixture)
 
 
-def dealt_anew(decision: Decision, before: int, seats: int, mixture: dict[str, float] | None) -> Decision:
+def dealt_anew(decision: LogEntry, before: int, seats: int, mixture: dict[str, float] | None) -> LogEntry:
     """With the data of `before` seats dealt to `seats`, and with the weights of `mixture` if there is one."""
     if seats == before and not mixture:
         return decision

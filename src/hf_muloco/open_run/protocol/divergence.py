@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from hf_muloco.open_run.protocol import judging
 from hf_muloco.open_run.protocol.guard import REMEMBERED_ROUNDS
-from hf_muloco.open_run.protocol.records import Decision, Delta, FaultKind, Trend
+from hf_muloco.open_run.protocol.records import Delta, FaultKind, LogEntry, Trend
 
 # Nothing is unusual before a worker has had this many rounds. A loss must then stay high for the second number.
 SETTLING_ROUNDS, HIGH_ROUNDS = 4, 2
@@ -27,7 +27,7 @@ class Divergence(NamedTuple):
     good_round: int
 
 
-def follow_losses(previous: Decision, decision: Decision) -> dict[str, Trend]:
+def follow_losses(previous: LogEntry, decision: LogEntry) -> dict[str, Trend]:
     trends = {
         name: each
         for name, each in previous.trends.items()
@@ -73,12 +73,12 @@ def _short(value: float) -> float:
     return float(f"{value:.4g}")
 
 
-def find(previous: Decision, decision: Decision, growth: float) -> Divergence | None:
+def find(previous: LogEntry, decision: LogEntry, growth: float) -> Divergence | None:
     """`decision` has its trends. `growth` is how many times longer its round was than the one before."""
     return _of_losses(decision) or _of_norms(previous, decision, growth) or _of_faults(previous, decision)
 
 
-def _of_losses(decision: Decision) -> Divergence | None:
+def _of_losses(decision: LogEntry) -> Divergence | None:
     trends = [decision.trends[delta.name] for delta in decision.deltas if delta.loss]
     high = [each for each in trends if each.high_rounds >= HIGH_ROUNDS]
     if 2 * len(high) <= len(trends):
@@ -88,7 +88,7 @@ def _of_losses(decision: Decision) -> Divergence | None:
     return Divergence(f"its loss has risen from {before:.3g} to {now:.3g}", min(each.good_round for each in high) - 1)
 
 
-def _of_norms(previous: Decision, decision: Decision, growth: float) -> Divergence | None:
+def _of_norms(previous: LogEntry, decision: LogEntry, growth: float) -> Divergence | None:
     usual = judging.usual_norm(previous, decision.fragment)
     if not (usual and decision.deltas and previous.deltas) or decision.round < SETTLING_ROUNDS:
         return None
@@ -110,10 +110,10 @@ def _mean_rate(deltas: Sequence[Delta]) -> float | None:
     return statistics.fmean(rates) if rates else None
 
 
-def _of_faults(previous: Decision, decision: Decision) -> Divergence | None:
+def _of_faults(previous: LogEntry, decision: LogEntry) -> Divergence | None:
     """A lone worker whose deltas are not finite is not told from its run, and stops by itself."""
 
-    def is_broken(entry: Decision) -> bool:
+    def is_broken(entry: LogEntry) -> bool:
         stops = [fault.kind for fault in entry.left_out] == [FaultKind.NON_FINITE]
         return bool(not entry.deltas and entry.left_out and all(f.breaks_weights for f in entry.left_out) and not stops)
 

@@ -10,7 +10,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 from hf_muloco.open_run.protocol import records
-from hf_muloco.open_run.protocol.standing import Standing
+from hf_muloco.open_run.protocol.standing import OrdersInForce
 from hf_muloco.open_run.storage.client import Store
 
 EVALUATION_KEY = re.compile(r"evaluations/(\d{8})(?:/(\d+)-(\d+))?\.json")
@@ -97,7 +97,7 @@ def read_sites(store: Store, keys: Iterable[str]) -> list[Evaluation]:
 
 
 def newest_ranking(
-    store: Store, standing: Standing, keys: Iterable[str] | None = None, before: float = float("inf")
+    store: Store, standing: OrdersInForce, keys: Iterable[str] | None = None, before: float = float("inf")
 ) -> Ranking:
     """An empty one if there is none. Raises if it is damaged, since an older one may name other weights as the best.
 

@@ -16,8 +16,8 @@ from hf_muloco.open_run.protocol.definition import (
     timetable_of,
 )
 from hf_muloco.open_run.protocol.rates import OF_THE_RATE
-from hf_muloco.open_run.protocol.records import Decision, Place, Snapshot
-from hf_muloco.open_run.protocol.standing import Amendment, Standing
+from hf_muloco.open_run.protocol.records import LogEntry, Place, Snapshot
+from hf_muloco.open_run.protocol.standing import Amendment, OrdersInForce
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.storage.errors import StoreError
 
@@ -69,7 +69,7 @@ def require_fit(store: Store, fork: Fork, ours: Definition) -> None:
     current["the order of the trainable tensors"] = compatibility.digest({"names": list(ours["tensors"])})[:16]
     if changed := compatibility.differences(saved, current, "{name} is {current!r} here and {saved!r} in the fork"):
         raise StoreError(f"Cannot begin the fork in {store.address}: {changed}. A fork keeps the model.")
-    amended = Standing(amendments=_inherited(fork, ours)).settings()
+    amended = OrdersInForce(amendments=_inherited(fork, ours)).settings()
     if 0 < (max_steps := amended.get("max_steps", ours["settings"]["max_steps"])) < fork.snapshot.step:
         raise StoreError(f"The fork in {store.address} is at step {fork.snapshot.step}, beyond max_steps={max_steps}.")
 
@@ -98,15 +98,15 @@ def begin_log(store: Store, run: Definition) -> None:
     records.write(store, records.log_key(FIRST_ROUND), entry)
 
 
-def first_entry(store: Store, fork: Fork, run: Definition) -> Decision:
-    step, standing = fork.snapshot.step, Standing(amendments=_inherited(fork, run))
+def first_entry(store: Store, fork: Fork, run: Definition) -> LogEntry:
+    step, standing = fork.snapshot.step, OrdersInForce(amendments=_inherited(fork, run))
     first_seats, continues = run["settings"]["num_workers"], run["continues_data"]
-    start = Decision(step=step, tokens=fork.tokens, resting=fork.places if continues else [])
+    start = LogEntry(step=step, tokens=fork.tokens, resting=fork.places if continues else [])
     lines = [
         f"The run begins at step {step:,} of another, and its data {'goes on' if continues else 'starts at the top'}."
     ]
     entry = orders.entry(
-        orders.Situation(run, Decision(), snapshots=[fork.snapshot.point]), "fork", lines, standing, start
+        orders.RunState(run, LogEntry(), snapshots=[fork.snapshot.point]), "fork", lines, standing, start
     )
     timetable = timetable_of(run).under(entry.standing)
     if step > timetable.max_steps:

@@ -15,7 +15,7 @@ import numpy as np
 
 from hf_muloco.open_run.protocol import signs
 from hf_muloco.open_run.protocol.judging import fault, is_beyond_its_steps, norm_beside, whole_round_norm
-from hf_muloco.open_run.protocol.records import Conduct, Decision, Delta, Fault, FaultKind
+from hf_muloco.open_run.protocol.records import Delta, Fault, FaultKind, LogEntry, StrikeRecord
 
 # A worker is named at this many strikes, and left out at the next number of conclusive ones. The last is the most.
 NAMED, LEFT_OUT, MOST_STRIKES = 2, 3, 5
@@ -77,10 +77,10 @@ class Finding(NamedTuple):
 class Judgement(NamedTuple):
     deltas: list[Delta]
     left_out: list[Fault]
-    conduct: dict[str, Conduct]
+    conduct: dict[str, StrikeRecord]
 
 
-def judge(deltas: Sequence[Delta], previous: Decision, usual: float, acts: bool) -> Judgement:
+def judge(deltas: Sequence[Delta], previous: LogEntry, usual: float, acts: bool) -> Judgement:
     """For the finite deltas of the round after `previous`. `usual` is the norm of earlier rounds.
 
     Unless it `acts`, it only names workers.
@@ -93,13 +93,15 @@ def judge(deltas: Sequence[Delta], previous: Decision, usual: float, acts: bool)
     for place, agreement in enumerate(_agreements(deltas, trusted)):
         delta = replace(plain[place], agrees=plain[place].own_data and agreement is not None and agreement.holds)
         others = [each for n, each in enumerate(plain) if n != place and trusted[n]]
-        before = result.conduct.pop(delta.name, None) or Conduct(number, None, 0.0, 0, 0, "")
+        before = result.conduct.pop(delta.name, None) or StrikeRecord(number, None, 0.0, 0, 0, "")
         bounded, finding = _examine(delta, others, agreement, usual, previous)
         is_conclusive = finding is not None and finding.is_conclusive
         strikes, conclusive = _counted(before.strikes, finding is not None), _counted(before.conclusive, is_conclusive)
         if strikes:
             reason = finding.reason if finding else before.reason
-            result.conduct[delta.name] = Conduct(number, delta.loss, delta.norm or 0.0, strikes, conclusive, reason)
+            result.conduct[delta.name] = StrikeRecord(
+                number, delta.loss, delta.norm or 0.0, strikes, conclusive, reason
+            )
         if acts and finding and conclusive >= LEFT_OUT:
             result.left_out.append(fault(delta, f"it stays wrong: {finding.reason}", FaultKind.STAYS_WRONG))
         else:
@@ -111,12 +113,12 @@ def _counted(strikes: int, is_wrong: bool) -> int:
     return min(strikes + 1, MOST_STRIKES) if is_wrong else max(strikes - 1, 0)
 
 
-def is_named(conduct: Conduct | None) -> bool:
+def is_named(conduct: StrikeRecord | None) -> bool:
     return conduct is not None and conduct.strikes >= NAMED
 
 
 def _examine(
-    delta: Delta, others: Sequence[Delta], agreement: Agreement | None, usual: float, previous: Decision
+    delta: Delta, others: Sequence[Delta], agreement: Agreement | None, usual: float, previous: LogEntry
 ) -> tuple[Delta, Finding | None]:
     """The delta within its bounds, and the weightiest thing that is wrong with it."""
     if not others:
@@ -130,7 +132,7 @@ def _examine(
     # A worker that has a reward or a fresh optimizer, among others that do not, goes its own way. So does the reverse.
     is_apart = own > ALIKE_RATIO * norm or ALIKE_RATIO * whole_round_norm(delta) < min(map(whole_round_norm, others))
     is_apart |= any(each.loss == 0 for each in (delta, *others))
-    if (not is_apart or is_beyond_its_steps(delta)) and (reason := _is_astray(delta, others, agreement)):
+    if (not is_apart or is_beyond_its_steps(delta)) and (reason := _disagrees_with_peers(delta, others, agreement)):
         is_conclusive = is_comparable or _has_turned(delta, others, agreement, previous, is_suspect)
         findings.append(Finding(reason + ", which its own data may explain" * (not is_conclusive), is_conclusive))
         # One round without agreement may be chance, and must then leave a large batch its weight.
@@ -159,7 +161,7 @@ def _examine(
 
 
 def _has_turned(
-    delta: Delta, others: Sequence[Delta], agreement: Agreement | None, previous: Decision, is_suspect: bool
+    delta: Delta, others: Sequence[Delta], agreement: Agreement | None, previous: LogEntry, is_suspect: bool
 ) -> bool:
     """Whether a site has gone from agreeing with the others to mirroring them, while its loss is like theirs.
 
@@ -188,7 +190,7 @@ def _has_high_loss(delta: Delta, others: Sequence[Delta], share: float = LOSS_SH
     return f"its loss is {delta.loss:.3g}, and the others' {statistics.median_high(losses):.3g}"
 
 
-def _is_astray(delta: Delta, others: Sequence[Delta], agreement: Agreement | None) -> str | None:
+def _disagrees_with_peers(delta: Delta, others: Sequence[Delta], agreement: Agreement | None) -> str | None:
     if agreement is None or not agreement.falls_short:
         return None
     if agreement.is_opposed:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from hf_muloco.open_run.protocol.records import Decision, Delta, Fault, FaultKind
+from hf_muloco.open_run.protocol.records import Delta, Fault, FaultKind, LogEntry
 from hf_muloco.open_run.protocol.timetable import Timetable
 
 # A delta is left out if its norm is this many times that of the others and of the rounds before, and more than its
@@ -74,20 +74,20 @@ def reject_outliers(deltas: Sequence[Delta], usual: float, weights_norm: float) 
     return sorted(counted, key=lambda delta: delta.seat), faults
 
 
-def usual_norm(previous: Decision, fragment: int) -> float:
+def usual_norm(previous: LogEntry, fragment: int) -> float:
     return previous.usual_norms[fragment] if fragment < len(previous.usual_norms) else 0.0
 
 
 def propose(
-    previous: Decision,
+    previous: LogEntry,
     timetable: Timetable,
     attempt: int,
     deltas: list[Delta],
     faults: list[Fault],
     present: Collection[int],
-) -> Decision:
+) -> LogEntry:
     """The step after `previous` with these `deltas`. Those from the seats that are `present` share the work."""
-    number, moved = previous.round + 1, Decision(deltas=deltas).places
+    number, moved = previous.round + 1, LogEntry(deltas=deltas).places
     fragment, votes = timetable.fragment(number), Counter(delta.digest for delta in deltas).most_common(2)
     digest = votes[0][0] if votes else ""
     staying = [delta for delta in deltas if delta.seat in present]
@@ -106,7 +106,7 @@ def propose(
     norms = [usual_norm(previous, each) for each in range(timetable.schedule.num_fragments)]
     if deltas:
         norms[fragment] = max(MEMORY * norms[fragment], statistics.median_low(map(whole_round_norm, deltas)))
-    return Decision(
+    return LogEntry(
         round=number,
         step=timetable.step(number),
         fragment=fragment,
@@ -125,9 +125,9 @@ def propose(
     )
 
 
-def end_after(previous: Decision, writer: int) -> Decision:
+def end_after(previous: LogEntry, writer: int) -> LogEntry:
     """The decision that stops the run early, with the weights that `previous` left."""
-    return Decision(
+    return LogEntry(
         round=previous.round + 1,
         step=previous.step,
         resting=list(previous.places.values()),

@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from hf_muloco.open_run.protocol.standing import Kept, Pin, Point, Standing
+from hf_muloco.open_run.protocol.standing import Kept, OrdersInForce, Pin, Point
 
 # A joiner that finds the newest snapshot damaged can still start from the one before.
 NEWEST = 2
 
 
-def with_snapshots(kept: Kept, standing: Standing, found: Iterable[Point]) -> Kept:
+def with_snapshots(kept: Kept, standing: OrdersInForce, found: Iterable[Point]) -> Kept:
     """Take in those of the whole snapshots `found` that the log does not know yet."""
     if not (new := sorted({each for each in found if each.round >= kept.unknown_from})):
         return kept
@@ -24,13 +24,13 @@ def with_snapshots(kept: Kept, standing: Standing, found: Iterable[Point]) -> Ke
     return replace(kept, pins=pins)
 
 
-def base_of(kept: Kept, standing: Standing, number: int) -> int:
+def base_of(kept: Kept, standing: OrdersInForce, number: int) -> int:
     """The newest snapshot from which the weights of the entry `number` can be replayed."""
     usable = (each.round for each in kept.snapshots if each.round <= number and not standing.abandons(each.round))
     return max(usable, default=0)
 
 
-def with_pin(kept: Kept, standing: Standing, point: Point) -> Kept:
+def with_pin(kept: Kept, standing: OrdersInForce, point: Point) -> Kept:
     if any(each.point == point and not each.by_rewind for each in kept.pins):
         return kept
     return replace(kept, pins=[*kept.pins, Pin(point, base_of(kept, standing, point.round))])
@@ -41,7 +41,7 @@ def is_pinned(kept: Kept, number: int) -> bool:
     return any(each.base <= number <= each.point.round for each in kept.pins)
 
 
-def thinned(kept: Kept, standing: Standing, older: int) -> Kept:
+def thinned(kept: Kept, standing: OrdersInForce, older: int) -> Kept:
     """With the pinned snapshots, the newest, and up to `older` more that lie ever further apart."""
     current = [each.round for each in kept.snapshots if not standing.abandons(each.round)]
     spare = [number for number in current[:-NEWEST] if not is_pinned(kept, number)]

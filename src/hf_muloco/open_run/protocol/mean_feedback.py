@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hf_muloco.diloco.coding import PartCodec
 from hf_muloco.open_run.protocol import judging, records
-from hf_muloco.open_run.protocol.records import Decision
+from hf_muloco.open_run.protocol.records import LogEntry
 from hf_muloco.open_run.storage.spool import Spool
 
 # A residual this many times the largest delta is left out, so that the mean is never taken for a faulty one.
@@ -39,7 +39,7 @@ class PartFeedback:
                 torch.zero_(rows)
         mean.add_(carried)
 
-    def replace(self, decision: Decision, lost: Callable[[str], Tensor | None]) -> None:
+    def replace(self, decision: LogEntry, lost: Callable[[str], Tensor | None]) -> None:
         """After a round. `lost` has a residual for the key of each part of the mean that this node has made."""
         if not decision.deltas:
             return

@@ -7,7 +7,7 @@ from typing import Any
 from hf_muloco.diloco.config import SAFEGUARDS, DiLoCoConfig
 from hf_muloco.open_run.protocol import records
 from hf_muloco.open_run.protocol.nodes import Nodes
-from hf_muloco.open_run.protocol.records import Decision
+from hf_muloco.open_run.protocol.records import LogEntry
 from hf_muloco.open_run.protocol.seats import OwnSeat
 from hf_muloco.open_run.protocol.timetable import Timetable
 from hf_muloco.open_run.protocol.wire import Wire
@@ -65,8 +65,8 @@ class Reader:
     wires: Sequence[Wire]
     nodes: Nodes
 
-    def decision(self, number: int) -> Decision | None:
-        found = records.read(self.store, records.log_key(number), Decision) if number else Decision()
+    def decision(self, number: int) -> LogEntry | None:
+        found = records.read(self.store, records.log_key(number), LogEntry) if number else LogEntry()
         if found and number and not self.fits(found, number):
             raise DamagedError(f"{records.log_key(number)} is not a decision for that round")
         return found
@@ -74,7 +74,7 @@ class Reader:
     def is_decided(self, number: int) -> bool:
         return self.store.exists(records.log_key(number))
 
-    def fits(self, decision: Decision, number: int) -> bool:
+    def fits(self, decision: LogEntry, number: int) -> bool:
         if decision.order:
             return (decision.round, decision.point, decision.deltas) == (number, decision.standing.origin, [])
         timetable = self.timetable.under(decision.standing)

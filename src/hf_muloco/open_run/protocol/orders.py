@@ -9,9 +9,9 @@ from hf_muloco.diloco.config import SAFEGUARDS
 from hf_muloco.open_run.protocol import keeping
 from hf_muloco.open_run.protocol.consequences import dealt_anew
 from hf_muloco.open_run.protocol.definition import Definition, timetable_of
-from hf_muloco.open_run.protocol.records import Decision, log_key
+from hf_muloco.open_run.protocol.records import LogEntry, log_key
 from hf_muloco.open_run.protocol.seats import Holder
-from hf_muloco.open_run.protocol.standing import Amendment, Kept, Order, Pause, Pin, Point, Rewind, Standing
+from hf_muloco.open_run.protocol.standing import Amendment, Kept, Order, OrdersInForce, Pause, Pin, Point, Rewind
 from hf_muloco.open_run.protocol.timetable import Timetable
 from hf_muloco.open_run.protocol.wording import describe_value
 from hf_muloco.open_run.storage.errors import StoreError
@@ -23,11 +23,11 @@ OF_THE_MACHINES = ("num_workers", *AT_ONCE)
 
 
 @dataclass(frozen=True)
-class Situation:
+class RunState:
     """How the run stands when an order is given."""
 
     run: Definition
-    last: Decision
+    last: LogEntry
     holders: Sequence[Holder] = ()
     #: The whole snapshots in the store, and the first weights of a mixture that can be amended.
     snapshots: Sequence[Point] = ()
@@ -45,7 +45,7 @@ class Situation:
         return range(self.last.round + 1, self.next_number)
 
     @property
-    def standing(self) -> Standing:
+    def standing(self) -> OrdersInForce:
         return self.last.standing
 
     @property
@@ -114,7 +114,9 @@ class Situation:
         raise StoreError(f"The store has not kept step {step}. It has the steps {steps}.")
 
 
-def entry(now: Situation, kind: str, lines: list[str], standing: Standing, source: Decision | None = None) -> Decision:
+def entry(
+    now: RunState, kind: str, lines: list[str], standing: OrdersInForce, source: LogEntry | None = None
+) -> LogEntry:
     """The next entry, with the weights of the entry `source`, which by default is the last."""
     source, number, planned = source or now.last, now.next_number, timetable_of(now.run)
     standing = replace(standing, orders=[*now.standing.orders, number], origin=Point(number, source.step))
@@ -122,7 +124,7 @@ def entry(now: Situation, kind: str, lines: list[str], standing: Standing, sourc
     # At the last step, there may have been closing rounds beyond those of the schedule.
     is_closing = source.step == before.max_steps == after.max_steps and not source.ends_run
     exchanges = before.exchange(source.round) if is_closing else after.schedule.count(source.step)
-    return Decision(
+    return LogEntry(
         round=number,
         step=source.step,
         resting=list(source.places.values()),
@@ -137,7 +139,7 @@ def entry(now: Situation, kind: str, lines: list[str], standing: Standing, sourc
     )
 
 
-def amend(now: Situation, changes: dict[str, Any], lines: list[str]) -> Decision:
+def amend(now: RunState, changes: dict[str, Any], lines: list[str]) -> LogEntry:
     """`changes` have been checked."""
     step, waits = now.next_free_step, not changes.keys() <= set(AT_ONCE)
     standing = replace(now.standing, amendments=[*now.standing.amendments, Amendment(step, changes)])
@@ -149,7 +151,7 @@ def amend(now: Situation, changes: dict[str, Any], lines: list[str]) -> Decision
     return _with_data_for(now, decision, now.seats, changes.get("mixture"))
 
 
-def _with_data_for(now: Situation, decision: Decision, seats: int, mixture: dict[str, float] | None) -> Decision:
+def _with_data_for(now: RunState, decision: LogEntry, seats: int, mixture: dict[str, float] | None) -> LogEntry:
     """`seats` are those that its data positions are for."""
     if now.first_settings["own_data"]:
         return decision
@@ -158,7 +160,7 @@ def _with_data_for(now: Situation, decision: Decision, seats: int, mixture: dict
     )
 
 
-def pause(now: Situation, exit: bool) -> Decision | str:
+def pause(now: RunState, exit: bool) -> LogEntry | str:
     if now.is_finished:
         raise StoreError("The run is finished, so there is nothing to pause.")
     # A round that lacks workers would never end, so it is not waited for.
@@ -175,7 +177,7 @@ def pause(now: Situation, exit: bool) -> Decision | str:
     return replace(decision, trends={}) if now.standing.pause else decision
 
 
-def unpause(now: Situation) -> Decision | str:
+def unpause(now: RunState) -> LogEntry | str:
     if now.standing.pause is None:
         return "The run is not paused."
     lines = [f"The run goes on from step {now.last.step:,}."] + ["Start its workers again."] * (not now.present)
@@ -183,7 +185,7 @@ def unpause(now: Situation) -> Decision | str:
     return replace(decision, trends={}) if now.standing.pause.reason else decision
 
 
-def evict(now: Situation, name: str, undo: bool) -> Decision | str:
+def evict(now: RunState, name: str, undo: bool) -> LogEntry | str:
     evicted = now.standing.evicted
     if undo and name not in evicted:
         raise StoreError(f"No worker named {name!r} is evicted. Evicted are: {', '.join(evicted) or 'none'}.")
@@ -202,7 +204,7 @@ def evict(now: Situation, name: str, undo: bool) -> Decision | str:
     return entry(now, "evict", lines, replace(now.standing, evicted=[*evicted, name]))
 
 
-def pin(now: Situation) -> Decision | str:
+def pin(now: RunState) -> LogEntry | str:
     step, kept = now.last.step, now.kept
     if not kept.snapshots:
         raise StoreError("The store has no whole snapshot, so nothing can be pinned.")
@@ -212,7 +214,7 @@ def pin(now: Situation) -> Decision | str:
     return replace(decision, kept=keeping.with_pin(kept, now.standing, now.last.point))
 
 
-def release(now: Situation, steps: Sequence[int], abandoned: bool) -> Decision | str:
+def release(now: RunState, steps: Sequence[int], abandoned: bool) -> LogEntry | str:
     kept = now.kept
     # A release that was killed after its entry is repeated to finish its deletions.
     steps = [step for step in steps if not (now.last.order and step in now.last.order.released)]
@@ -235,16 +237,16 @@ def release(now: Situation, steps: Sequence[int], abandoned: bool) -> Decision |
     return replace(decision, kept=kept, order=replace(decision.order, released=[pin.point.step for pin in released]))
 
 
-def rewind(now: Situation, target: Decision, skip_data: bool) -> Decision:
+def rewind(now: RunState, target: LogEntry, skip_data: bool) -> LogEntry:
     last, kept, then = now.last, now.kept, target.standing
     amendments = [each for each in then.amendments if each.step < target.step]
-    restored = now.first_settings | Standing(amendments=amendments).settings()
+    restored = now.first_settings | OrdersInForce(amendments=amendments).settings()
     if machines := {name: now.settings[name] for name in OF_THE_MACHINES if now.settings[name] != restored[name]}:
         amendments.append(Amendment(target.step, machines))
     # An operator's pause holds, so that the run can be amended before it goes on. The run's own has served its end.
     held = Pause(target.step, own.exit) if (own := now.standing.pause) and not own.reason else None
     rewinds = [*then.rewinds, Rewind(target.point, now.next_number)]
-    standing = Standing(amendments=amendments, evicted=now.standing.evicted, pause=held, rewinds=rewinds)
+    standing = OrdersInForce(amendments=amendments, evicted=now.standing.evicted, pause=held, rewinds=rewinds)
     lines = [
         f"The weights, the outer momentum{' and the schedule' if skip_data else ', the schedule and the data'} go "
         f"back from step {last.step:,} to step {target.step:,}." + " The data stays where it is." * skip_data

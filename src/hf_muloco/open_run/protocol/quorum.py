@@ -17,7 +17,7 @@ def least_share(finished: Sequence[float], unfinished: Sequence[float], patience
     return max(0.0, (wanted - sum(finished)) / sum(unfinished))
 
 
-def share_owed(
+def required_step_fraction(
     holders: Mapping[int, Holder],
     finished: Collection[int],
     patience: float,

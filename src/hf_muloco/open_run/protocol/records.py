@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from hf_muloco import upgrade
 from hf_muloco.open_run.protocol import pages
-from hf_muloco.open_run.protocol.standing import Kept, Order, Point, Standing
+from hf_muloco.open_run.protocol.standing import Kept, Order, OrdersInForce, Point
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.storage.errors import DamagedError
 from hf_muloco.units import printable
@@ -81,7 +81,7 @@ class Delta:
 
 
 @dataclass(frozen=True)
-class Conduct:
+class StrikeRecord:
     """What the guard holds against a worker."""
 
     #: The last round in which it handed in, and that delta's loss and norm.
@@ -148,7 +148,7 @@ class Place:
 
 
 @dataclass(frozen=True)
-class Decision:
+class LogEntry:
     """An entry of the log: one outer step, or an order. The defaults are the start of a run.
 
     An outer step is a proposal until it is in the log.
@@ -178,10 +178,10 @@ class Decision:
     ends_run: bool = False
     #: An order has no deltas either, and moves the weights only if it is a rewind.
     order: Order | None = None
-    standing: Standing = field(default_factory=Standing)
+    standing: OrdersInForce = field(default_factory=OrdersInForce)
     kept: Kept = field(default_factory=Kept)
     #: By worker's name. Only workers with strikes have a conduct.
-    conduct: dict[str, Conduct] = field(default_factory=dict)
+    conduct: dict[str, StrikeRecord] = field(default_factory=dict)
     trends: dict[str, Trend] = field(default_factory=dict)
     #: If the seats or the mixture change here, the data positions that take the place of all others.
     dealt: list[Place] = field(default_factory=list)
@@ -306,23 +306,23 @@ def log_end(store: Store) -> int:
     return max([0, *numbered(store, "log"), *numbered(store, "snapshots")])
 
 
-def read_entry(store: Store, number: int) -> Decision:
+def read_entry(store: Store, number: int) -> LogEntry:
     """One that the log is known to have had."""
-    if (found := read(store, log_key(number), Decision) if number else Decision()) is None:
+    if (found := read(store, log_key(number), LogEntry) if number else LogEntry()) is None:
         raise DamagedError(f"{log_key(number)} is missing")
     return found
 
 
-def newest_entry(store: Store) -> Decision:
+def newest_entry(store: Store) -> LogEntry:
     """The newest of the log that can be read, or the start of the run. `log_end` says whether it is the last."""
-    found = (read_all(store, [log_key(number)], Decision) for number in reversed(numbered(store, "log")))
-    return next((each[0] for each in found if each), Decision())
+    found = (read_all(store, [log_key(number)], LogEntry) for number in reversed(numbered(store, "log")))
+    return next((each[0] for each in found if each), LogEntry())
 
 
 def write(store: Store, key: str, record: object) -> bool:
     """Create-if-absent."""
     content = as_json(record)
-    for section, name in PAGED if isinstance(record, Decision) else ():
+    for section, name in PAGED if isinstance(record, LogEntry) else ():
         content[section][name] = pages.paged(store, content[section][name])
     return store.put_json(key, content)
 
@@ -330,7 +330,7 @@ def write(store: Store, key: str, record: object) -> bool:
 def read(store: Store, key: str, kind: type[Record]) -> Record | None:
     content = store.get_json(key)
     try:
-        content = upgrade.log_entry(content) if content and kind is Decision else content
+        content = upgrade.log_entry(content) if content and kind is LogEntry else content
         for section, name in PAGED:
             if content and section in content:
                 content[section][name] = pages.whole(store, content[section][name])

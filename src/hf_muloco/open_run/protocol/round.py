@@ -13,8 +13,8 @@ from hf_muloco.open_run.protocol import buffers, consequences, guard, judging, r
 from hf_muloco.open_run.protocol.averaging import Averaging, Result, UnusableError
 from hf_muloco.open_run.protocol.inbox import Header, Inbox
 from hf_muloco.open_run.protocol.member import POLL_LATENCIES, Member
-from hf_muloco.open_run.protocol.quorum import share_owed
-from hf_muloco.open_run.protocol.records import Decision, Delta, Fault
+from hf_muloco.open_run.protocol.quorum import required_step_fraction
+from hf_muloco.open_run.protocol.records import Delta, Fault, LogEntry
 from hf_muloco.open_run.protocol.seats import Holder
 from hf_muloco.open_run.storage.errors import DamagedError, StoreError
 from hf_muloco.open_run.storage.threads import PARALLEL_REQUESTS, Task
@@ -35,7 +35,7 @@ class Round:
     If an order has taken the number of an `earlier` round, the delta is the one that was sent for that.
     """
 
-    def __init__(self, member: Member, previous: Decision, sends: bool, earlier: "Round | None" = None) -> None:
+    def __init__(self, member: Member, previous: LogEntry, sends: bool, earlier: "Round | None" = None) -> None:
         self.member = member
         self.previous = previous
         self.number = previous.round + 1
@@ -70,7 +70,7 @@ class Round:
                     records.write(self.store, records.header_key(self.number, delta.seat, delta.term, whole), complete)
                 else:
                     # Even if that listing was wrong: this term's parts are written, and must not be written again.
-                    self.seat.renounce()
+                    self.seat.invalidate_claim()
             finally:
                 self.handed_in.set()
 
@@ -178,7 +178,7 @@ class Round:
         """Who is still waited for, once `min_workers` have handed in."""
         rules, waited = self.member.rules, self.threads.now() - self._enough_since
         finished = [seat for seat, header in handed.items() if header.whole]
-        needs_tokens = share_owed(holders, finished, rules.straggler_patience, rules.batch) > 0
+        needs_tokens = required_step_fraction(holders, finished, rules.straggler_patience, rules.batch) > 0
         by_state = {
             "training": True,
             "away": waited < rules.straggler_patience * self._seconds,
@@ -226,7 +226,7 @@ class Round:
         present = [seat for seat, header in handed.items() if (seat, header.term) in able]
         self._write_proposal(attempt, judged._replace(left_out=faults), present)
 
-    def _propose_again(self, attempt: int, proposal: Decision | None, faults: list[Fault]) -> None:
+    def _propose_again(self, attempt: int, proposal: LogEntry | None, faults: list[Fault]) -> None:
         if proposal is None:
             inbox = Inbox(self.store, self.number)
             holders = self.seat.view()
@@ -243,9 +243,9 @@ class Round:
         proposal = consequences.complete(previous, proposal, timetable, self.member.rules, self.seat.count)
         records.write(self.store, records.proposal_key(self.number, attempt), proposal)
 
-    def _read_proposal(self, attempt: int) -> Decision:
+    def _read_proposal(self, attempt: int) -> LogEntry:
         try:
-            proposal = records.read(self.store, records.proposal_key(self.number, attempt), Decision)
+            proposal = records.read(self.store, records.proposal_key(self.number, attempt), LogEntry)
         except DamagedError:
             proposal = None
         if proposal is None or proposal.attempt != attempt or not self.member.fits(proposal, self.number):
@@ -255,7 +255,7 @@ class Round:
     def _is_overtaken(self, attempt: int) -> bool:
         return Inbox(self.store, self.number).attempt != attempt or self.member.is_decided(self.number)
 
-    def _decide(self, proposal: Decision) -> Decision | None:
+    def _decide(self, proposal: LogEntry) -> LogEntry | None:
         """No decision may rest on an object that only its author has seen, from memory.
 
         So one reducer says that it has read all objects but its own, and another, which has read those too, decides.

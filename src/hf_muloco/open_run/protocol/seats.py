@@ -289,7 +289,7 @@ class OwnSeat(Seats):
         held = self.held
         return held is not None and held[0] in holders and holders[held[0]].claim.token == self._token
 
-    def renounce(self) -> None:
+    def invalidate_claim(self) -> None:
         """From now on the seat counts as lost, whatever the store shows, until one is taken again."""
         self._token = uuid.uuid4().hex
 

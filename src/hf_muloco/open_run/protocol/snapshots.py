@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 from hf_muloco.compression import make_compressor
 from hf_muloco.open_run.protocol import evaluations, keeping, records
-from hf_muloco.open_run.protocol.records import Decision, Snapshot
+from hf_muloco.open_run.protocol.records import LogEntry, Snapshot
 from hf_muloco.open_run.protocol.wire import Wire
 from hf_muloco.open_run.storage.client import Store
 from hf_muloco.open_run.storage.errors import DamagedError
@@ -58,7 +58,7 @@ def find(store: Store) -> list[Snapshot]:
 
 def _is_disowned(store: Store, snapshot: Snapshot) -> bool:
     with contextlib.suppress(DamagedError):
-        after = records.read(store, records.log_key(snapshot.round + 1), Decision)
+        after = records.read(store, records.log_key(snapshot.round + 1), LogEntry)
         return bool(after and after.digest and (after.tied or after.digest != snapshot.digest))
     return False
 
@@ -85,7 +85,7 @@ def find_whole(store: Store, wire: Wire) -> list[Snapshot]:
     return [snapshot for snapshot in recorded if not missing_files(snapshot, wire, listed)]
 
 
-def prune_snapshots(store: Store, wire: Wire, last: Decision) -> list[Snapshot]:
+def prune_snapshots(store: Store, wire: Wire, last: LogEntry) -> list[Snapshot]:
     """Keep what the entry `last` says, the newest whole snapshots with the rounds since, and the best weights.
 
     No later entry can need what it lets go of, so `last` may be out of date. The log itself stays: a late worker must

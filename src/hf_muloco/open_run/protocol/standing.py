@@ -60,7 +60,7 @@ class Rewind:
 
 
 @dataclass(frozen=True)
-class Standing:
+class OrdersInForce:
     """The orders in force. The defaults are those of a run that has had none."""
 
     #: The entries that are orders, abandoned ones included.

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field, replace
 
 from hf_muloco.open_run.protocol.inbox import Inbox
 from hf_muloco.open_run.protocol.member import LONGEST_POLL, POLL_SHARE, SHORTEST_POLL, Member
-from hf_muloco.open_run.protocol.quorum import least_share, share_owed
-from hf_muloco.open_run.protocol.records import Decision, Delta
+from hf_muloco.open_run.protocol.quorum import least_share, required_step_fraction
+from hf_muloco.open_run.protocol.records import Delta, LogEntry
 from hf_muloco.open_run.protocol.seats import Holder
 from hf_muloco.open_run.storage.errors import ClosedError
 
@@ -105,7 +105,7 @@ class StragglerMonitor:
         self._seen = None
         self.handed_in = handed_in or self.handed_in
 
-    def learn(self, decision: Decision, was_short: bool) -> None:
+    def learn(self, decision: LogEntry, was_short: bool) -> None:
         steps, rules = self.member.timetable.steps_in(decision.round), self.member.rules
         times = sorted(delta.seconds for delta in decision.deltas if delta.steps >= steps > 0)
         self._expected = times[rules.min_workers - 1] if was_short and len(times) >= rules.min_workers else math.inf
@@ -199,9 +199,11 @@ class StragglerMonitor:
         own = {seat: replace(holder, is_expected=True) for seat, holder in self._holders.items() if seat == held[0]}
         given = (self._holders | own, finished, member.rules.straggler_patience, member.rules.batch)
         for header in (each for each in inbox.headers if not each.whole and each.seat not in seen.cut_short):
-            if share_owed(*given, seen.cut_short) and isinstance(delta := header.read(member.store, ""), Delta):
+            if required_step_fraction(*given, seen.cut_short) and isinstance(
+                delta := header.read(member.store, ""), Delta
+            ):
                 seen.cut_short[header.seat] = delta.steps / max(1, self.member.timetable.steps_in(seen.number))
-        seen.owed = share_owed(*given, seen.cut_short)
+        seen.owed = required_step_fraction(*given, seen.cut_short)
         if seen.deadline == math.inf:
             found = max(finished.values(), key=lambda header: header.written).read(member.store, "")
             seconds = found.seconds if isinstance(found, Delta) else self.seconds

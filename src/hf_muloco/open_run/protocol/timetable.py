@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 from hf_muloco.diloco.schedule import FragmentSchedule
-from hf_muloco.open_run.protocol.records import Decision
-from hf_muloco.open_run.protocol.standing import Point, Standing
+from hf_muloco.open_run.protocol.records import LogEntry
+from hf_muloco.open_run.protocol.standing import OrdersInForce, Point
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Timetable:
     #: The one that the run began with, if this is another.
     planned: "Timetable | None" = None
 
-    def under(self, standing: Standing) -> "Timetable":
+    def under(self, standing: OrdersInForce) -> "Timetable":
         """The run's timetable while these orders are in force."""
         planned = self.planned or self
         if not standing.orders:
@@ -46,7 +46,7 @@ class Timetable:
     def last(self) -> int:
         return self.schedule.count(self.max_steps) + len(self.closing) - self.exchange(0)
 
-    def is_last(self, decision: Decision) -> bool:
+    def is_last(self, decision: LogEntry) -> bool:
         return decision.round == self.last or decision.ends_run
 
     def step(self, number: int) -> int:

@@ -5,12 +5,11 @@ from concurrent.futures import Future
 
 from torch import Tensor
 
-from hf_muloco.diloco.buckets import Span
-from hf_muloco.diloco.collectives import CollectiveExchange
-from hf_muloco.diloco.exchange import Work
-from hf_muloco.diloco.faults import FaultMonitor, Signal
-from hf_muloco.diloco.outer import Outcome, OuterSettings, OuterStep
-from hf_muloco.distributed.topology import Topology
+from hf_muloco.distributed.mesh import Topology
+from hf_muloco.method.codec import Span
+from hf_muloco.method.collective_exchange import CollectiveExchange
+from hf_muloco.method.exchange import FaultMonitor, Signal, Work
+from hf_muloco.method.outer_step import Outcome, OuterSettings, OuterStep
 
 
 class OuterOptimizer(OuterStep):

@@ -11,8 +11,7 @@ from transformers import Gemma3ForCausalLM, Qwen3Config, Qwen3ForCausalLM, Train
 from benchmarks.measure import DEVICE, TIMEOUT, now, on_ranks, report
 from benchmarks.training import QUIET, sequences
 from hf_muloco.devices import multiplies_bf16
-from hf_muloco.modeling.config import SIZE_FIELDS, MuLoCoGemmaConfig
-from hf_muloco.modeling.conversion import to_stock_config
+from hf_muloco.modeling.config import SIZE_FIELDS, MuLoCoGemmaConfig, to_stock_config
 from hf_muloco.modeling.model import MuLoCoGemmaForCausalLM
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.trainer import MuLoCoTrainer

@@ -14,7 +14,7 @@ import torch
 from benchmarks.measure import in_turns, on_ranks, peak_bytes, report
 from benchmarks.training import QUIET
 from hf_muloco.data import Corpus, TokenStream, load_tokenizer, open_source, train_tokenizer
-from hf_muloco.data.order import Cursor
+from hf_muloco.data.corpus import Cursor
 from hf_muloco.modeling.config import MuLoCoGemmaConfig
 from hf_muloco.modeling.model import MuLoCoGemmaForCausalLM
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments

@@ -15,8 +15,7 @@ from benchmarks.outer import disturb, model_tensors, outer_optimizer
 from benchmarks.training import QUIET, SMALL, Clock, sequences
 from hf_muloco.data import Corpus, PackedDataset, TokenStream, open_source, train_tokenizer
 from hf_muloco.evaluation.metric import score
-from hf_muloco.modeling.config import MuLoCoGemmaConfig
-from hf_muloco.modeling.conversion import convert_tensor, to_stock_config
+from hf_muloco.modeling.config import MuLoCoGemmaConfig, convert_tensor, to_stock_config
 from hf_muloco.modeling.model import MuLoCoGemmaForCausalLM
 from hf_muloco.scaling.planner import COMPRESSIONS
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments

@@ -8,7 +8,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, Qwen3Config, Qwen3For
 
 from benchmarks.measure import on_ranks, peak_bytes, report
 from benchmarks.training import QUIET
-from hf_muloco.experiments.pretrained import open_pretrained
+from hf_muloco.experiments.loading import open_pretrained
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 

@@ -10,8 +10,7 @@ from hf_muloco.devices import multiplies_bf16
 from hf_muloco.modeling.config import MuLoCoGemmaConfig
 from hf_muloco.modeling.model import MuLoCoGemmaForCausalLM
 from hf_muloco.optim import orthogonalize
-from hf_muloco.optim.muon import Muon
-from hf_muloco.optim.routing import route_parameters
+from hf_muloco.optim.muon import Muon, route_parameters
 
 RATE = 0.02
 

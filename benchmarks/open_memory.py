@@ -14,18 +14,16 @@ from torch.distributed.tensor import Shard, distribute_tensor
 from benchmarks.measure import join, on_ranks, report
 from benchmarks.outer import disturb
 from hf_muloco.compression import make_compressor
-from hf_muloco.diloco.exchange import Work
-from hf_muloco.diloco.faults import FaultMonitor
-from hf_muloco.diloco.outer import OuterSettings, OuterStep
-from hf_muloco.diloco.schedule import FragmentSchedule
-from hf_muloco.distributed.control_group import ControlGroup
-from hf_muloco.distributed.layout import Layout
-from hf_muloco.distributed.topology import Topology
+from hf_muloco.distributed.control import ControlGroup
+from hf_muloco.distributed.mesh import Layout, Topology
+from hf_muloco.method.exchange import FaultMonitor, Work
+from hf_muloco.method.outer_step import OuterSettings, OuterStep
+from hf_muloco.method.schedule import FragmentSchedule
 from hf_muloco.open_run.exchange import StoreExchange
-from hf_muloco.open_run.following import Follower
-from hf_muloco.open_run.protocol.member import Rules
-from hf_muloco.open_run.protocol.nodes import Uplinks
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.open_run.follower import Follower
+from hf_muloco.open_run.nodes import Uplinks
+from hf_muloco.protocol.liveness import Rules
+from hf_muloco.store.client import open_store
 
 #: Matrices of 4M entries. At both sizes a part is as large as it gets, or nearly.
 SHAPE, COUNTS, ROUNDS = (2048, 2048), (240, 24), 1

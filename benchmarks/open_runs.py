@@ -16,8 +16,8 @@ from typing import Any
 from benchmarks.measure import report
 from hf_muloco.compression import make_compressor
 from hf_muloco.experiments.recipes import load_recipe
-from hf_muloco.open_run.protocol import records
-from hf_muloco.scaling.traffic import open_run_costs
+from hf_muloco.protocol import records
+from hf_muloco.scaling.costs import open_run_costs
 from tests import tiny
 from tests.open_run import launches
 from tests.open_run.simulation import Plan, requests_in_a_round

@@ -19,7 +19,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.flop_counter import FlopCounterMode
 
-from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.mesh import Layout
 from hf_muloco.experiments.loading import empty_model
 from hf_muloco.modeling import loss, model
 from hf_muloco.modeling.compiling import compile_model

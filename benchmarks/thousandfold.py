@@ -8,7 +8,7 @@ import torch.distributed as dist
 
 from benchmarks import namespaces
 from benchmarks.measure import join
-from hf_muloco.distributed.control_group import all_ranks
+from hf_muloco.distributed.control import all_ranks
 from hf_muloco.distributed.transport import all_reduce_bytes
 from hf_muloco.experiments.recipes import load_recipe
 from hf_muloco.experiments.running import resolve_arguments, run_recipe

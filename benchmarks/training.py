@@ -7,10 +7,9 @@ import torch
 from transformers import Gemma3ForCausalLM, Trainer, TrainerCallback, TrainingArguments
 
 from benchmarks.measure import DEVICE, now, on_ranks, peak_bytes, report
-from hf_muloco.data.packing import to_example
+from hf_muloco.data.token_stream import to_example
 from hf_muloco.devices import multiplies_bf16
-from hf_muloco.modeling.config import MuLoCoGemmaConfig
-from hf_muloco.modeling.conversion import to_stock_config
+from hf_muloco.modeling.config import MuLoCoGemmaConfig, to_stock_config
 from hf_muloco.modeling.model import MuLoCoGemmaForCausalLM
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.trainer import MuLoCoTrainer

@@ -9,7 +9,7 @@ from transformers import GPT2Config, GPT2LMHeadModel
 from benchmarks.finetuning import arms, checks, runs, tables
 from benchmarks.finetuning.texts import SITES, Site
 from benchmarks.study.ledger import Ledger
-from hf_muloco.trainer.defaults import fine_tuning_outer_settings
+from hf_muloco.trainer.arguments import fine_tuning_outer_settings
 from tests.sizes import not_in_quick
 
 COMMON = {"lora": True, "searching": True, "seed": 1, "max_steps": 7, "learning_rate": 0.02}

@@ -11,26 +11,13 @@ from tests import tiny
 from tests.sizes import half_in_full
 
 SOURCE = Path(__file__).parents[1] / "src" / "hf_muloco"
-# A module imports only from its own layer and from earlier ones. The longest name that matches gives its layer.
-LAYERS = [
-    "charts cpu_loops devices disk lazy network packaged redaction registration units upgrade",
-    "optim compression modeling scaling.paper",
-    "distributed open_run.storage",
-    "diloco",
-    "data.errors data.records data.remote data.formats",
-    "data",
-    "checkpoint",
-    "open_run.protocol",
-    "open_run",
-    # These two choose between the exchanges.
-    "diloco.launch diloco.core",
-    "hub",
-    "evaluation analysis scaling",
-    "trainer",
-    "experiments",
-    "cli store __main__",
-]
-LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
+# A folder, or a module at the top, imports only from itself and from those before it.
+ORDER = """
+    lazy registration packaged units charts errors upgrade disk network devices paper
+    optim compression modeling distributed store checkpoint method protocol open_run diloco
+    data hub evaluation analysis scaling trainer experiments cli __main__
+"""
+LEVELS = {name: level for level, name in enumerate(ORDER.split())}
 MODULES = {
     ".".join(path.relative_to(SOURCE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
     for path in SOURCE.rglob("*.py")
@@ -38,7 +25,7 @@ MODULES = {
 
 
 def level(module):
-    return LEVELS[max((name for name in LEVELS if f"{module}.".startswith(f"{name}.")), key=len)]
+    return LEVELS[module.partition(".")[0]]
 
 
 def backward_imports(module, tree):
@@ -53,23 +40,31 @@ def backward_imports(module, tree):
 
 
 def test_no_module_imports_from_a_later_layer():
-    assert "open_run.protocol.round" in MODULES
-    # These import nothing until a name is asked for.
-    checked = MODULES.keys() - {"__init__", "diloco.__init__"}
+    assert "open_run.round" in MODULES
+    # The package itself imports nothing until a name is asked for.
+    checked = MODULES.keys() - {"__init__"}
     assert {name: found for name in checked if (found := list(backward_imports(name, MODULES[name])))} == {}
 
 
 @pytest.mark.parametrize(
     ("module", "line"),
     [
-        ("open_run.protocol.round", "from hf_muloco.open_run.exchange import StoreExchange"),
-        ("experiments.doctor.links", "from hf_muloco import cli"),
-        ("open_run.storage.client", "def late():\n    import hf_muloco.diloco.outer"),
-        ("diloco.outer", "from . import core"),
+        ("protocol.orders", "from hf_muloco.open_run.exchange import StoreExchange"),
+        ("experiments.doctor", "from hf_muloco import cli"),
+        ("store.client", "def late():\n    import hf_muloco.method.outer_step"),
+        ("method.outer_step", "from .. import diloco"),
     ],
 )
 def test_that_check_finds_a_backward_import(module, line):
     assert len(list(backward_imports(module, ast.parse(line)))) == 1
+
+
+def test_the_protocol_imports_no_store_clock_or_thread():
+    for name in (name for name in MODULES if name.startswith("protocol.")):
+        nodes = list(ast.walk(MODULES[name]))
+        imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+        imported |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+        assert not [each for each in imported if each.startswith(("hf_muloco.store", "time", "threading", "torch"))]
 
 
 def test_under_one_parameter_in_a_hundred_is_of_any_type():
@@ -86,7 +81,9 @@ def in_new_python(code, *arguments):
     return done.stdout
 
 
-LOADED = "\nimport sys; print([name for name in ('torch', 'transformers') if name in sys.modules])"
+LOADED = (
+    "\nimport sys; print([name for name in ('torch', 'transformers', 'accelerate', 'datasets') if name in sys.modules])"
+)
 
 
 def test_importing_the_package_and_its_help_load_neither_pytorch_nor_transformers():

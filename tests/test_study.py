@@ -9,8 +9,7 @@ import pytest
 from benchmarks.study import faulty, ledger, long_run, members, paper, stacked, traffic, tuning, unusual
 from hf_muloco.experiments.recipes import load_recipe
 from hf_muloco.experiments.running import run_recipe
-from hf_muloco.scaling.choosing import CANDIDATES, LOSS_COSTS
-from hf_muloco.scaling.planner import COMPRESSIONS
+from hf_muloco.scaling.planner import CANDIDATES, COMPRESSIONS, LOSS_COSTS
 from tests import tiny
 from tests.sizes import in_full, not_in_quick
 

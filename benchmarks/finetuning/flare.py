@@ -19,8 +19,8 @@ from torch import Tensor, nn
 from benchmarks.finetuning import runs, site
 from benchmarks.finetuning.arms import PLAIN_MEAN, coded
 from benchmarks.finetuning.texts import SITES
-from hf_muloco.open_run.models import read_weights
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.hub.models import read_weights
+from hf_muloco.store.client import open_store
 
 OURS = {"hf-muloco, federated averaging": PLAIN_MEAN, "hf-muloco, its defaults and 2 bits": coded(2)}
 TIMEOUT = 3600

@@ -15,8 +15,7 @@ from transformers import get_scheduler
 from benchmarks.bare_outer import OuterOptimizer
 from benchmarks.study.stacked import clip_each, stacked_optimizer
 from hf_muloco import MuLoCoTrainingArguments
-from hf_muloco.distributed.layout import Layout
-from hf_muloco.distributed.topology import Topology
+from hf_muloco.distributed.mesh import Layout, Topology
 
 # The share of a step that the cure `pull` takes from the last global update.
 PULL = 0.5

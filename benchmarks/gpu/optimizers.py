@@ -14,12 +14,11 @@ from benchmarks.gpu.training import ROUND
 from benchmarks.gpu.workloads import Workload
 from benchmarks.measure import DEVICE, in_turns
 from hf_muloco import Muon, route_parameters
-from hf_muloco.compression.stacking import decode_all, encode_all
-from hf_muloco.diloco.outer import OuterSettings
-from hf_muloco.diloco.schedule import FragmentSchedule
-from hf_muloco.distributed.layout import Layout
-from hf_muloco.distributed.topology import Topology
-from hf_muloco.optim import symmetric
+from hf_muloco.compression.batched import decode_all, encode_all
+from hf_muloco.distributed.mesh import Layout, Topology
+from hf_muloco.method.outer_step import OuterSettings
+from hf_muloco.method.schedule import FragmentSchedule
+from hf_muloco.optim import newton_schulz
 from hf_muloco.scaling.planner import coding
 
 Row = tuple[object, ...]
@@ -45,7 +44,7 @@ def _median_seconds(jobs: dict[str, Callable[[], object]], repeats: int) -> dict
 
 
 def _with_whole_products(optimizer: Muon) -> None:
-    with mock.patch.object(symmetric, "MIN_ROWS", torch.inf):
+    with mock.patch.object(newton_schulz, "MIN_ROWS", torch.inf):
         optimizer.step()
 
 

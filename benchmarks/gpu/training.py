@@ -22,7 +22,7 @@ from benchmarks.measure import DEVICE, TIMEOUT, now, peak_bytes
 from benchmarks.training import QUIET, sequences
 from hf_muloco import MuLoCoGemmaConfig, MuLoCoTrainer, MuLoCoTrainingArguments
 from hf_muloco.devices import multiplies_bf16
-from hf_muloco.modeling.conversion import to_stock_config
+from hf_muloco.modeling.config import to_stock_config
 
 # The first step compiles and allocates, and the others are timed. The second outer step, after the last, is timed too.
 STEPS, SYNC_INTERVAL = 4, 2

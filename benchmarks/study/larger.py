@@ -23,13 +23,13 @@ from benchmarks.study.stacked_model import Batch, summed_losses
 from benchmarks.study.tuning import SEEDS, TUNING_SEED, Arm, Outcome, mean_and_spread
 from hf_muloco import MuLoCoGemmaConfig, MuLoCoTrainingArguments
 from hf_muloco.data.tokenizer import DocumentEncoder, train_tokenizer
-from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.mesh import Layout
 from hf_muloco.distributed.transport import all_reduce_bytes
 from hf_muloco.experiments.loading import empty_model
 from hf_muloco.experiments.recipes import Recipe
 from hf_muloco.modeling.loss import IGNORE_INDEX
+from hf_muloco.scaling.costs import bytes_per_round
 from hf_muloco.scaling.planner import coding
-from hf_muloco.scaling.traffic import bytes_per_round
 from hf_muloco.units import table
 
 WORKERS, LENGTH, VOCABULARY, INTERVAL, TOKENS_PER_PARAMETER = 8, 256, 2048, 30, 20

@@ -22,20 +22,19 @@ from transformers import get_scheduler
 from benchmarks.study import stacked
 from benchmarks.study.stacked_model import Batch, Constants, summed_losses
 from hf_muloco.data import Corpus, TokenStream, open_source
-from hf_muloco.diloco.step_sizes import StepSizes
-from hf_muloco.distributed.layout import Layout
-from hf_muloco.distributed.topology import Topology
-from hf_muloco.experiments.job import Job
-from hf_muloco.experiments.recipes import Recipe
+from hf_muloco.distributed.mesh import Layout, Topology
+from hf_muloco.experiments.recipes import Job, Recipe
 from hf_muloco.experiments.running import resolve_arguments
+from hf_muloco.method.inner_optimizer import StepSizes
 from hf_muloco.modeling.loss import IGNORE_INDEX
-from hf_muloco.open_run.protocol import divergence, guard, judging, signs
-from hf_muloco.open_run.protocol.records import Delta, LogEntry
-from hf_muloco.open_run.protocol.timetable import Timetable
-from hf_muloco.open_run.protocol.wire import Wire
+from hf_muloco.open_run import sending
+from hf_muloco.open_run.transfer import Wire
 from hf_muloco.optim import nesterov_update
+from hf_muloco.protocol import divergence, outliers
+from hf_muloco.protocol.records import Delta, LogEntry
+from hf_muloco.protocol.timetable import Timetable
 from hf_muloco.trainer.open_runs import WARM_UP_STEPS
-from hf_muloco.trainer.starting_weights import initialise
+from hf_muloco.trainer.placement import initialise
 
 FACTORS = {"flipped sign": -1, "10 times the norm": 10, "19 times the norm": 19}
 FAULTS = (*FACTORS, "garbage labels", "1,000 times the samples", "noise of the usual norm")
@@ -68,7 +67,7 @@ class Outcome:
     pauses: dict[int, str]
 
     def first_named(self, seat: int) -> int | None:
-        return next((each.round for each in self.log if guard.is_named(each.conduct.get(str(seat)))), None)
+        return next((each.round for each in self.log if outliers.is_named(each.conduct.get(str(seat)))), None)
 
 
 @functools.lru_cache(maxsize=4)
@@ -101,10 +100,10 @@ def decide(
     headers: list[Delta], last: LogEntry, timetable: Timetable, weights_norm: float, acts: bool
 ) -> tuple[LogEntry, str | None]:
     """The round after `last`, and why the run would pause itself there."""
-    usual = judging.usual_norm(last, 0)
-    finite, faults = judging.reject_outliers(judging.with_explained_norms(headers, weights_norm), usual, weights_norm)
-    counted, left_out, conduct = guard.judge(finite, last, usual, acts)
-    decision = replace(judging.propose(last, timetable, 0, counted, faults + left_out, ()), conduct=conduct)
+    usual = outliers.usual_norm(last, 0)
+    finite, faults = outliers.reject_outliers(outliers.with_explained_norms(headers, weights_norm), usual, weights_norm)
+    counted, left_out, conduct = outliers.judge(finite, last, usual, acts)
+    decision = replace(outliers.propose(last, timetable, 0, counted, faults + left_out, ()), conduct=conduct)
     decision = replace(decision, trends=divergence.follow_losses(last, decision))
     found = divergence.find(last, decision, 1.0)
     return decision, found and found.reason
@@ -184,7 +183,7 @@ def run(
                 "learning_rate": fmean(rates[: steps[seat]]),
                 "loss": float(torch.stack(losses).detach()[: steps[seat], seat].mean()),
                 "norm": float(part.decode(payloads[seat], buffers[0]).norm()),
-                "signs": signs.pack(signs.sample(delta, [0] * len(sizes), sizes, wire.size, number)),
+                "signs": outliers.pack_signs(sending.sample_signs(delta, [0] * len(sizes), sizes, wire.size, number)),
             }
             headers.append(replace(header, **measured, own_data=own_data or any(e.text for e in members)))
         decision, pause = decide(headers, last, timetable, weights_norm, acts)

@@ -7,12 +7,10 @@ from pathlib import Path
 from benchmarks.study.ledger import Ledger, recipe, side_by_side
 from benchmarks.study.tuning import SEEDS, Arm, Outcome, mean_and_spread, run_arms
 from hf_muloco.analysis import Pseudogradients, analyze_runs
-from hf_muloco.analysis.figures import make_figures
-from hf_muloco.analysis.rounds import Measures
-from hf_muloco.experiments.branching import branch
+from hf_muloco.analysis.rounds import Measures, make_figures
 from hf_muloco.experiments.recipes import Recipe
-from hf_muloco.experiments.sweep import finished, run_once
-from hf_muloco.scaling.paper import BASELINES
+from hf_muloco.experiments.sweep import branch, finished, run_once
+from hf_muloco.paper import BASELINES
 from hf_muloco.units import table
 
 WORKERS, TRIALS, BRANCH_STEP = (1, 2, 4, 8), 10, 600

@@ -5,8 +5,8 @@ from pathlib import Path
 from benchmarks.study.ledger import Ledger
 from benchmarks.study.tuning import Arm, mean_and_spread, run_arms
 from hf_muloco.experiments.recipes import Recipe
-from hf_muloco.scaling.paper import outer_defaults
-from hf_muloco.scaling.short_runs import outer_settings_for
+from hf_muloco.paper import outer_defaults
+from hf_muloco.scaling.extrapolation import outer_settings_for
 from hf_muloco.units import table
 
 WORKERS, INTERVAL, TRIALS = 4, 30, 14

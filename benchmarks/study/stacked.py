@@ -22,17 +22,15 @@ from benchmarks.bare_outer import OuterOptimizer
 from benchmarks.study.stacked_model import Batch, Constants, Weights, summed_losses
 from hf_muloco import MuLoCoTrainingArguments
 from hf_muloco.data import TokenStream
-from hf_muloco.data.packing import Example
-from hf_muloco.distributed.layout import Layout
-from hf_muloco.distributed.topology import Topology
-from hf_muloco.experiments.job import Job
+from hf_muloco.data.token_stream import Example
+from hf_muloco.distributed.mesh import Layout, Topology
 from hf_muloco.experiments.loading import ModelAndData, load_model_and_data
-from hf_muloco.experiments.recipes import Recipe
+from hf_muloco.experiments.recipes import Job, Recipe
 from hf_muloco.experiments.running import resolve_arguments
 from hf_muloco.modeling.loss import IGNORE_INDEX
 from hf_muloco.optim import Muon, route_parameters
+from hf_muloco.trainer.placement import initialise
 from hf_muloco.trainer.run import CLIP_EPSILON
-from hf_muloco.trainer.starting_weights import initialise
 
 VALIDATION_BATCH = 32
 compiled_losses = functools.cache(lambda: torch.compile(summed_losses, dynamic=False))

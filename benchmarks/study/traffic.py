@@ -11,14 +11,13 @@ import torch
 from benchmarks.study.ledger import Ledger, recipe
 from benchmarks.study.tuning import Arm, Outcome, mean_and_spread, run_arms
 from hf_muloco.charts import COLOURS, METHOD_NAMES, panels
-from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.mesh import Layout
 from hf_muloco.distributed.transport import all_reduce_bytes
 from hf_muloco.experiments import loading
 from hf_muloco.experiments.recipes import Recipe, split_recipe
 from hf_muloco.modeling import MuLoCoGemmaConfig
-from hf_muloco.scaling.choosing import LOSS_COSTS, Measured
-from hf_muloco.scaling.planner import coding
-from hf_muloco.scaling.traffic import bytes_per_round
+from hf_muloco.scaling.costs import bytes_per_round
+from hf_muloco.scaling.planner import LOSS_COSTS, Measured, coding
 from hf_muloco.units import format_bytes, table
 
 STEPS, TRIALS, WORKERS = 3000, 8, 8

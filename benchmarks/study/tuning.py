@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from benchmarks.study.ledger import Ledger, side_by_side
 from hf_muloco.experiments.recipes import Recipe
-from hf_muloco.scaling.paper import grid_rate
+from hf_muloco.paper import grid_rate
 
 TUNING_SEED, SEEDS = 0, (1, 2, 3)
 #: The values that a setting may take. A step of the search goes to the next.

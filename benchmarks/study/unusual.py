@@ -13,13 +13,14 @@ from torch import Tensor, nn
 
 from benchmarks.study.members import decide
 from hf_muloco import Muon, route_parameters
-from hf_muloco.diloco.schedule import FragmentSchedule
-from hf_muloco.diloco.step_sizes import StepSizes
-from hf_muloco.open_run.protocol import signs
-from hf_muloco.open_run.protocol.records import Delta, LogEntry
-from hf_muloco.open_run.protocol.timetable import Timetable
+from hf_muloco.method.inner_optimizer import StepSizes
+from hf_muloco.method.schedule import FragmentSchedule
+from hf_muloco.open_run import sending
 from hf_muloco.optim import nesterov_update
-from hf_muloco.scaling.paper import outer_defaults
+from hf_muloco.paper import outer_defaults
+from hf_muloco.protocol import outliers
+from hf_muloco.protocol.records import Delta, LogEntry
+from hf_muloco.protocol.timetable import Timetable
 
 KINDS = (
     "a new site with unlike data",
@@ -134,7 +135,7 @@ def train(scenario: Scenario, acts: bool) -> dict[str, Any]:
             norm=float(nn.utils.get_total_norm(delta)),
             own_data="site" in scenario.kind,
             learning_rate=fmean(rates),
-            signs=signs.pack(signs.sample(delta, [0] * len(counts), counts, 4 * sum(counts), number)),
+            signs=outliers.pack_signs(sending.sample_signs(delta, [0] * len(counts), counts, 4 * sum(counts), number)),
             norm_at_rate=at_rate,
             most_norm=most,
         )

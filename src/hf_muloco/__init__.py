@@ -8,13 +8,13 @@ from hf_muloco.registration import register_when_needed
 
 if TYPE_CHECKING:
     from hf_muloco import analysis, compression, data, experiments, hub, scaling
-    from hf_muloco.diloco.config import DiLoCoConfig
-    from hf_muloco.diloco.core import DiLoCo, OuterStepInfo
-    from hf_muloco.diloco.faults import NonFiniteError
-    from hf_muloco.distributed.errors import PeerLostError
+    from hf_muloco.diloco import DiLoCo, OuterStepInfo
+    from hf_muloco.distributed.control import PeerLostError
     from hf_muloco.evaluation import smoothed_loss
+    from hf_muloco.method.config import DiLoCoConfig
+    from hf_muloco.method.exchange import NonFiniteError
     from hf_muloco.modeling import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM, MuLoCoGemmaModel
-    from hf_muloco.open_run.operating import OpenRun
+    from hf_muloco.open_run.admin import OpenRun
     from hf_muloco.optim import Muon, route_parameters
     from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
     from hf_muloco.trainer.other_trainers import MuLoCoSeq2SeqTrainer, MuLoCoSeq2SeqTrainingArguments, with_muloco
@@ -23,11 +23,13 @@ else:
     __getattr__, __dir__ = lazy_exports(
         __name__,
         {
-            "diloco": ["DiLoCo", "DiLoCoConfig", "NonFiniteError", "OuterStepInfo"],
-            "distributed.errors": ["PeerLostError"],
+            "diloco": ["DiLoCo", "OuterStepInfo"],
+            "distributed.control": ["PeerLostError"],
             "evaluation": ["smoothed_loss"],
+            "method.config": ["DiLoCoConfig"],
+            "method.exchange": ["NonFiniteError"],
             "modeling": ["MuLoCoGemmaConfig", "MuLoCoGemmaForCausalLM", "MuLoCoGemmaModel"],
-            "open_run.operating": ["OpenRun"],
+            "open_run.admin": ["OpenRun"],
             "optim": ["Muon", "route_parameters"],
             "trainer.arguments": ["MuLoCoTrainingArguments"],
             "trainer.other_trainers": ["MuLoCoSeq2SeqTrainer", "MuLoCoSeq2SeqTrainingArguments", "with_muloco"],

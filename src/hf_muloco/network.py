@@ -1,4 +1,4 @@
-"""Telling network errors apart, and trying again after those that may pass."""
+"""Network errors: telling them apart, trying again after those that may pass, and keeping secrets out of them."""
 
 import logging
 import random
@@ -6,14 +6,46 @@ import re
 import time
 from collections.abc import Callable, Iterator, Mapping
 from email.utils import parsedate_to_datetime
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from huggingface_hub.utils import parse_ratelimit_headers
 
-from hf_muloco.redaction import without_secrets
-
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
+
+
+# Take tokens, keys and signatures out of what is saved, logged or pushed.
+
+SECRET_NAME = re.compile(
+    r"(.*[_-])?(token|secret|password|credentials|authorization|cookies?|(api|access|account|private|secret)[_-]?key"
+    r"(_id)?|connection_string)|key|auth|headers|proxies|storage_options",
+    re.IGNORECASE,
+)
+#: These name a part of a tokenizer's vocabulary, such as `<|im_end|>`.
+SPECIAL_TOKEN = re.compile(r"(bos|eos|pad|unk|sep|cls|mask|image|video|audio)_token")
+HUB_TOKEN = re.compile(r"\bhf_[A-Za-z0-9]{30,}")
+
+
+def without_secrets(text: object) -> str:
+    """`text` without Hub tokens, and without the passwords and query strings of its URLs, which may hold others."""
+    text = re.sub(r"://[^/\s@]*:[^/\s@]*@", "://", HUB_TOKEN.sub("***", str(text)))
+    return re.sub(r"(://[^\s?'\"]*)\?[^\s'\"]*", r"\1", text)
+
+
+def redacted(value: object) -> Any:
+    """A copy of nested settings, without those whose name says that they are secret, at any depth."""
+    if isinstance(value, dict):
+        return {name: redacted(item) for name, item in value.items() if not _is_secret(str(name))}
+    if type(value) in (list, tuple):
+        return type(value)(map(redacted, value))  # type: ignore[call-arg, call-overload]
+    return without_secrets(value) if type(value) is str else value
+
+
+def _is_secret(name: str) -> bool:
+    return bool(SECRET_NAME.fullmatch(name)) and not SPECIAL_TOKEN.fullmatch(name)
+
+
+# Telling network errors apart, and trying again after those that may pass.
 
 # Waits double from the first to the longest: about 13 minutes in all, which is within the default `ddp_timeout`.
 ATTEMPTS, FIRST_WAIT, LONGEST_WAIT = 20, 0.5, 60.0

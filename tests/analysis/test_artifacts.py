@@ -9,7 +9,7 @@ import torch
 from huggingface_hub import DatasetCard
 
 from hf_muloco.analysis import Pseudogradients, analyze_runs
-from hf_muloco.hub.pseudogradients import open_pseudogradients
+from hf_muloco.hub.artifacts import open_pseudogradients
 from hf_muloco.trainer.recording import estimate_bytes
 from tests import reference, tiny
 from tests.fake_hub import TOKEN

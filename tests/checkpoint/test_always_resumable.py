@@ -13,7 +13,7 @@ import transformers as hf
 from safetensors.torch import load_file
 
 from hf_muloco.checkpoint import CheckpointError, CheckpointStore, Manifest
-from hf_muloco.distributed import requests
+from hf_muloco.distributed import control as control_module
 from hf_muloco.hub.models import model_files
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.trainer import MuLoCoTrainer
@@ -60,7 +60,7 @@ CLOCKS = {
 def save_by_the_clock(rank, folder):
     found = {}
     for name, (steps, changes, _) in CLOCKS.items():
-        requests.PATIENCE_SECONDS = 30 if name == "all at once" else 0.3
+        control_module.PATIENCE_SECONDS = 30 if name == "all at once" else 0.3
         settings = {"sync_interval": 4, "max_steps": 10} | changes
         whole = tiny.trained(folder / name, callbacks=[asking(steps[rank], "should_save")], **settings)
         first = folder / name / f"checkpoint-{saved_steps(folder / name)[0]}"

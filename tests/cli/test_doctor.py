@@ -13,9 +13,10 @@ import torch.distributed as dist
 
 from hf_muloco.cli.main import main
 from hf_muloco.compression.quantizers import Linear
-from hf_muloco.diloco.outer import OuterStep
-from hf_muloco.experiments.doctor import links, numerics
-from hf_muloco.modeling import cpu_attention, loss
+from hf_muloco.experiments import device_checks
+from hf_muloco.experiments import doctor as doctor_module
+from hf_muloco.method.outer_step import OuterStep
+from hf_muloco.modeling import documents, loss
 from hf_muloco.optim import newton_schulz
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from tests.ranks import run_ranks
@@ -137,7 +138,7 @@ def test_under_a_launcher_it_finds_the_slow_link_and_the_faulty_rank(tmp_path):
 )
 def test_the_suggestion_is_the_mildest_remedy_that_is_enough(bytes_per_second, expected):
     # Each of two workers sends one payload: 4,194,304 bytes in fp32, and 532,480 at 4 bits. A step takes a second.
-    found = links.suggest([(1024, 1024)], 2, 30, 1.0, bytes_per_second)
+    found = doctor_module.suggest([(1024, 1024)], 2, 30, 1.0, bytes_per_second)
     assert (found["sync_interval"], found.get("compression_bits"), found["sync_delay"]) == expected
     assert MuLoCoTrainingArguments("out", **found).compression == ("rotated" if expected[1] else "none")
 
@@ -145,9 +146,9 @@ def test_the_suggestion_is_the_mildest_remedy_that_is_enough(bytes_per_second, e
 @not_in_quick
 def test_the_compiled_step_passes_and_fails_if_its_attention_joins_the_documents(tmp_path):
     args = MuLoCoTrainingArguments(tmp_path, torch_compile_backend="eager")
-    numerics.check_compiled(args, None, stock=True)
+    device_checks.check_compiled(args, None, stock=True)
     status, output = doctor(tmp_path, "--torch_compile_backend", "eager")
     assert (status, verdicts(output, "pass")) == (0, [*CHECKS, "compiled step"]), output
-    as_one = mock.patch.object(cpu_attention, "_each_document", lambda _, *all: [[t.transpose(1, 2) for t in all]])
-    with as_one, pytest.raises(numerics.MismatchError):
-        numerics.check_compiled(args, None, stock=False)
+    as_one = mock.patch.object(documents, "_each_document", lambda _, *all: [[t.transpose(1, 2) for t in all]])
+    with as_one, pytest.raises(device_checks.MismatchError):
+        device_checks.check_compiled(args, None, stock=False)

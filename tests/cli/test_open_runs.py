@@ -13,7 +13,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from hf_muloco.cli.main import main
 from hf_muloco.compression import make_compressor
 from hf_muloco.experiments.recipes import load_recipe
-from hf_muloco.scaling.traffic import open_run_costs
+from hf_muloco.scaling.costs import open_run_costs
 from tests import tiny
 from tests.cli.test_train import launch, small_run
 from tests.open_run import launches

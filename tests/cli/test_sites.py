@@ -15,9 +15,9 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from hf_muloco.cli.main import main
 from hf_muloco.data import train_tokenizer
+from hf_muloco.errors import StoreError
 from hf_muloco.experiments.recipes import load_recipe
-from hf_muloco.open_run.storage.client import open_store
-from hf_muloco.open_run.storage.errors import StoreError
+from hf_muloco.store.client import open_store
 from tests import tiny, zoo
 from tests.fake_hub import TOKEN
 from tests.open_run import launches

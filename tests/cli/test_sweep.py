@@ -6,9 +6,9 @@ import shutil
 import pytest
 
 from hf_muloco.cli.main import main
-from hf_muloco.evaluation.smoothing import smoothed_loss
-from hf_muloco.experiments.grid import expand, paper_grid, parse_grid
+from hf_muloco.evaluation.history import smoothed_loss
 from hf_muloco.experiments.recipes import load_recipe
+from hf_muloco.experiments.sweep import expand, paper_grid, parse_grid
 from tests.cli.test_train import small_run
 from tests.sizes import not_in_quick
 

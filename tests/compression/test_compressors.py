@@ -5,7 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hf_muloco.compression import base, make_compressor, packing, rotated
+from hf_muloco.compression import base, make_compressor, rotated
 from hf_muloco.compression.quantizers import Statistical
 from tests import reference
 
@@ -179,10 +179,10 @@ def test_the_gaussian_levels_are_those_that_max_published():
 @given(st.sampled_from([1, 2, 4, 8]), st.lists(st.integers(0, 255), max_size=50))
 def test_packing_is_tight_and_lowest_bits_first(bits, values):
     values = [value % 2**bits for value in values]
-    packed = packing.pack(torch.tensor(values, dtype=torch.uint8), bits)
+    packed = base.pack(torch.tensor(values, dtype=torch.uint8), bits)
     number = sum(value << (bits * place) for place, value in enumerate(values))
     assert bytes(packed.tolist()) == number.to_bytes(math.ceil(len(values) * bits / 8), "little")
-    assert packing.unpack(packed, bits, len(values)).tolist() == values
+    assert base.unpack(packed, bits, len(values)).tolist() == values
 
 
 def test_a_payload_of_another_shape_is_refused():

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from hf_muloco import DiLoCo, DiLoCoConfig, cpu_loops
+from hf_muloco import DiLoCo, DiLoCoConfig, devices
 from hf_muloco.compression import make_compressor
 from tests.sizes import not_in_quick
 
@@ -15,9 +15,9 @@ pytestmark = not_in_quick
 def both_ways(monkeypatch, job):
     results = []
     for least in (math.inf, 0):
-        monkeypatch.setattr(cpu_loops, "LOOPS_FROM", least)
+        monkeypatch.setattr(devices, "LOOPS_FROM", least)
         results.append(job())
-    assert cpu_loops._load("compression.rotated_loops") and cpu_loops._load("optim.outer_loops")
+    assert devices._load("compression.rotated_loops") and devices._load("optim.outer_loops")
     return results
 
 
@@ -71,7 +71,7 @@ def test_outer_steps_end_on_the_same_bits(monkeypatch, tmp_path, settings):
     def train():
         torch.manual_seed(0)
         net = torch.nn.Sequential(torch.nn.Linear(70, 31), torch.nn.Linear(31, 3))
-        store = {"run_store": str(tmp_path / str(cpu_loops.LOOPS_FROM))} if "run_store" in settings else {}
+        store = {"run_store": str(tmp_path / str(devices.LOOPS_FROM))} if "run_store" in settings else {}
         optimizer = torch.optim.SGD(net.parameters(), 0.1)
         with DiLoCo(net, optimizer, DiLoCoConfig(sync_interval=2, **settings | store)) as diloco:
             for _ in range(6):

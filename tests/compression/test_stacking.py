@@ -6,8 +6,8 @@ import random
 import pytest
 import torch
 
-from hf_muloco.compression import base, make_compressor, stacking
-from hf_muloco.compression.joining import in_groups
+from hf_muloco.compression import base, batched, make_compressor
+from hf_muloco.compression.batched import in_groups
 
 SETTINGS = [
     ("bf16",),
@@ -52,29 +52,29 @@ def test_stacked_tensors_are_coded_as_each_would_be_alone(settings, limit, monke
     monkeypatch.setattr(base, "CPU_CHUNK", limit - limit % 8)
     coder, workers = make_compressor(*settings), drawn(limit, SHAPES + CHUNKED * (settings[0] == "sparse"))
     tensors, sources = workers[0], [[coder.encode(tensor) for tensor in each] for each in workers]
-    assert max(map(len, stacking._groups(coder, tensors))) > 1
+    assert max(map(len, batched._groups(coder, tensors))) > 1
 
     payloads = [torch.full_like(payload, 7) for payload in sources[0]]
-    stacking.encode_all(coder, payloads, tensors, [coder.fit(tensor) for tensor in tensors])
+    batched.encode_all(coder, payloads, tensors, [coder.fit(tensor) for tensor in tensors])
     assert same(payloads, sources[0])
 
     for add in (None, -1.0):
         found, wanted = ([tensor.clone() for tensor in workers[1]] for _ in range(2))
-        stacking.decode_all(coder, found, payloads, add)
+        batched.decode_all(coder, found, payloads, add)
         for target, payload in zip(wanted, payloads, strict=True):
             coder.decode_into(target, payload, add)
         assert same(found, wanted)
 
     quick = [torch.full_like(tensor, math.nan) for tensor in found]
-    stacking.decode_all_means(coder, quick, sources, quick=True)
-    stacking.decode_all_means(coder, found, sources)
+    batched.decode_all_means(coder, quick, sources, quick=True)
+    batched.decode_all_means(coder, found, sources)
     assert all((each - mean).norm() <= 1e-5 * mean.norm() for each, mean in zip(quick, found, strict=True))
     for mean, *pieces in zip(found, *sources, strict=True):
         plain = sum(coder.decode(piece, mean.shape) for piece in pieces) / WORKERS
         # `rotated` may scale and add in one rounding.
         assert (mean - plain).norm() <= (1e-6 if settings[0] == "rotated" else 0) * plain.norm()
 
-    stacking.merge_all(coder, payloads, sources, found)
+    batched.merge_all(coder, payloads, sources, found)
     for payload, scratch, *pieces in zip(payloads, wanted, *sources, strict=True):
         alone = torch.empty_like(payload)
         coder.merge_into(alone, pieces, scratch)

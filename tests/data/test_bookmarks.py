@@ -9,7 +9,7 @@ import pytest
 
 from hf_muloco.data.dealing import Dealer
 from hf_muloco.data.readers import Batching
-from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.mesh import Layout
 
 ROWS, BATCH = 240, 3
 

@@ -13,8 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hf_muloco import network
-from hf_muloco.data import Corpus, DataError, load_tokenizer, open_source, remote, sources
-from hf_muloco.data.formats import lines, shards
+from hf_muloco.data import Corpus, DataError, load_tokenizer, open_source, remote, shards, sources, text_files
 from tests import tiny
 
 TEXTS = tiny.sentences(300)
@@ -98,7 +97,7 @@ def test_a_code_page_is_named_by_the_user_and_never_guessed(tmp_path):
     ids=lambda value: str(value)[:20],
 )
 def test_a_bad_line_is_named_or_skipped(tmp_path, monkeypatch, pack, line, message):
-    for module in (lines, shards):
+    for module in (text_files, shards):
         monkeypatch.setattr(module, "MAX_DOCUMENT_SIZE", 5000)
     (tmp_path / "a.jsonl").write_bytes(pack(f'{{"text": "one"}}\n\n{line}\n{{"text": "two"}}\n'.encode()))
     with pytest.raises(DataError, match=f"a.jsonl, line 3: .*{message}"):

@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from hf_muloco import network
-from hf_muloco.data import Corpus, DataError, load_tokenizer, open_source, remote, sharing
+from hf_muloco.data import Corpus, DataError, broadcast, load_tokenizer, open_source, remote
 from tests import fake_hub
 from tests.data.test_files import TEXTS, documents, nemotron_files
 from tests.data.test_mixtures import lines
@@ -36,8 +36,8 @@ def in_groups(texts, rows):
 
 def on_each_rank(corpus, ranks):
     """The corpus as each rank has it, in a process of its own, after rank 0 has told it."""
-    message = json.loads(json.dumps(sharing.to_json(corpus)))
-    return (sharing.from_json(message) for _ in range(ranks))
+    message = json.loads(json.dumps(broadcast.to_json(corpus)))
+    return (broadcast.from_json(message) for _ in range(ranks))
 
 
 # The files' ending, their number, the documents in each and their length, and how they are packed.

@@ -15,16 +15,13 @@ from hf_muloco.data import (
     DataError,
     PackedDataset,
     TokenStream,
-    chunks,
     corpus,
     open_source,
-    order,
-    stream,
+    token_stream,
     train_tokenizer,
 )
-from hf_muloco.data.formats.lines import LineShard
-from hf_muloco.data.formats.shards import ReadOptions
-from hf_muloco.data.formats.tables import ParquetShard, RowGroups
+from hf_muloco.data.shards import ParquetShard, ReadOptions, RowGroups
+from hf_muloco.data.text_files import LineShard
 from tests import tiny
 from tests.data.test_files import parquet
 from tests.data.test_stream import assert_resumes
@@ -49,8 +46,8 @@ def large():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(corpus, "SMALL_SOURCE_BYTES", 2000)
         patch.setattr(corpus, "MIN_BLOCK_BYTES", 2000)
-        patch.setattr(stream, "CHUNK_CHARACTERS", 700)
-        patch.setattr(chunks, "CHUNKS_AHEAD", 2)
+        patch.setattr(token_stream, "CHUNK_CHARACTERS", 700)
+        patch.setattr(token_stream, "CHUNKS_AHEAD", 2)
         yield
 
 
@@ -163,7 +160,7 @@ def test_the_lanes_pieces_cover_any_files_exactly_once_and_leave_no_lane_empty(s
     ]
     remote, spans = draw.random() < 0.5, collections.defaultdict(list)
     for lane in range(lanes):
-        own = order.sample_pieces(shards, lane, lanes, seed, 2**24, groups if remote else None, remote)
+        own = corpus.sample_pieces(shards, lane, lanes, seed, 2**24, groups if remote else None, remote)
         assert own
         for piece in own:
             spans[piece.shard.location].append((piece.start, piece.stop))

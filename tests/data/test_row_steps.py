@@ -12,7 +12,7 @@ import torch
 from hf_muloco.data import streams
 from hf_muloco.data.dealing import Dealer
 from hf_muloco.data.readers import Batching
-from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.mesh import Layout
 from tests.data.test_bookmarks import (
     ROWS,
     flat,

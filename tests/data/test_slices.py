@@ -11,12 +11,13 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hf_muloco.data import Corpus, DataError, TokenStream, open_source, slices, train_tokenizer
+from hf_muloco.data import Corpus, DataError, TokenStream, open_source, train_tokenizer
 from hf_muloco.data.dealing import Dealer
 from hf_muloco.data.loader import TrainLoader
 from hf_muloco.data.readers import Batching
 from hf_muloco.data.slice_readers import TextSlice
-from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.mesh import Layout
+from hf_muloco.protocol import data_assignment
 from hf_muloco.trainer.open_runs import SeatReader
 from tests import tiny
 from tests.sizes import half_in_full
@@ -71,11 +72,11 @@ def test_after_any_changes_of_seats_each_example_comes_once(kind, counts, seed):
     for seats, next_seats in itertools.pairwise(counts):
         for seat in draw.choices(range(seats), k=3):
             seen.update(train(seat, draw.randint(1, 3), draw.randint(1, 3)))
-        positions = slices.deal(positions, next_seats)
+        positions = data_assignment.deal(positions, next_seats)
     # Each slice is read by itself, up to where it starts over.
     for own in [own for each in positions for own in each["slices"]]:
         alone = {"slices": [own], "mixture": None}
-        rest, _ = read(make(), counts[0], 0, alone, 1, int(ROWS * slices.size(own)) + 4, sampler)
+        rest, _ = read(make(), counts[0], 0, alone, 1, int(ROWS * data_assignment.size(own)) + 4, sampler)
         lane = _lane(make(), sampler, own)
         wanted = [each for place, each in enumerate(lane) if place >= (own["position"] or {"taken": 0})["taken"]]
         rest = [each["n"] if isinstance(each, dict) else each for each in rest]
@@ -102,13 +103,13 @@ def _in_order_within(found, lane):
 def test_seats_get_equal_shares_and_few_slices():
     positions = [None] * 4
     for seats in (5, 6, 8, 3, 7):
-        positions = slices.deal(positions, seats)
-        assert {sum(map(slices.size, each["slices"])) * seats for each in positions} == {1}
+        positions = data_assignment.deal(positions, seats)
+        assert {sum(map(data_assignment.size, each["slices"])) * seats for each in positions} == {1}
     assert sum(len(each["slices"]) for each in positions) <= 4 + 4 + 5 + 7 + 2 + 6
 
 
 def test_a_seat_without_any_example_is_an_error_and_no_endless_search():
-    (position,) = (each for each in slices.deal([None], 8) if each["slices"][0]["low"] == "1/8")
+    (position,) = (each for each in data_assignment.deal([None], 8) if each["slices"][0]["low"] == "1/8")
     with pytest.raises(DataError, match="no examples for seat 0"):
         read([0, 1], 1, 0, position, 1, 1)
 
@@ -135,7 +136,7 @@ def test_changes_of_the_mixture_and_the_seats_give_every_token_once_and_the_new_
         for seat in draw.choices(range(len(positions)), k=3):
             found, positions[seat] = read(stream, 2, seat, positions[seat], draw.randint(1, 6), draw.randint(1, 4))
             tokens.update(token for each in found for token in each["input_ids"].tolist())
-        positions = slices.deal(positions, seats or len(positions), weights)
+        positions = data_assignment.deal(positions, seats or len(positions), weights)
     found, _ = read(stream, 2, 1, positions[1], 100, 4)
     numbers = [int(text.split("#")[1]) for each in found for text in _whole_documents(tokenizer, each["input_ids"])]
     assert 0.35 < sum(number >= 900 for number in numbers) / len(numbers) < 0.65
@@ -154,7 +155,7 @@ def test_changes_of_the_seats_give_every_token_of_a_single_source_once(tmp_path,
         for seat in range(len(positions)):
             found, positions[seat] = read(stream, 2, seat, positions[seat], 2 + seat, 3)
             tokens.update(token for each in found for token in each["input_ids"].tolist())
-        positions = slices.deal(positions, seats)
+        positions = data_assignment.deal(positions, seats)
     for own in (own for each in positions for own in each["slices"]):
         tokens.update(rest_of_pass(stream, own))
     assert tokens == Counter(stream.encoder(texts)[0].tolist())

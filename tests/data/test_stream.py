@@ -13,10 +13,9 @@ from hf_muloco.data import (
     DataError,
     PackedDataset,
     TokenStream,
-    chunks,
     corpus,
     open_source,
-    stream,
+    token_stream,
     train_tokenizer,
 )
 from tests import tiny
@@ -37,8 +36,8 @@ def source(request, tmp_path_factory):
     (folder / "d.parquet").write_bytes(parquet(TEXTS[750:]))
     (folder / "e.txt").touch()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(stream, "CHUNK_CHARACTERS", 700)
-        patch.setattr(chunks, "CHUNKS_AHEAD", 2)
+        patch.setattr(token_stream, "CHUNK_CHARACTERS", 700)
+        patch.setattr(token_stream, "CHUNKS_AHEAD", 2)
         if request.param == "large":
             patch.setattr(corpus, "SMALL_SOURCE_BYTES", 0)
             patch.setattr(corpus, "MIN_BLOCK_BYTES", 2000)
@@ -98,7 +97,7 @@ def assert_resumes(tokens, legs):
 
 
 def test_resuming_does_not_read_what_came_before(tmp_path, monkeypatch):
-    monkeypatch.setattr(chunks, "CHUNKS_AHEAD", 1)
+    monkeypatch.setattr(token_stream, "CHUNKS_AHEAD", 1)
     path = tmp_path / "a.txt"
     path.write_text("\n".join(TEXTS), "utf-8")
     tokens = TokenStream(Corpus(open_source(path), 0), TOKENIZER, 64, shuffle_window=2000)

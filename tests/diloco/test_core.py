@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 from hf_muloco import DiLoCo, DiLoCoConfig, MuLoCoTrainingArguments, Muon, NonFiniteError, route_parameters
-from hf_muloco.diloco.config import FIELDS
-from hf_muloco.diloco.schedule import FragmentSchedule, split_fragments
+from hf_muloco.method.config import FIELDS
+from hf_muloco.method.schedule import FragmentSchedule, split_fragments
 from tests import reference, tiny
 from tests.diloco import loops
 from tests.diloco.loops import STEPS

@@ -9,13 +9,11 @@ import torch
 
 from benchmarks.bare_outer import OuterOptimizer
 from hf_muloco.compression import make_compressor
-from hf_muloco.diloco.outer import OuterSettings
-from hf_muloco.diloco.schedule import FragmentSchedule
-from hf_muloco.distributed.layout import Layout
-from hf_muloco.distributed.topology import Topology
-from hf_muloco.open_run import history
-from hf_muloco.open_run.protocol import snapshots
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.distributed.mesh import Layout, Topology
+from hf_muloco.method.outer_step import OuterSettings
+from hf_muloco.method.schedule import FragmentSchedule
+from hf_muloco.open_run import log, snapshots
+from hf_muloco.store.client import open_store
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from tests import tiny
 from tests.open_run import launches
@@ -82,7 +80,7 @@ def test_two_ranks_with_offloaded_state_keep_the_rules_and_give_the_cpus_result(
     assert tiny.same(found, other) and tiny.relative_gap(found, expected, start) < 0.05 and not said
     if is_open:
         store = open_store(str(tmp_path / "store"))
-        assert snapshots.find(store)[1].digest == history.decisions(store)[8].digest
+        assert snapshots.find(store)[1].digest == log.read_entries(store)[8].digest
 
 
 def exchange_over_a_slow_link(rank):

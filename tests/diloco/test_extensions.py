@@ -14,9 +14,9 @@ from hf_muloco.checkpoint.pseudogradients import Pseudogradients
 from hf_muloco.compression import register_compressor, registry
 from hf_muloco.experiments import load_recipe
 from hf_muloco.experiments.running import recipe_text, resolve_arguments
-from hf_muloco.open_run.models import read_weights
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.hub.models import read_weights
 from hf_muloco.store import StoreError
+from hf_muloco.store.client import open_store
 from tests import tiny
 from tests.diloco import loops
 from tests.diloco.loops import STEPS, Signs

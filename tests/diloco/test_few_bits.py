@@ -16,12 +16,12 @@ from torch.distributed.tensor import DTensor, Shard
 
 from benchmarks.bare_outer import OuterOptimizer
 from hf_muloco.compression import make_compressor
-from hf_muloco.diloco.exchange import Work
-from hf_muloco.diloco.outer import OuterSettings
-from hf_muloco.diloco.schedule import FragmentSchedule, split_fragments
-from hf_muloco.distributed.control_group import ControlGroup
-from hf_muloco.open_run.protocol.member import Rules
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.distributed.control import ControlGroup
+from hf_muloco.method.exchange import Work
+from hf_muloco.method.outer_step import OuterSettings
+from hf_muloco.method.schedule import FragmentSchedule, split_fragments
+from hf_muloco.protocol.liveness import Rules
+from hf_muloco.store.client import open_store
 from tests import reference
 from tests.diloco.test_outer import topology
 from tests.open_run import launches

@@ -13,7 +13,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 from hf_muloco import DiLoCo, Muon
-from hf_muloco.distributed.launch import claim_cores
+from hf_muloco.distributed.mesh import claim_cores
 from tests import tiny
 from tests.diloco import loops
 from tests.diloco.test_core import halves, trained

@@ -9,14 +9,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.bare_outer import OuterOptimizer
 from hf_muloco.compression import make_compressor
-from hf_muloco.diloco.averaging import Contribution
-from hf_muloco.diloco.outer import Outcome, OuterSettings
-from hf_muloco.diloco.schedule import FragmentSchedule
-from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.mesh import Layout
 from hf_muloco.distributed.transport import Transport
+from hf_muloco.method.collective_exchange import Contribution
+from hf_muloco.method.outer_step import Outcome, OuterSettings
+from hf_muloco.method.schedule import FragmentSchedule
 from hf_muloco.modeling.config import MuLoCoGemmaConfig
 from hf_muloco.modeling.model import MuLoCoGemmaForCausalLM
-from hf_muloco.scaling.traffic import shard_shape
+from hf_muloco.scaling.costs import shard_shape
 from tests.sizes import not_in_quick
 
 aten = torch.ops.aten

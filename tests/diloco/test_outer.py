@@ -14,12 +14,11 @@ from hypothesis import strategies as st
 
 from benchmarks.bare_outer import OuterOptimizer
 from hf_muloco.compression import make_compressor
-from hf_muloco.diloco.buckets import plan_buckets
-from hf_muloco.diloco.outer import OuterSettings
-from hf_muloco.diloco.schedule import FragmentSchedule, split_fragments
-from hf_muloco.distributed.layout import Layout
-from hf_muloco.distributed.topology import Topology
-from hf_muloco.scaling.traffic import bytes_per_round
+from hf_muloco.distributed.mesh import Layout, Topology
+from hf_muloco.method.codec import plan_buckets
+from hf_muloco.method.outer_step import OuterSettings
+from hf_muloco.method.schedule import FragmentSchedule, split_fragments
+from hf_muloco.scaling.costs import bytes_per_round
 from tests import reference
 from tests.ranks import run_ranks
 from tests.sizes import in_full

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from hf_muloco import DiLoCo, DiLoCoConfig, Muon, OpenRun
-from hf_muloco.diloco.step_sizes import StepSizes
+from hf_muloco.method.inner_optimizer import StepSizes
 from tests.diloco import loops
 
 OPTIMIZERS = {

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from hf_muloco.evaluation.smoothing import smoothed_loss
+from hf_muloco.evaluation.history import smoothed_loss
 
 
 def test_only_round_ends_count_and_longer_gaps_weigh_more():

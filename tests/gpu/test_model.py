@@ -10,7 +10,7 @@ from transformers import AutoModelForCausalLM
 from hf_muloco import MuLoCoGemmaConfig, MuLoCoGemmaForCausalLM
 from hf_muloco.modeling import loss
 from hf_muloco.modeling.compiling import compile_model
-from hf_muloco.modeling.conversion import EMBEDDING, convert_tensor, to_stock_config
+from hf_muloco.modeling.config import EMBEDDING, convert_tensor, to_stock_config
 from tests.gpu.device import DEVICE, HAS_FAST_KERNELS, IS_CUDA, error, kernels_run, require_kernels
 from tests.sizes import in_full, not_in_quick
 

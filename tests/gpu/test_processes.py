@@ -9,10 +9,10 @@ from torch.distributed.fsdp import fully_shard
 
 from hf_muloco import DiLoCo, DiLoCoConfig, Muon, route_parameters
 from hf_muloco.compression import make_compressor
-from hf_muloco.diloco.averaging import Averager, Contribution
 from hf_muloco.distributed.transport import DistributedTransport, InProcessTransport
-from hf_muloco.open_run.storage.client import open_store
-from hf_muloco.open_run.weights import read_state
+from hf_muloco.method.collective_exchange import Averager, Contribution
+from hf_muloco.open_run.fork import read_state
+from hf_muloco.store.client import open_store
 from tests import reference, tiny
 from tests.gpu.device import DEVICE, IS_CUDA, on_host
 from tests.gpu.test_runs import COMPRESSED, packed_rows, wide_model

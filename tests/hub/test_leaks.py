@@ -11,7 +11,7 @@ from huggingface_hub import constants
 from hf_muloco import OpenRun, with_muloco
 from hf_muloco.cli.main import main
 from hf_muloco.experiments.running import recipe_text
-from hf_muloco.open_run.storage import cloud
+from hf_muloco.store import cloud
 from tests import tiny, zoo
 from tests.fake_hub import TOKEN
 from tests.open_run import hub_gateway, launches

@@ -22,7 +22,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from hf_muloco import network
 from hf_muloco.cli.main import main
 from hf_muloco.data import train_tokenizer
-from hf_muloco.hub import PushError, Repository, cards, checkpoints
+from hf_muloco.hub import PushError, Repository, artifacts, cards
 from hf_muloco.hub.models import model_folder
 from tests import fake_hub, tiny, zoo
 from tests.cli.test_train import small_run
@@ -77,11 +77,11 @@ def test_eight_disks_push_20_checkpoints_through_faults_and_a_clean_machine_resu
 
 
 def test_superseded_checkpoints_free_their_storage_and_a_full_account_is_called_full(tmp_path, hub):
-    branch, hub.storage = checkpoints.checkpoint_branch(Repository("someone/full", token=TOKEN)).create(), 2500
+    branch, hub.storage = artifacts.checkpoint_branch(Repository("someone/full", token=TOKEN)).create(), 2500
 
     def push(step, keep_older):
         (tmp_path / "state.safetensors").write_bytes(bytes([step]) * 1000)
-        checkpoints.push_part(tmp_path, branch, step, "id-1-of-1", keep_older)
+        artifacts.push_part(tmp_path, branch, step, "id-1-of-1", keep_older)
 
     for step in range(1, 6):
         push(step, keep_older=False)
@@ -91,7 +91,7 @@ def test_superseded_checkpoints_free_their_storage_and_a_full_account_is_called_
     push(6, keep_older=True)
     with pytest.raises(PushError, match="storage limit reached") as caught:
         push(7, keep_older=True)
-    assert "access" not in str(caught.value) and checkpoints.whole_steps(branch.paths()) == [5, 6]
+    assert "access" not in str(caught.value) and artifacts.whole_steps(branch.paths()) == [5, 6]
 
 
 @pytest.mark.parametrize("strategy", ["every_save", "checkpoint", "all_checkpoints"])
@@ -104,14 +104,14 @@ def test_pushes_on_the_way_leave_room_for_the_final_model(tmp_path, hub, caplog,
     if known_from == "hub_storage_gb":
         settings["hub_storage_gb"] = quota / 10**9
     elif known_from != "the Hub":
-        monkeypatch.setattr("hf_muloco.hub.quota.FREE_PRIVATE_BYTES", quota)
+        monkeypatch.setattr("hf_muloco.hub.repository.FREE_PRIVATE_BYTES", quota)
         settings["hub_private_repo"] = True
     final = tiny.trained(tmp_path, **settings | {"sync_delay": 0, "num_fragments": 1})
     repo = hub.repos["model", name]
     assert {"step-1", "step-12"} <= repo.tags.keys() and repo.stored_bytes() <= quota
     assert load(repo.files()["model.safetensors"])["lm_head.weight"].equal(final["lm_head.weight"])
     assert "no room for the final model" in caplog.text
-    assert strategy == "every_save" or checkpoints.whole_steps(repo.files("checkpoints"))
+    assert strategy == "every_save" or artifacts.whole_steps(repo.files("checkpoints"))
 
 
 @pytest.mark.parametrize("strategy", ["checkpoint", "all_checkpoints"])

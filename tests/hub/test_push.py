@@ -16,8 +16,8 @@ from transformers import AutoModelForCausalLM
 from hf_muloco import network
 from hf_muloco.checkpoint import CheckpointError
 from hf_muloco.cli.main import main
-from hf_muloco.hub import PushError, Repository, uploader
-from hf_muloco.hub.checkpoints import whole_steps
+from hf_muloco.hub import PushError, Repository, publisher
+from hf_muloco.hub.artifacts import whole_steps
 from tests import tiny
 from tests.fake_hub import TOKEN
 from tests.ranks import run_ranks, try_ranks
@@ -178,7 +178,7 @@ def test_many_files_go_in_several_commits_and_stale_ones_are_deleted(hub):
 
 
 def test_pushes_stay_within_the_hourly_allowance(tmp_path, hub, monkeypatch):
-    monkeypatch.setattr(uploader, "COMMITS_PER_HOUR", 2)
+    monkeypatch.setattr(publisher, "COMMITS_PER_HOUR", 2)
     run = tiny.trainer(tmp_path, **pushing("someone/often", hub_always_push=False, save_steps=1))
     run.add_callback(tiny.At("on_save", lambda **_: run.publisher.wait()))
     run.train()

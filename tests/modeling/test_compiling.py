@@ -9,7 +9,7 @@ from torch._dynamo.utils import counters
 
 from hf_muloco.modeling import documents
 from hf_muloco.modeling.compiling import compile_model
-from hf_muloco.modeling.cpu_attention import attend_documents
+from hf_muloco.modeling.documents import attend_documents
 from tests import tiny, zoo
 from tests.ranks import run_ranks
 from tests.sizes import in_full, not_in_quick

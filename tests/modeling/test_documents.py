@@ -10,10 +10,10 @@ import transformers as hf
 from torch.utils.checkpoint import checkpoint
 
 from hf_muloco.data import PackedDataset, train_tokenizer
-from hf_muloco.data.packing import to_example
+from hf_muloco.data.token_stream import to_example
 from hf_muloco.evaluation.metric import score
 from hf_muloco.modeling import documents
-from hf_muloco.modeling.boundaries import keep_documents_apart
+from hf_muloco.modeling.documents import keep_documents_apart
 from hf_muloco.modeling.kernels import checked_attention
 from tests import tiny, zoo
 from tests.modeling import kernels

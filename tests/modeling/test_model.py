@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from torch.utils.flop_counter import FlopCounterMode
 from transformers import AutoModelForCausalLM
 
-from hf_muloco.modeling import documents, kernels, loss, matmul
+from hf_muloco.modeling import documents, kernels, loss
+from hf_muloco.modeling import loss as loss_module
 from hf_muloco.modeling import model as model_module
 from hf_muloco.modeling.config import MuLoCoGemmaConfig
 from hf_muloco.modeling.kernels import checked
@@ -147,16 +148,16 @@ def test_a_tall_product_is_right_by_either_route_and_ignores_what_it_overwrites(
     out = torch.randn(rows, columns) if add else torch.full((rows, columns), torch.nan)
     expected = tall.double() @ small.double() + (out if add else 0)
     with mock.patch.multiple(matmul, TILE_ROWS=16, convolution_is_faster=lambda: convolve):
-        matmul.multiply_into(out, tall, small, add)
+        loss_module.multiply_into(out, tall, small, add)
     torch.testing.assert_close(out, expected.float(), atol=1e-4, rtol=1e-4)
 
 
 def test_the_head_of_a_large_vocabulary_gives_the_same_loss_and_gradients_by_convolution(monkeypatch):
-    monkeypatch.setattr(matmul, "convolution_is_faster", lambda: True)
+    monkeypatch.setattr(loss_module, "convolution_is_faster", lambda: True)
     monkeypatch.setattr(loss, "CHUNK_LOGITS", 64 * 20_001)
     hidden, weight = torch.randn(100, 24, requires_grad=True), torch.randn(20_001, 24, requires_grad=True)
     targets = torch.randint(len(weight), (100,)).masked_fill(torch.arange(100) % 7 == 0, -100)
-    with mock.patch.object(matmul.functional, "conv2d", wraps=torch.conv2d) as convolve:
+    with mock.patch.object(loss_module.functional, "conv2d", wraps=torch.conv2d) as convolve:
         fused = head_loss(hidden, weight, targets)
     plain = torch.nn.functional.cross_entropy(hidden @ weight.T, targets, reduction="sum")
     found, expected = ([each, *torch.autograd.grad(each, (hidden, weight))] for each in (fused, plain))

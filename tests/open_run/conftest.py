@@ -4,7 +4,7 @@ import uuid
 
 import pytest
 
-from hf_muloco.open_run.storage import client, cloud
+from hf_muloco.store import client, cloud
 from tests.open_run.fake_s3 import FakeS3
 from tests.open_run.s3 import MISSING, WEED, S3Server
 

@@ -19,12 +19,12 @@ from unittest import mock
 import torch
 
 from hf_muloco.distributed.buffers import digest
-from hf_muloco.open_run import history
-from hf_muloco.open_run.following import Follower
-from hf_muloco.open_run.models import read_weights
-from hf_muloco.open_run.protocol import records
-from hf_muloco.open_run.storage.client import Store, open_store
+from hf_muloco.hub.models import read_weights
+from hf_muloco.open_run import log as history
+from hf_muloco.open_run.follower import Follower
+from hf_muloco.protocol import records
 from hf_muloco.store import StoreError
+from hf_muloco.store.client import Store, open_store
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import tiny
@@ -167,7 +167,7 @@ class Ordeal:
         launches.wait_for(lambda: self.reap() is not None and not self.workers, 900)
 
     def verify(self):
-        log = history.decisions(self.store)
+        log = history.read_entries(self.store)
         assert [each.round for each in log] == list(range(1, self.steps // INTERVAL + 1))
         assert all(self.store.get(records.log_key(n), 2**20) == content for n, content in self.seen.items())
         applied, trained = defaultdict(set), defaultdict(list)

@@ -5,14 +5,14 @@ import logging
 import os
 import time
 
-from hf_muloco.diloco.faults import FaultMonitor
-from hf_muloco.diloco.outer import OuterStep
-from hf_muloco.open_run import history
+from hf_muloco.method.exchange import FaultMonitor
+from hf_muloco.method.outer_step import OuterStep
+from hf_muloco.open_run import log
 from hf_muloco.open_run.exchange import StoreExchange
-from hf_muloco.open_run.following import Follower
-from hf_muloco.open_run.storage import cloud
-from hf_muloco.open_run.storage.client import open_store
-from hf_muloco.optim.shards import local_shard
+from hf_muloco.open_run.follower import Follower
+from hf_muloco.optim.distributed import local_shard
+from hf_muloco.store import cloud
+from hf_muloco.store.client import open_store
 from tests import tiny
 from tests.ranks import Ranks
 
@@ -45,7 +45,7 @@ def together(*launches, timeout=180):
 
 
 def log_of(address):
-    return history.decisions(open_store(str(address)))
+    return log.read_entries(open_store(str(address)))
 
 
 def wait_for(condition, timeout=90):

@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 from unittest import mock
 
-from hf_muloco.open_run.storage.cloud import CloudBucket
+from hf_muloco.store.cloud import CloudBucket
 
 KEY, SECRET = "test-key-7f3a91", "test-secret-c0ffee5150"
 SERVICES = ("master", "volume", "filer", "s3")

@@ -21,20 +21,19 @@ import torch
 
 from hf_muloco import DiLoCoConfig, OpenRun
 from hf_muloco.compression import make_compressor
-from hf_muloco.data import slices
-from hf_muloco.diloco.exchange import Work
-from hf_muloco.diloco.outer import OuterSettings
-from hf_muloco.diloco.schedule import FragmentSchedule
-from hf_muloco.distributed.control_group import ControlGroup
-from hf_muloco.distributed.layout import Layout
-from hf_muloco.distributed.topology import Topology
-from hf_muloco.open_run.protocol import definition, records
-from hf_muloco.open_run.protocol.member import Rules
+from hf_muloco.distributed.control import ControlGroup
+from hf_muloco.distributed.mesh import Layout, Topology
+from hf_muloco.errors import AccessError, DamagedError, StoreError, ThrottledError
+from hf_muloco.method.exchange import Work
+from hf_muloco.method.outer_step import OuterSettings
+from hf_muloco.method.schedule import FragmentSchedule
+from hf_muloco.open_run import definition
 from hf_muloco.open_run.ranks import Interrupted
-from hf_muloco.open_run.storage.client import Store, checksum
-from hf_muloco.open_run.storage.errors import AccessError, DamagedError, StoreError, ThrottledError
-from hf_muloco.open_run.storage.folder import Entry, require_size
-from hf_muloco.open_run.storage.threads import Threads
+from hf_muloco.protocol import data_assignment, records
+from hf_muloco.protocol.liveness import Rules
+from hf_muloco.store.bucket import Entry, require_size
+from hf_muloco.store.client import Store, checksum
+from hf_muloco.store.threads import Threads
 from tests.open_run.launches import bare_exchange
 
 TOPOLOGY = Topology(Layout(), torch.device("cpu"), timedelta(0))
@@ -280,7 +279,7 @@ class Documents:
         self.is_dealt, self.slices = "slices" in position, position.get("slices") or [whole]
 
     def take(self):
-        own = min(self.slices, key=lambda each: (each["drawn"] + 1) / slices.size(each))
+        own = min(self.slices, key=lambda each: (each["drawn"] + 1) / data_assignment.size(each))
         place = next(at for at in itertools.count((own["position"] or {"taken": 0})["taken"]) if is_in(own, at))
         own["position"], own["drawn"] = {"taken": place + 1}, own["drawn"] + 1
         self.given.append(place * own["lanes"] + own["lane"])

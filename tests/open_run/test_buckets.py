@@ -9,13 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hf_muloco.compression import make_compressor
-from hf_muloco.experiments.doctor.checkup import warn_of_kept_objects
-from hf_muloco.open_run.protocol import records
-from hf_muloco.open_run.protocol.wire import Wire
-from hf_muloco.open_run.storage import client
-from hf_muloco.open_run.storage.client import Store, open_store
-from hf_muloco.open_run.storage.errors import DamagedError
-from hf_muloco.store import StoreError
+from hf_muloco.errors import DamagedError
+from hf_muloco.experiments.doctor import warn_of_kept_objects
+from hf_muloco.open_run import log
+from hf_muloco.open_run.transfer import Wire
+from hf_muloco.protocol import records
+from hf_muloco.store import StoreError, client
+from hf_muloco.store.client import Store, open_store
 from tests import tiny
 from tests.open_run import hub_gateway, launches, s3
 from tests.ranks import free_port
@@ -130,12 +130,12 @@ def test_no_changed_byte_changes_what_is_read(place, mask, is_payload):
         torch.arange(40, dtype=torch.uint8),
         records.Claim("a", "b", 1, 2, 3),
     )
-    store.put_payload("key", payload) if is_payload else records.write(store, "key", claim)
+    store.put_payload("key", payload) if is_payload else log.write(store, "key", claim)
     content = bytearray(store.bucket.content)
     content[place % len(content)] ^= mask
     store.bucket.content = bytes(content)
     try:
-        found = store.get_payload("key", 40)[0] if is_payload else records.read(store, "key", records.Claim)
+        found = store.get_payload("key", 40)[0] if is_payload else log.read(store, "key", records.Claim)
     except DamagedError:
         return
     assert torch.equal(found, payload) if is_payload else found == claim
@@ -148,7 +148,7 @@ def test_a_record_with_a_good_checksum_and_a_bad_field_is_damaged(change):
     store = Store(OneObject(), "memory")
     store.put_json("key", records.as_json(records.Claim("a", "b", 1, 2, 3)) | change)
     with pytest.raises(DamagedError, match="not a well-formed claim"):
-        records.read(store, "key", records.Claim)
+        log.read(store, "key", records.Claim)
 
 
 @given(

@@ -5,8 +5,8 @@ import torch
 from torch import nn
 
 from hf_muloco import DiLoCo, DiLoCoConfig, OpenRun
-from hf_muloco.open_run.models import read_weights
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.hub.models import read_weights
+from hf_muloco.store.client import open_store
 from tests import tiny
 from tests.open_run import launches
 

@@ -9,8 +9,8 @@ from collections import defaultdict
 
 import pytest
 
-from hf_muloco.open_run.storage import cloud
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.store import cloud
+from hf_muloco.store.client import open_store
 from tests.diloco import loops
 from tests.diloco.test_core import start
 from tests.open_run.fake_s3 import FakeS3

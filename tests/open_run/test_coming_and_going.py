@@ -11,9 +11,10 @@ import torch
 
 from hf_muloco.checkpoint import CheckpointError
 from hf_muloco.data import Corpus, TokenStream, open_source, train_tokenizer
-from hf_muloco.open_run import history, worker_names
+from hf_muloco.open_run import joining
+from hf_muloco.open_run import log as history
 from hf_muloco.open_run.status import Status
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.store.client import open_store
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import reference, tiny
 from tests.fake_hub import TOKEN
@@ -185,7 +186,7 @@ def test_the_writer_evaluates_snapshots_and_pushes_and_another_takes_over(tmp_pa
     assert not hub.repos["model", "someone/open"].tags
     second = launches.worker(tmp_path, "b", **settings)
     second.train()
-    recorded = history.evaluations(open_store(str(tmp_path / "store")))
+    recorded = history.read_evaluations(open_store(str(tmp_path / "store")))
     assert [(each.step, each.name) for each in recorded] == [(6, "a"), (12, "a"), (18, "b"), (24, "b"), (30, "b")]
     assert [each["step"] for each in second.state.log_history if "eval_loss" in each] == [6, 12, 18, 24, 30]
     assert list(hub.repos["model", "someone/open"].tags) == ["step-30"]
@@ -213,8 +214,8 @@ def test_workers_that_are_started_alike_get_names_and_folders_of_their_own(tmp_p
     folders = [started(name).args.output_dir for name in ("a", "A", hostile, "a")]
     assert folders[0] == folders[3] == str(tmp_path / "out") and len(set(map(str.lower, folders))) == 3
     assert all(os.path.dirname(each) == folders[0] for each in folders[1:3])
-    own = worker_names.default_name(str(tmp_path))
-    assert launches.together((1, worker_names.default_name, str(tmp_path))) == [f"{own}-2"]
+    own = joining.default_name(str(tmp_path))
+    assert launches.together((1, joining.default_name, str(tmp_path))) == [f"{own}-2"]
     started(hostile).train()
     assert json.loads((tmp_path / "store/seats/0-1-claim.json").read_text())["name"] == "../../<b>ü| [31m $(x)"
     assert not any("<" in path.name for path in tmp_path.rglob("*"))

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 from hf_muloco import OpenRun
-from hf_muloco.open_run.models import read_weights
-from hf_muloco.open_run.protocol import snapshots
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.hub.models import read_weights
+from hf_muloco.open_run import snapshots
+from hf_muloco.store.client import open_store
 from tests import tiny
 from tests.diloco import loops
 from tests.diloco.test_core import start

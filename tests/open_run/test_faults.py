@@ -7,12 +7,12 @@ import threading
 import pytest
 import torch
 
-from hf_muloco.diloco.faults import NonFiniteError
+from hf_muloco.hub.models import read_weights
+from hf_muloco.method.exchange import NonFiniteError
 from hf_muloco.open_run import exchange
-from hf_muloco.open_run.models import read_weights
-from hf_muloco.open_run.protocol.payloads import Payloads
-from hf_muloco.open_run.storage.client import Store, open_store
+from hf_muloco.open_run.transfer import Payloads
 from hf_muloco.store import StoreError
+from hf_muloco.store.client import Store, open_store
 from tests import reference, tiny
 from tests.open_run import faults, launches
 from tests.sizes import not_in_quick

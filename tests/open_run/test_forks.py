@@ -11,9 +11,9 @@ from safetensors.torch import load_file
 
 from hf_muloco import OpenRun
 from hf_muloco.cli.main import main
-from hf_muloco.open_run.storage.client import Store, open_store
-from hf_muloco.open_run.weights import read_state
+from hf_muloco.open_run.fork import read_state
 from hf_muloco.store import StoreError
+from hf_muloco.store.client import Store, open_store
 from tests import sites, tiny
 from tests.open_run import launches
 from tests.open_run.test_orders import ALONE, order_in, stop_at, trained

@@ -8,10 +8,10 @@ from pathlib import Path
 import torch
 from safetensors.torch import load_file
 
-from hf_muloco.open_run import history
-from hf_muloco.open_run.models import read_weights
+from hf_muloco.hub.models import read_weights
+from hf_muloco.open_run import log as history
 from hf_muloco.open_run.status import Status
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.store.client import open_store
 from tests import tiny
 from tests.open_run import launches
 
@@ -31,7 +31,7 @@ def test_a_released_store_gives_its_weights_and_its_history(tmp_path):
     store = open_store(str(shutil.copytree(FIXTURE / "store", tmp_path / "store")))
     weights, step = read_weights(store)
     assert step == 5 and tiny.same(weights, load_file(FIXTURE / "weights.safetensors"))
-    assert [each.step for each in history.evaluations(store)] == [2, 4]
+    assert [each.step for each in history.read_evaluations(store)] == [2, 4]
     assert [each["name"] for each in Status(store).read()["workers"]] == ["a", "b"]
 
 

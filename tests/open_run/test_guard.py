@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 
 from hf_muloco import OpenRun
 from hf_muloco.cli.main import main
-from hf_muloco.open_run.protocol import divergence, guard, judging, signs
-from hf_muloco.open_run.protocol.records import Delta, LogEntry
+from hf_muloco.open_run import sending
+from hf_muloco.protocol import divergence, outliers
+from hf_muloco.protocol.records import Delta, LogEntry
 from tests import tiny
 from tests.open_run import launches
 from tests.open_run.test_orders import stop_at
@@ -24,7 +25,7 @@ ROWS = [{"input_ids": (ids := (n + 3 * torch.arange(12)) % tiny.VOCABULARY), "la
 
 
 def header(seat, values, samples=30, share=1.0, **more):
-    plain = {"loss": 3.0, "norm": float(values.norm()), "signs": signs.pack(values), "sequences": samples}
+    plain = {"loss": 3.0, "norm": float(values.norm()), "signs": outliers.pack_signs(values), "sequences": samples}
     return Delta(seat, 1, f"w{seat}", share=share, **plain | more)
 
 
@@ -35,7 +36,7 @@ def rounds(spoil, workers=4, count=5, acts=True, **more):
         common = 0.37 * torch.randn(ENTRIES)
         deltas = [header(seat, common + torch.randn(ENTRIES), **more) for seat in range(workers - 1)]
         deltas.append(dataclasses.replace(spoil(workers - 1, common + torch.randn(ENTRIES), number), **more))
-        found.append(guard.judge(deltas, last, deltas[0].norm, acts))
+        found.append(outliers.judge(deltas, last, deltas[0].norm, acts))
         entry = LogEntry(round=number, deltas=found[-1].deltas, conduct=found[-1].conduct)
         last = dataclasses.replace(entry, trends=divergence.follow_losses(last, entry))
     return found
@@ -52,7 +53,7 @@ WRONG = {
 @pytest.mark.parametrize("reason", WRONG)
 def test_a_wrong_worker_is_bounded_at_once_named_in_its_second_round_and_left_out_in_its_third(workers, reason):
     judged, name = rounds(WRONG[reason], workers), f"w{workers - 1}"
-    assert [guard.is_named(each.conduct[name]) for each in judged[:2]] == [False, True]
+    assert [outliers.is_named(each.conduct[name]) for each in judged[:2]] == [False, True]
     assert [[fault.name for fault in each.left_out] for each in judged] == [[], [], [name], [name], [name]]
     assert reason in judged[2].left_out[0].reason and list(judged[-1].conduct) == [name]
     first = LogEntry(deltas=judged[0].deltas)
@@ -81,7 +82,7 @@ def test_a_worker_that_is_right_again_counts_again():
 @pytest.mark.parametrize("more", [{"own_data": True}, {"acts": False}])
 def test_with_own_data_or_without_the_guard_a_worker_is_only_named(more):
     judged = rounds(WRONG["point against"], **more)[-1]
-    assert LogEntry(deltas=judged.deltas).weights == [0.25] * 4 and guard.is_named(judged.conduct["w3"])
+    assert LogEntry(deltas=judged.deltas).weights == [0.25] * 4 and outliers.is_named(judged.conduct["w3"])
 
 
 def turning(factors, **more):
@@ -119,18 +120,20 @@ def test_honest_workers_of_any_batch_and_any_short_round_keep_their_weights_to_t
         # As under Muon: the norm follows the steps, and only the share of noise follows the batch.
         values = common + torch.randn(ENTRIES) / math.sqrt(batch * steps)
         deltas.append(header(seat, values / values.norm() * steps, batch * steps, steps / 30))
-    judged, total = guard.judge(deltas, LogEntry(), 30.0, True), sum(each.sequences for each in deltas)
+    judged, total = outliers.judge(deltas, LogEntry(), 30.0, True), sum(each.sequences for each in deltas)
     assert not judged.conduct and LogEntry(deltas=judged.deltas).weights == [each.sequences / total for each in deltas]
 
 
 def test_a_short_round_early_in_the_warm_up_makes_no_whole_one_look_large():
     values = torch.ones(4)
     whole, short = header(0, 465 * values, learning_rate=15.5), header(1, values / 2, 1, 1 / 30, learning_rate=0.5)
-    assert judging.reject_outliers([whole, short], 0.0, 1e9)[1] == []
-    assert not guard.judge([whole, short], LogEntry(), 0.0, True).conduct
+    assert outliers.reject_outliers([whole, short], 0.0, 1e9)[1] == []
+    assert not outliers.judge([whole, short], LogEntry(), 0.0, True).conduct
 
 
-@pytest.mark.parametrize("text", ["", "not base64!", "AAAA", signs.pack(torch.ones(7)), signs.pack(torch.ones(10**6))])
+@pytest.mark.parametrize(
+    "text", ["", "not base64!", "AAAA", outliers.pack_signs(torch.ones(7)), outliers.pack_signs(torch.ones(10**6))]
+)
 def test_signs_that_cannot_be_compared_count_against_nobody(text):
     assert not rounds(lambda seat, values, _: header(seat, values, signs=text))[-1].conduct
 
@@ -138,12 +141,12 @@ def test_signs_that_cannot_be_compared_count_against_nobody(text):
 @given(st.lists(st.integers(1, 9000), min_size=1, max_size=5), st.integers(1, 3), st.integers(0, 99))
 def test_the_ranks_samples_add_up_to_that_of_the_whole_tensors(sizes, ranks, number):
     tensors = [torch.randn(size) for size in sizes]
-    whole, total = signs.sample(tensors, [0] * len(sizes), sizes, 0, number), 0
+    whole, total = sending.sample_signs(tensors, [0] * len(sizes), sizes, 0, number), 0
     for rank in range(ranks):
         starts, ends = ([size * each // ranks for size in sizes] for each in (rank, rank + 1))
         shards = [tensor[start:end] for tensor, start, end in zip(tensors, starts, ends, strict=True)]
-        total = total + signs.sample(shards, starts, sizes, 0, number)
-    assert torch.equal(whole, total) and len(whole) <= signs.FEWEST
+        total = total + sending.sample_signs(shards, starts, sizes, 0, number)
+    assert torch.equal(whole, total) and len(whole) <= sending.FEWEST
     assert np.isin(whole.numpy(), torch.cat(tensors).numpy()).all() and len(whole) >= min(sum(sizes), 150)
 
 
@@ -153,7 +156,7 @@ def first_alarm(losses, norms=None, rates=None):
     for number, loss in enumerate(losses, start=1):
         norm, rate = (each[number - 1] if each else 1.0 for each in (norms, rates))
         delta = Delta(0, 1, "a", loss=loss, norm=norm, sequences=1, share=1.0, learning_rate=rate)
-        usual = max(judging.MEMORY * judging.usual_norm(last, 0), norm)
+        usual = max(outliers.MEMORY * outliers.usual_norm(last, 0), norm)
         entry = LogEntry(round=number, deltas=[delta], usual_norms=[usual])
         entry = dataclasses.replace(entry, trends=divergence.follow_losses(last, entry))
         if found := divergence.find(last, entry, 1.0):
@@ -217,7 +220,7 @@ def test_a_worker_with_garbage_labels_is_named_everywhere_and_left_out_and_all_e
     assert all(tiny.same(first, weights) for weights, _ in others)
     assert [message for message in said if "looks faulty" in message and "the worker c" not in message] == []
     log = launches.log_of(tmp_path / "store")
-    assert next(each.round for each in log if guard.is_named(each.conduct.get("c"))) <= 5
+    assert next(each.round for each in log if outliers.is_named(each.conduct.get("c"))) <= 5
     assert {fault.name for each in log for fault in each.left_out} == {"c"} and len(log[-1].deltas) == 2
     assert any("the worker c looks faulty" in message and "hf-muloco evict" in message for message in said)
     main(["status", str(tmp_path / "store")])

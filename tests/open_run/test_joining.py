@@ -12,7 +12,7 @@ from transformers import AutoModelForCausalLM, AutoModelForSequenceClassificatio
 
 from hf_muloco.cli.main import main
 from hf_muloco.diloco import DiLoCo, DiLoCoConfig
-from hf_muloco.diloco.compatibility import without_incidental
+from hf_muloco.method.compatibility import without_incidental
 from hf_muloco.store import StoreError
 from hf_muloco.trainer.other_trainers import with_muloco
 from tests import tiny, zoo
@@ -121,7 +121,7 @@ def test_columns_that_the_trainer_works_out_are_no_reason_to_refuse(tmp_path):
 
 
 def test_every_field_of_trls_configs_is_known_to_change_the_loss_or_not():
-    from hf_muloco.trainer.objective import LOSS_SETTING
+    from hf_muloco.trainer.store_files import LOSS_SETTING
 
     harmless = [
         "init_kwargs",

@@ -5,10 +5,10 @@ import dataclasses
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hf_muloco.diloco.schedule import FragmentSchedule
-from hf_muloco.open_run.protocol import judging
-from hf_muloco.open_run.protocol.records import Delta, LogEntry
-from hf_muloco.open_run.protocol.timetable import Timetable
+from hf_muloco.method.schedule import FragmentSchedule
+from hf_muloco.protocol import outliers
+from hf_muloco.protocol.records import Delta, LogEntry
+from hf_muloco.protocol.timetable import Timetable
 from tests import reference
 
 DELTA = Delta(0, 1, "a", 3, 1.0, 10, 2.0, 6, 1.0, 1.0, 0, "same", {}, [], 0)
@@ -24,7 +24,9 @@ def deltas(**columns):
 def counted(found, usual=0.0, weights_norm=100.0):
     return [
         delta.seat
-        for delta in judging.reject_outliers(judging.with_explained_norms(found, weights_norm), usual, weights_norm)[0]
+        for delta in outliers.reject_outliers(outliers.with_explained_norms(found, weights_norm), usual, weights_norm)[
+            0
+        ]
     ]
 
 
@@ -49,7 +51,7 @@ def test_a_norm_that_a_workers_own_steps_explain_is_never_wild_unless_its_rate_i
 def test_the_writer_stays_unless_it_is_gone_or_disagrees_or_another_can_do_more():
     def writer(present=(0, 1, 2), **columns):
         found = deltas(**{"seconds": [1.0, 1.2, 1.1]} | columns)
-        return judging.propose(LogEntry(writer=1), Timetable(FragmentSchedule(3), 9), 0, found, [], present).writer
+        return outliers.propose(LogEntry(writer=1), Timetable(FragmentSchedule(3), 9), 0, found, [], present).writer
 
     assert writer() == 1 and writer(present=(0, 2)) == 0 and writer(present=()) is None
     assert writer(duties=[0, 0, 1]) == 2 and writer(digest=["same", "other", "same"]) == 0

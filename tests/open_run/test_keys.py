@@ -10,9 +10,8 @@ from hashlib import sha1
 import pytest
 
 from hf_muloco.open_run import exchange
-from hf_muloco.open_run.storage import credentials
-from hf_muloco.open_run.storage.client import open_store
-from hf_muloco.store import StoreError
+from hf_muloco.store import StoreError, credentials
+from hf_muloco.store.client import open_store
 from tests.open_run import hub_gateway, launches
 from tests.open_run.fake_s3 import FakeS3
 from tests.ranks import try_ranks
@@ -155,7 +154,7 @@ def test_a_federated_google_account_gets_a_new_token_when_one_is_refused(no_keys
 
 def test_a_google_account_that_would_ask_the_metadata_service_is_refused(no_keys, tmp_path, monkeypatch):
     # The host is one on loopback, so that nothing could leave this machine even without the guard.
-    monkeypatch.setattr("hf_muloco.open_run.storage.credentials.METADATA_HOSTS", re.compile(r"127\.0\.0\.1"))
+    monkeypatch.setattr("hf_muloco.store.credentials.METADATA_HOSTS", re.compile(r"127\.0\.0\.1"))
     with FakeS3() as server, FakeS3() as metadata:
         federated_account(tmp_path, monkeypatch, server, metadata, {"url": metadata.url})
         with pytest.raises(StoreError, match="HF_MULOCO_INSTANCE_CREDENTIALS=1"):

@@ -8,11 +8,11 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from hf_muloco.data import Corpus, TokenStream, open_source, stream, train_tokenizer
+from hf_muloco.data import Corpus, TokenStream, open_source, token_stream, train_tokenizer
 from hf_muloco.data.tokenizer import DocumentEncoder
-from hf_muloco.open_run.protocol import wire
-from hf_muloco.open_run.storage import spool
-from hf_muloco.open_run.storage.folder import Folder
+from hf_muloco.open_run import transfer
+from hf_muloco.store import spool
+from hf_muloco.store.bucket import Folder
 from tests import tiny
 from tests.open_run import launches
 from tests.ranks import Failure, run_ranks, try_ranks
@@ -30,7 +30,7 @@ def as_nodes(ranks_per_node=1):
     """Small parts that wait on disk. Returns the keys of the payloads that this rank writes and reads."""
     if "RANK" in os.environ:
         os.environ["LOCAL_RANK"] = str(int(os.environ["RANK"]) % ranks_per_node)
-    wire.MIN_BYTES, spool.IN_MEMORY_BYTES = 512, 1024
+    transfer.MIN_BYTES, spool.IN_MEMORY_BYTES = 512, 1024
     moved, put, get = {"put": [], "get": []}, Folder.put, Folder.get
     Folder.put = lambda folder, key, *rest: moved["put"].append(key) or put(folder, key, *rest)
     Folder.get = lambda folder, key, *rest: moved["get"].append(key) or get(folder, key, *rest)
@@ -143,7 +143,7 @@ class Counted(torch.utils.data.Dataset):
 
 def read_a_seat(rank, folder, ranks):
     """The rows that it trains on, the documents that it tokenizes, and the rows of a table that it loads."""
-    stream.CHUNK_CHARACTERS = 200
+    token_stream.CHUNK_CHARACTERS = 200
     tokenizer, tokenized, rows = train_tokenizer(tiny.sentences(50), 280), [], []
     encode = DocumentEncoder.__call__
     DocumentEncoder.__call__ = lambda encoder, texts: tokenized.extend(texts) or encode(encoder, texts)

@@ -19,10 +19,10 @@ import torch
 from hf_muloco import MuLoCoTrainer, MuLoCoTrainingArguments, OpenRun
 from hf_muloco.cli.main import main
 from hf_muloco.data import Corpus, TokenStream, open_source, train_tokenizer
-from hf_muloco.open_run import history
-from hf_muloco.open_run.models import read_weights
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.hub.models import read_weights
+from hf_muloco.open_run import log as history
 from hf_muloco.store import StoreError
+from hf_muloco.store.client import open_store
 from tests import tiny
 from tests.data.test_slices import rest_of_pass
 from tests.open_run import launches
@@ -81,7 +81,7 @@ def test_three_live_workers_are_extended_joined_remixed_poisoned_evicted_rewound
 
         def is_there():
             [each.is_done() for each in workers.values()]
-            return any(each.step == step and each.is_outer_step for each in history.decisions(store, 1))
+            return any(each.step == step and each.is_outer_step for each in history.read_entries(store, 1))
 
         launches.wait_for(is_there, 180)
 
@@ -101,7 +101,7 @@ def test_three_live_workers_are_extended_joined_remixed_poisoned_evicted_rewound
         (tmp_path / "poison-b").touch()
         train_into_round_after(52)
         assert "b looks faulty" in order("status") and [each["name"] for each in run.status()["suspects"]] == ["b"]
-        assert [each.name for each in history.decisions(store, 1)[0].left_out] == ["b"]
+        assert [each.name for each in history.read_entries(store, 1)[0].left_out] == ["b"]
         assert "That leaves 3 of min_workers=4" in order("evict", "b")
         order("amend", "--min_workers", "3")
         assert "from step 52 to step 32" in order("rewind", "32")
@@ -117,7 +117,7 @@ def test_three_live_workers_are_extended_joined_remixed_poisoned_evicted_rewound
     status = run.status()
     assert (status["state"], status["evicted"]) == ("finished", ["b"])
     assert [each["kind"] for each in status["orders"]] == [*["amend"] * 3, "pin", "evict", "amend", "rewind", "amend"]
-    check_data(tmp_path, history.decisions(store))
+    check_data(tmp_path, history.read_entries(store))
 
 
 def check_data(folder, log):

@@ -12,9 +12,9 @@ from torch.optim.lr_scheduler import OneCycleLR
 
 from hf_muloco import MuLoCoTrainer, MuLoCoTrainingArguments, OpenRun
 from hf_muloco.cli.main import main
-from hf_muloco.open_run.models import read_weights
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.hub.models import read_weights
 from hf_muloco.store import StoreError
+from hf_muloco.store.client import open_store
 from tests import tiny
 from tests.diloco import loops
 from tests.diloco.test_core import start

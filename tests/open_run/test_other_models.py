@@ -9,7 +9,7 @@ from transformers import AutoModelForCausalLM
 
 from hf_muloco.cli.main import main
 from hf_muloco.data import train_tokenizer
-from hf_muloco.open_run.storage import spool
+from hf_muloco.store import spool
 from hf_muloco.trainer.other_trainers import with_muloco
 from tests import tiny, zoo
 from tests.open_run import launches

@@ -4,7 +4,7 @@ import functools
 
 import pytest
 
-from hf_muloco.diloco.schedule import split_fragments
+from hf_muloco.method.schedule import split_fragments
 from tests import reference, tiny
 from tests.open_run import launches
 

@@ -8,8 +8,8 @@ import pytest
 
 from hf_muloco.cli.main import main
 from hf_muloco.compression import make_compressor
-from hf_muloco.open_run.protocol import averaging, wire
-from hf_muloco.scaling.traffic import open_run_costs
+from hf_muloco.open_run import averaging, transfer
+from hf_muloco.scaling.costs import open_run_costs
 from tests.open_run.simulation import Plan, Simulation, requests_in_a_round
 from tests.sizes import in_full, not_in_quick
 
@@ -47,7 +47,7 @@ def test_the_guides_run_on_a_hub_bucket_fits_a_free_account_and_plan_knows_its_r
     assert main([*words, "--json"]) == 0
     (chosen,) = (each for each in json.loads(capsys.readouterr().out) if each["chosen"])
     # The same 32 parts and seconds, with a thousandth of the bytes and of the bandwidth.
-    for module in (wire, averaging):
+    for module in (transfer, averaging):
         monkeypatch.setattr(module, "MIN_BYTES", 256)
     timing = {"interval": 30, "delay": 15, "step_seconds": 5 * chosen["step_seconds"], "bandwidth": 0.1e9 / 8 / 1000}
     shapes = ((256, round(chosen["open_run"]["sent"] / 1.25 / 4 / 256 / 1000)),)

@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hf_muloco.cli.main import main
-from hf_muloco.open_run.protocol.quorum import least_share
-from hf_muloco.open_run.storage import spool
-from hf_muloco.open_run.storage.client import Store
-from hf_muloco.open_run.storage.folder import Folder
+from hf_muloco.protocol.liveness import least_share
+from hf_muloco.store import spool
+from hf_muloco.store.bucket import Folder
+from hf_muloco.store.client import Store
 from tests import tiny
 from tests.open_run import launches, simulation
 from tests.open_run.simulation import Plan, Simulation

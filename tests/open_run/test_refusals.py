@@ -7,10 +7,10 @@ import time
 import pytest
 
 from hf_muloco.data import train_tokenizer
-from hf_muloco.open_run.protocol.seats import OwnSeat
-from hf_muloco.open_run.storage.client import open_store
-from hf_muloco.open_run.storage.folder import Folder
+from hf_muloco.open_run.heartbeat import OwnSeat
 from hf_muloco.store import StoreError
+from hf_muloco.store.bucket import Folder
+from hf_muloco.store.client import open_store
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from tests import tiny
 from tests.open_run import launches

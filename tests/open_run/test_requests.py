@@ -7,10 +7,9 @@ from datetime import timedelta
 import pytest
 
 from hf_muloco.cli.main import main
-from hf_muloco.open_run.models import read_weights
-from hf_muloco.open_run.storage import client, cloud
-from hf_muloco.open_run.storage.client import open_store
-from hf_muloco.store import StoreError
+from hf_muloco.hub.models import read_weights
+from hf_muloco.store import StoreError, client, cloud
+from hf_muloco.store.client import open_store
 from tests import tiny
 from tests.open_run import launches
 

@@ -9,11 +9,11 @@ from collections import Counter
 import pytest
 import torch
 
-from hf_muloco.open_run.protocol import records
-from hf_muloco.open_run.situation import read_run_state
-from hf_muloco.open_run.storage.client import Store
-from hf_muloco.open_run.storage.folder import Entry
-from hf_muloco.open_run.weights import read_state
+from hf_muloco.open_run.fork import read_state
+from hf_muloco.open_run.status import read_run_state
+from hf_muloco.protocol import records
+from hf_muloco.store.bucket import Entry
+from hf_muloco.store.client import Store
 from tests.open_run.simulation import RATE, Plan, Simulation, is_in
 from tests.open_run.test_simulation import check_each, drawn_plan, weights_by_the_log
 from tests.sizes import QUICK, in_full, not_in_quick, only_in_full

@@ -11,8 +11,8 @@ from unittest import mock
 import pytest
 import torch
 
-from hf_muloco.open_run.protocol import averaging, wire
-from hf_muloco.open_run.storage import spool
+from hf_muloco.open_run import averaging, transfer
+from hf_muloco.store import spool
 from tests.open_run import simulation
 from tests.open_run.simulation import (
     CLOCKS,
@@ -160,7 +160,7 @@ def check_each(check_one, seeds):
 def test_workers_never_disagree_or_stall_whatever_happens_at_any_call_to_the_store(batch, caplog, monkeypatch):
     def check_either_way(seed):
         # Half of the schedules fetch ahead, as with deltas of a real size.
-        monkeypatch.setattr(averaging, "MIN_BYTES", seed // BATCHES % 2 * wire.MIN_BYTES)
+        monkeypatch.setattr(averaging, "MIN_BYTES", seed // BATCHES % 2 * transfer.MIN_BYTES)
         return check(seed)
 
     caplog.set_level(logging.CRITICAL, "hf_muloco")
@@ -188,10 +188,13 @@ def test_the_simulation_finds_the_fault_in_a_store_that_overwrites(monkeypatch):
 @not_in_quick
 @pytest.mark.parametrize(
     ("rule", "value", "said"),
-    [("stragglers.STUCK_TIMEOUTS", 30, "stood still"), ("quorum.least_share", lambda *_: 0.0, "lost tokens")],
+    [
+        ("open_run.stragglers.STUCK_TIMEOUTS", 30, "stood still"),
+        ("protocol.liveness.least_share", lambda *_: 0.0, "lost tokens"),
+    ],
 )
 def test_the_simulation_finds_a_run_that_stalls_or_starves(monkeypatch, caplog, rule, value, said):
-    monkeypatch.setattr(f"hf_muloco.open_run.protocol.{rule}", value)
+    monkeypatch.setattr(f"hf_muloco.{rule}", value)
     caplog.set_level(logging.CRITICAL, "hf_muloco")
     with pytest.raises(AssertionError, match=said):
         for seed in (seed for seed in range(SCHEDULES) if drawn_plan(seed).ailments):

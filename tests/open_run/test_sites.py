@@ -18,14 +18,14 @@ from hf_muloco import OpenRun
 from hf_muloco.cli.main import main
 from hf_muloco.data import Corpus, TokenStream, open_source, train_tokenizer
 from hf_muloco.diloco import DiLoCoConfig
-from hf_muloco.open_run import history
-from hf_muloco.open_run.models import read_weights
-from hf_muloco.open_run.protocol import evaluations
-from hf_muloco.open_run.protocol.evaluations import Criterion, Evaluation, Ranking
-from hf_muloco.open_run.protocol.seats import OwnSeat
-from hf_muloco.open_run.protocol.standing import OrdersInForce
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.hub.models import read_weights
+from hf_muloco.open_run import log
+from hf_muloco.open_run.heartbeat import OwnSeat
+from hf_muloco.protocol import evaluations
+from hf_muloco.protocol.evaluations import Criterion, Evaluation, Ranking
+from hf_muloco.protocol.records import OrdersInForce
 from hf_muloco.store import StoreError
+from hf_muloco.store.client import open_store
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import sites, tiny
 from tests.open_run import launches
@@ -140,7 +140,7 @@ def test_epochs_are_those_of_the_largest_of_the_first_sites_who_take_the_runs_mi
     assert "the run's 8 steps are 2 passes over it" in capsys.readouterr().out and "Waiting for 1 more" in said[0]
     assert (state.global_step, state.epoch, other_state.epoch) == (8, 2, 8 / 3) and tiny.same(weights, other)
     assert [len(each.deltas) for each in launches.log_of(tmp_path / "store")] == [2, 2, 2]
-    assert [each.step for each in history.evaluations(open_store(str(tmp_path / "store")))] == [6, 8]
+    assert [each.step for each in log.read_evaluations(open_store(str(tmp_path / "store")))] == [6, 8]
     late, _, state, _ = in_epochs(tmp_path, "clinic", {})
     assert state.max_steps == 8 and tiny.same(late, weights)
 
@@ -185,7 +185,7 @@ def test_all_sites_and_the_store_end_on_the_weights_with_the_best_mean(tmp_path,
         each.step: statistics.fmean(
             [s.metrics["eval_loss"] for s in each.sites], [s.examples["eval_loss"] for s in each.sites]
         )
-        for each in history.evaluations(store)
+        for each in log.read_evaluations(store)
     }
     best, weights = min(means, key=means.get), found[0][0]
     assert best < max(means) == (best + 6 if stopping else 30) and max(means) < 30 + (not stopping)
@@ -216,7 +216,7 @@ def test_a_site_that_dies_in_an_evaluation_is_not_waited_for_and_ends_like_the_o
         launches.wait_for(lambda: (tmp_path / "store" / evaluations.ranking_key(2)).exists())
         weights, seen, _ = dying(tmp_path, "clinic", False)
         assert tiny.same(lab.results()[0][0], weights) and seen == [[0, 1], [2, 3], [4, 5], [6, 7], [8, 9], [10, 11]]
-    ranking = evaluations.newest_ranking(open_store(str(tmp_path / "store")), OrdersInForce(), before=3)
+    ranking = log.newest_ranking(open_store(str(tmp_path / "store")), OrdersInForce(), before=3)
     assert [each.name for each in ranking.sites] == ["lab"]
 
 

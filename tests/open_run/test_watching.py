@@ -17,7 +17,7 @@ from hf_muloco.analysis import analyze_runs
 from hf_muloco.analysis.participation import participation_figure
 from hf_muloco.checkpoint.pseudogradients import Pseudogradients
 from hf_muloco.cli.main import main
-from hf_muloco.open_run.storage.client import Store
+from hf_muloco.store.client import Store
 from tests import tiny
 from tests.fake_hub import TOKEN
 from tests.open_run import launches

@@ -11,8 +11,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 
 from hf_muloco.optim import distributed, newton_schulz, orthogonalize
-from hf_muloco.optim.muon import Muon
-from hf_muloco.optim.routing import route_parameters
+from hf_muloco.optim.muon import Muon, route_parameters
 from tests import reference, tiny
 from tests.ranks import run_ranks
 

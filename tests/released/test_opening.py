@@ -9,9 +9,9 @@ import torch
 from safetensors.torch import load_file
 
 from hf_muloco import OpenRun
-from hf_muloco.open_run.models import read_weights
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.hub.models import read_weights
 from hf_muloco.store import StoreError
+from hf_muloco.store.client import open_store
 from tests import tiny
 from tests.released import runs
 

@@ -6,12 +6,12 @@ import math
 import pytest
 
 from hf_muloco.cli.main import main
-from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.mesh import Layout
 from hf_muloco.experiments.recipes import load_recipe, recipe_names
 from hf_muloco.experiments.running import resolve_arguments
-from hf_muloco.scaling import choosing
-from hf_muloco.scaling.paper import model_size, paper_settings
-from hf_muloco.scaling.short_runs import outer_settings_for
+from hf_muloco.paper import model_size, paper_settings
+from hf_muloco.scaling import planner
+from hf_muloco.scaling.extrapolation import outer_settings_for
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.summary import describe_run, short_run_settings
 from tests import tiny
@@ -38,8 +38,8 @@ def test_no_compression_and_interval_that_reach_the_utilisation_cost_less_than_t
     chosen, plans, recipe = plan(f"--bandwidth {gbps} --utilisation 90%")
     sent = {each["compression"]: each["bytes_per_round"] for each in plans if each["setting"]["method"] == "muloco"}
     enough = [
-        (choosing.loss_cost(name, interval), name, interval)
-        for name in choosing.CANDIDATES
+        (planner.loss_cost(name, interval), name, interval)
+        for name in planner.CANDIDATES
         for interval in range(30, 8160 // 20 + 1, 5)
         if (work := interval * 512 * 2048 / 800_000) / (work + 8 * sent[name] / gbps / 1e9) >= 0.9
     ]
@@ -119,10 +119,10 @@ def test_what_cannot_be_planned_is_refused_and_nothing_is_written(tmp_path, caps
 
 
 def test_costs_are_the_measured_ones_and_grow_beyond_them():
-    measured = {(row.compression, row.sync_interval): row.cost for row in choosing.measured_costs()}
+    measured = {(row.compression, row.sync_interval): row.cost for row in planner.measured_costs()}
     for case in (("none", 30), ("none", 150), ("rotated-1", 30), ("sparse-64", 30)):
-        assert choosing.loss_cost(*case) == pytest.approx(measured[case])
-    costs = [choosing.loss_cost("rotated-1", interval) for interval in (30, 50, 75, 150, 300, 1000)]
+        assert planner.loss_cost(*case) == pytest.approx(measured[case])
+    costs = [planner.loss_cost("rotated-1", interval) for interval in (30, 50, 75, 150, 300, 1000)]
     assert costs == sorted(set(costs))
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from hf_muloco.cli.main import main
-from hf_muloco.scaling.losses import read_losses, write_losses
-from hf_muloco.scaling.paper import PAPER_LOSSES
+from hf_muloco.paper import PAPER_LOSSES
+from hf_muloco.scaling.laws import read_losses, write_losses
 from tests.sizes import not_in_quick
 
 PAPER = PAPER_LOSSES.read_text()

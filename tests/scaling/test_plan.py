@@ -7,14 +7,13 @@ import pytest
 import torch
 
 from hf_muloco.cli.main import main
-from hf_muloco.diloco.schedule import FragmentSchedule
 from hf_muloco.experiments.recipes import load_recipe
+from hf_muloco.method.schedule import FragmentSchedule
 from hf_muloco.optim import local_shard
-from hf_muloco.scaling.costs import training_hours
+from hf_muloco.paper import model_size, paper_hyperparameters
+from hf_muloco.scaling.costs import PRICES, training_hours
 from hf_muloco.scaling.extrapolation import any_model_size, hyperparameters_for
-from hf_muloco.scaling.paper import model_size, paper_hyperparameters
 from hf_muloco.scaling.planner import COMPRESSIONS, make_plan
-from hf_muloco.scaling.prices import PRICES
 from tests import tiny, zoo
 from tests.ranks import run_ranks
 from tests.sizes import half_in_full, in_full, not_in_quick

@@ -7,7 +7,7 @@ import pytest
 import torch
 from accelerate import ParallelismConfig
 
-from hf_muloco.diloco.schedule import split_fragments
+from hf_muloco.method.schedule import split_fragments
 from hf_muloco.optim import distributed
 from tests import reference, tiny
 from tests.ranks import run_ranks

@@ -15,7 +15,7 @@ from torch.utils.data import DistributedSampler, RandomSampler, default_collate
 
 from hf_muloco.data import streams
 from hf_muloco.data.readers import Batching
-from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.mesh import Layout
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import tiny

@@ -8,7 +8,7 @@ import time
 import pytest
 import torch
 
-from hf_muloco.diloco.faults import NonFiniteError
+from hf_muloco.method.exchange import NonFiniteError
 from hf_muloco.optim import local_shard
 from tests import tiny
 from tests.kill_runs import kill_runs

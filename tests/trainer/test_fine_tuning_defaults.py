@@ -10,7 +10,7 @@ from safetensors.torch import load_file
 from transformers import AutoModelForCausalLM, HfArgumentParser, Trainer, TrainingArguments
 
 from hf_muloco.cli.main import main
-from hf_muloco.scaling.paper import outer_defaults
+from hf_muloco.paper import outer_defaults
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import tiny

@@ -7,8 +7,8 @@ import pytest
 import torch
 import transformers as hf
 
-from hf_muloco.experiments.pretrained import open_pretrained
-from hf_muloco.trainer import starting_weights
+from hf_muloco.experiments.loading import open_pretrained
+from hf_muloco.trainer import placement
 from tests import tiny, zoo
 from tests.ranks import run_ranks
 
@@ -72,7 +72,7 @@ def test_a_whole_model_is_what_transformers_loads_in_fp32(folder, name):
 
 
 def in_shards(rank, folder):
-    starting_weights.PIECE = 100
+    placement.PIECE = 100
     found = {name: placed(folder, opened(folder, name), num_workers=1) for name in CASES}
     found["replicas"] = placed(folder, opened(folder, "gemma"), num_workers=1, num_replicas=2)
     found["other files"] = placed(folder, opened(folder, "other" if rank else "gemma"), num_workers=2)

@@ -9,20 +9,18 @@ import torch.distributed as dist
 from torch.testing._internal.distributed.fake_pg import FakeStore
 
 from benchmarks.bare_outer import OuterOptimizer
-from hf_muloco.diloco.outer import OuterStep
-from hf_muloco.distributed.control_group import ControlGroup
-from hf_muloco.distributed.layout import Layout
-from hf_muloco.distributed.topology import Topology
+from hf_muloco.distributed.control import ControlGroup
+from hf_muloco.distributed.mesh import Layout, Topology
 from hf_muloco.experiments import loading
 from hf_muloco.experiments.recipes import load_recipe
 from hf_muloco.experiments.running import resolve_arguments
-from hf_muloco.open_run.following import Follower
-from hf_muloco.open_run.protocol.nodes import Uplinks
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.method.outer_step import OuterStep
+from hf_muloco.open_run.follower import Follower
+from hf_muloco.open_run.nodes import Uplinks
 from hf_muloco.optim import distributed, local_shard
-from hf_muloco.optim.muon import Muon
-from hf_muloco.optim.routing import route_parameters
+from hf_muloco.optim.muon import Muon, route_parameters
 from hf_muloco.scaling.costs import state_bytes
+from hf_muloco.store.client import open_store
 from hf_muloco.trainer.placement import Placement
 from tests.ranks import run_ranks
 

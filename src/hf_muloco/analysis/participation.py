@@ -1,16 +1,19 @@
-"""Who took part in each round of an open run, beside its loss and its orders."""
+"""Figures of an open run: who took part in each round, and each site's validation."""
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from hf_muloco.charts import COLOURS
-from hf_muloco.open_run.history import current_rounds
-from hf_muloco.open_run.protocol.records import LogEntry
+from hf_muloco.open_run.log import Evaluated, current_rounds, latest_by_site
+from hf_muloco.protocol.records import LogEntry
 from hf_muloco.units import format_count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+# Who took part in each round of an open run, beside its loss and its orders.
 
 LABEL_CHARACTERS, MAX_LABELS = 18, 40
 GREY = "0.55"
@@ -115,4 +118,48 @@ def participation_figure(entries: Sequence[LogEntry], validation: Mapping[int, f
     for axes in (loss, lanes):
         axes.grid(alpha=0.25, axis="x")
         axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+# The validation of an open run whose sites have their own data: each site's metrics, and their mean.
+
+
+def site_rows(evaluated: Sequence[Evaluated]) -> list[dict[str, object]]:
+    sites = latest_by_site(evaluated)
+    names = list(dict.fromkeys(name for site in sites.values() for name in site["metrics"]))
+
+    def row(title: str, step: int, examples: int, metrics: Mapping[str, float]) -> dict[str, object]:
+        shown = {name: f"{metrics[name]:.4f}" if name in metrics else "-" for name in names}
+        return {"Site": title, "Step": f"{step:,}", "Examples": f"{examples:,}", **shown}
+
+    rows = [row(f"{number}. {name}", **site) for number, (name, site) in enumerate(sites.items(), start=1)]
+    for last in evaluated[-1:]:
+        rows.append(row("Mean", last.step, sum(sites[each.name]["examples"] for each in last.sites), last.metrics))
+    return rows
+
+
+def sites_figure(evaluated: Sequence[Evaluated]) -> Any:
+    """Of the loss, or of the first metric if the sites give no loss."""
+    from matplotlib.figure import Figure
+
+    known = [name for each in evaluated for name in each.metrics]
+    metric = "eval_loss" if "eval_loss" in known or not known else known[0]
+    figure = Figure(figsize=(10, 3.4), dpi=110, layout="constrained")
+    axes = figure.subplots()
+    for number, name in enumerate(latest_by_site(evaluated), start=1):
+        own = [site for each in evaluated for site in each.sites if site.name == name and metric in site.metrics]
+        style = {
+            "color": COLOURS[(number - 1) % (len(COLOURS) - 1)],
+            "linewidth": 1,
+            "marker": ".",
+            "label": label_of(number, name),
+        }
+        axes.plot([site.step for site in own], [site.metrics[metric] for site in own], **style)  # type: ignore[arg-type]
+    means = {each.step: each.metrics[metric] for each in evaluated if metric in each.metrics}
+    axes.plot(list(means), list(means.values()), color="black", linewidth=2, marker=".", label="mean")
+    axes.set_xlabel("step")
+    axes.set_ylabel("validation loss" if metric == "eval_loss" else metric, parse_math=False)
+    for text in figure.legend(frameon=False, loc="outside right upper").get_texts():
+        text.set_parse_math(False)
+    axes.spines[["top", "right"]].set_visible(False)
     return figure

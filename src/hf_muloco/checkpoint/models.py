@@ -1,6 +1,6 @@
-"""Which of a model's tensors are stored, and a sharded model made whole for its own `save_pretrained`."""
+"""A checkpoint's model files: the global weights, and what an adapter's folder says of its base."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,15 @@ from transformers import GenerationConfig, PreTrainedModel
 from transformers.core_model_loading import revert_weight_conversion
 from transformers.utils import GENERATION_CONFIG_NAME
 
-from hf_muloco.checkpoint.tensors import write_tensors
-from hf_muloco.checkpoint.weights import WEIGHTS_NAME
-from hf_muloco.distributed.tensors import plain_name, whole
+from hf_muloco.checkpoint.manifest import OWN_WEIGHTS_FOLDER, Manifest, as_saved
+from hf_muloco.checkpoint.store import Draft
+from hf_muloco.checkpoint.tensors import WEIGHTS_NAME, TensorFiles, write_tensors, write_weights
+from hf_muloco.distributed.buffers import ModelBuffers
+from hf_muloco.distributed.mesh import Layout
+from hf_muloco.distributed.tensors import first_row, plain_name, whole
+from hf_muloco.optim import local_shard
+
+# Which of a model's tensors are stored, and a sharded model made whole for its own `save_pretrained`.
 
 ADAPTER_NAME = "adapter_model.safetensors"
 
@@ -127,3 +133,95 @@ def _saving_generation_config(model: nn.Module, folder: Path) -> Iterator[None]:
     finally:
         model.generation_config = own
     write_generation_config(model, folder)
+
+
+# What an adapter's folder says of the model that it was trained on, so that no other is taken for it.
+
+BASE_NAME = "muloco_base.json"
+# A few values of each tensor tell bases apart, cost nothing to take, and can be compared in any precision.
+SAMPLED, TOLERANCE = 8, 0.02
+
+
+def base_of(model: nn.Module) -> Any:
+    return getattr(model, "get_base_model", lambda: model)()
+
+
+def base_parameters(model: nn.Module) -> dict[str, nn.Parameter]:
+    """Those that the model computes with, and that are no part of an adapter."""
+    named = ((plain_name(name), parameter) for name, parameter in base_of(model).named_parameters())
+    return {
+        name: parameter
+        for name, parameter in named
+        if not is_in_adapter(model, name) and "original_module" not in name.split(".")
+    }
+
+
+def describe_base(model: nn.Module) -> dict[str, Any] | None:
+    """On the rank that has each tensor's first rows. None unless a Transformers model has an adapter."""
+    if not has_adapter(model) or not isinstance(base := base_of(model), PreTrainedModel):
+        return None
+    parameters = base_parameters(model).items()
+    return {
+        "class": type(base).__name__.removeprefix("FSDP"),
+        "config": base.config.to_json_string(use_diff=False),
+        "samples": {name: _sample(tensor) for name, tensor in parameters if not tensor.requires_grad},
+        "trained": [name for name, tensor in parameters if tensor.requires_grad],
+    }
+
+
+def first_difference(model: nn.Module, samples: dict[str, list[float]]) -> str | None:
+    """The name of a tensor of the base that is not as the `samples` of `describe_base` have it."""
+    for name, tensor in base_parameters(model).items():
+        theirs, ours = torch.tensor(samples.get(name, [])), torch.tensor(_sample(tensor))
+        count = min(len(theirs), len(ours))
+        if count and (theirs[:count] - ours[:count]).abs().max() > TOLERANCE * theirs.abs().max():
+            return name
+    return None
+
+
+def _sample(tensor: Tensor) -> list[float]:
+    """Quantised weights have no values to compare."""
+    own = local_shard(tensor.data)
+    is_plain = (
+        type(own) is Tensor and own.is_floating_point() and not own.is_meta and not hasattr(tensor, "quant_state")
+    )
+    return own.flatten()[:SAMPLED].float().tolist() if is_plain else []
+
+
+# A run's global weights as a checkpoint's model files, written from and read into any layout.
+
+
+def write_global_weights(
+    draft: Draft,
+    model: nn.Module,
+    layout: Layout,
+    shards: Mapping[Tensor, Tensor],
+    buffers: Mapping[str, Tensor],
+    apart: bool,
+) -> None:
+    """`shards` has this rank's rows of each trained parameter's global weights.
+
+    With `apart`, they go into a folder of their own, because the model's files have other names for them.
+    """
+    tensors = model_tensors(model, shards)
+    tensors |= {name: buffer for name, buffer in buffers.items() if name in tensors or has_adapter(model)}
+    sizes = {name: tensor.numel() * shards.get(tensor, tensor).element_size() for name, tensor in tensors.items()}
+    prefix = f"{OWN_WEIGHTS_FOLDER}/" if apart else ""
+    write_weights(draft, layout, sizes, lambda name: whole(tensors[name], shards.get(tensors[name])), prefix)
+
+
+def read_global_weights(
+    folder: Path, manifest: Manifest, model: nn.Module, layout: Layout, also: Mapping[Tensor, Tensor] | None = None
+) -> None:
+    """Load the model's shards and buffers. `also` maps a parameter to an fp32 shard that gets its rows unrounded."""
+    buffers = ModelBuffers(model)
+    tensors = {name: tensor for name, tensor in model_tensors(model).items() if isinstance(tensor, nn.Parameter)}
+    # Embeddings that were resized and left frozen are in the adapter's own file only.
+    adapter = [as_saved(folder, name) for name in sorted(manifest.files) if Path(name).name == ADAPTER_NAME][:1]
+    with TensorFiles(manifest.weight_files(folder)) as files, TensorFiles(adapter) as fallback:
+        for name, tensor in tensors.items():
+            source = files if name in files or tensor.requires_grad or not has_adapter(model) else fallback
+            if source is files or name in fallback:
+                for target in (local_shard(tensor), *([also[tensor]] if also and tensor in also else [])):
+                    source.read_into(target, name, first_row(tensor, layout))
+        buffers.assign(buffers.pick(files, ""), next(model.parameters()).device)

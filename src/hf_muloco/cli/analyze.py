@@ -12,14 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from hf_muloco.analysis import analyze_runs
-from hf_muloco.analysis.figures import make_figures
-from hf_muloco.analysis.measures import top_count
-from hf_muloco.analysis.rounds import PAPER_TOP, Measures
+from hf_muloco.analysis.rounds import PAPER_TOP, Measures, make_figures, top_count
 from hf_muloco.checkpoint.pseudogradients import FOLDER_NAME
 from hf_muloco.cli.parsing import Parser, positive
-from hf_muloco.experiments.branching import PAPER_WORKERS, branch
 from hf_muloco.experiments.recipes import load_recipe
-from hf_muloco.hub.pseudogradients import open_pseudogradients
+from hf_muloco.experiments.sweep import PAPER_WORKERS, branch
+from hf_muloco.hub.artifacts import open_pseudogradients
 from hf_muloco.units import table
 
 ANALYSIS_FOLDER, ANALYSIS_NAME = "analysis", "analysis.json"

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import torch.distributed as dist
 
-from hf_muloco.experiments.doctor.checkup import examine
+from hf_muloco.experiments.doctor import examine
 from hf_muloco.experiments.errors import said_once
 from hf_muloco.experiments.recipes import load_recipe
 from hf_muloco.experiments.running import resolve_arguments

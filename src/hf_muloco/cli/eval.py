@@ -21,12 +21,11 @@ from hf_muloco.devices import find_accelerator
 from hf_muloco.evaluation.metric import score
 from hf_muloco.evaluation.zero_shot import Suite
 from hf_muloco.experiments import loading
-from hf_muloco.experiments.job import Job
-from hf_muloco.experiments.recipes import RECIPE_NAME, load_recipe, saved_recipe, split_recipe
+from hf_muloco.experiments.recipes import RECIPE_NAME, Job, load_recipe, saved_recipe, split_recipe
 from hf_muloco.hub.adapters import is_adapter, load_on_base, require_adapter
 from hf_muloco.hub.cards import CARD_NAME, LABELS, add_results, result
 from hf_muloco.hub.models import opened_model
-from hf_muloco.open_run.protocol.definition import is_store
+from hf_muloco.open_run.definition import is_store
 from hf_muloco.units import table
 
 READING = ("dataset_config", "dataset_split", "text_column", "text_unit", "encoding")

@@ -10,12 +10,11 @@ from pathlib import Path
 import torch
 
 from hf_muloco.cli.parsing import Parser, positive
-from hf_muloco.hub.adapters import export_adapter, is_adapter, require_adapter
+from hf_muloco.hub.adapters import export_adapter, export_merged, is_adapter, require_adapter
 from hf_muloco.hub.export import MAX_SHARD_BYTES, export_model, model_type, require_empty
-from hf_muloco.hub.merging import export_merged
 from hf_muloco.hub.models import opened_model
 from hf_muloco.modeling import MuLoCoGemmaConfig
-from hf_muloco.open_run.protocol.definition import is_store
+from hf_muloco.open_run.definition import is_store
 
 
 def main(argv: Sequence[str]) -> None:

@@ -13,9 +13,9 @@ from statistics import fmean
 from typing import Any
 
 from hf_muloco.cli.parsing import Parser, positive
-from hf_muloco.scaling import batches, laws
-from hf_muloco.scaling.losses import Run, read_losses
-from hf_muloco.scaling.paper import PAPER_LOSSES
+from hf_muloco.paper import PAPER_LOSSES
+from hf_muloco.scaling import laws
+from hf_muloco.scaling.laws import Run, read_losses
 from hf_muloco.units import table
 
 logger = logging.getLogger(__name__)
@@ -66,7 +66,7 @@ def fit(runs: Sequence[Run], hold_out: str | None, baseline: str, loss: float | 
         raise ValueError(f"There is no size {hold_out!r} to hold out. The table has: {', '.join(names)}.")
     unseen = hold_out or (names[-1] if names else None)
     held, smaller = ([run for run in points if (run.size == unseen) == wanted] for wanted in (True, False))
-    fitted, sizes = smaller if hold_out else points, batches.batch_sizes(runs)
+    fitted, sizes = smaller if hold_out else points, laws.batch_sizes(runs)
     report: dict[str, Any] = {"irreducible_loss": None, "laws": [], "held_out_size": unseen, "forms": {}}
     try:
         shared = laws.fit_laws(_with_enough(fitted, 2) or fitted)
@@ -86,8 +86,8 @@ def fit(runs: Sequence[Run], hold_out: str | None, baseline: str, loss: float | 
     target = loss or min((run.loss for run in fitted if run.method == baseline), default=math.nan)
     return report | {
         "batch_sizes": [each._asdict() for each in sizes],
-        "batch_laws": batches.batch_laws(sizes),
-        "time_ratios": batches.time_ratios(shared, sizes, baseline, target),
+        "batch_laws": laws.batch_laws(sizes),
+        "time_ratios": laws.time_ratios(shared, sizes, baseline, target),
     }
 
 

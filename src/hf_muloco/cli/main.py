@@ -38,7 +38,7 @@ USAGE = "usage: hf-muloco COMMAND [--help]\n\n" + "\n".join(f"  {name:<9}{text}"
 
 
 def show_error(error: BaseException) -> None:
-    from hf_muloco.redaction import without_secrets
+    from hf_muloco.network import without_secrets
 
     if os.environ.get("HF_MULOCO_TRACEBACK"):
         traceback.print_exception(error)

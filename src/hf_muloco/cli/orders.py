@@ -7,11 +7,9 @@ from collections.abc import Callable, Sequence
 
 from hf_muloco.cli.main import COMMANDS
 from hf_muloco.cli.parsing import Parser, positive, show
-from hf_muloco.diloco.config import FIELDS, SAFEGUARDS, SCHEDULED
-from hf_muloco.open_run.amending import NOW
-from hf_muloco.open_run.operating import OpenRun
-from hf_muloco.open_run.trackers import TRACKERS
-from hf_muloco.open_run.tracking import DEFAULT_OUTPUT
+from hf_muloco.method.config import FIELDS, SAFEGUARDS, SCHEDULED
+from hf_muloco.open_run.admin import NOW, OpenRun
+from hf_muloco.open_run.tracking import DEFAULT_OUTPUT, TRACKERS
 
 
 def step_or_now(text: str) -> int | str:

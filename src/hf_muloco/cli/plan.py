@@ -15,17 +15,16 @@ from pathlib import Path
 from typing import Any
 
 from hf_muloco.cli.parsing import Parser, positive
-from hf_muloco.diloco.schedule import FragmentSchedule
 from hf_muloco.experiments.planning import USABLE_MEMORY, Subject, find_subject
 from hf_muloco.experiments.recipes import RECIPE_NAME
 from hf_muloco.experiments.running import recipe_text
-from hf_muloco.open_run.storage.client import check_address
+from hf_muloco.method.schedule import FragmentSchedule
+from hf_muloco.paper import METHODS, OUTER_METHODS
 from hf_muloco.scaling import describing, speed
-from hf_muloco.scaling.choosing import CANDIDATES, cheapest, extrapolation
+from hf_muloco.scaling.costs import BY_SCHEME, PRICES, Prices
 from hf_muloco.scaling.describing import INTERVAL
-from hf_muloco.scaling.paper import METHODS, OUTER_METHODS
-from hf_muloco.scaling.planner import COMPRESSIONS, Plan, make_plan
-from hf_muloco.scaling.prices import BY_SCHEME, PRICES, Prices
+from hf_muloco.scaling.planner import CANDIDATES, COMPRESSIONS, Plan, cheapest, extrapolation, make_plan
+from hf_muloco.store.client import check_address
 from hf_muloco.units import format_bytes, format_count, printable
 
 PLOT_NAME = "plan.png"

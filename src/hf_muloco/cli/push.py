@@ -12,16 +12,14 @@ from hf_muloco.checkpoint.manifest import MANIFEST_NAME, STATE_NAME, Manifest
 from hf_muloco.checkpoint.pseudogradients import HEADER_NAME, record_files
 from hf_muloco.cli.parsing import Parser
 from hf_muloco.hub import Repository
-from hf_muloco.hub.adapters import export_adapter, require_adapter
+from hf_muloco.hub.adapters import export_adapter, export_merged, require_adapter
+from hf_muloco.hub.artifacts import push_pseudogradients
 from hf_muloco.hub.export import MAX_SHARD_BYTES
-from hf_muloco.hub.merging import export_merged
-from hf_muloco.hub.models import is_from_own_data, model_files, opened_store, push_model, step_message
-from hf_muloco.hub.pseudogradients import push_pseudogradients
+from hf_muloco.hub.models import is_from_own_data, model_files, opened_store, push_model, step_message, write_store_card
 from hf_muloco.hub.repository import MAIN
-from hf_muloco.hub.stores import write_store_card
-from hf_muloco.open_run.protocol.definition import is_store
-from hf_muloco.open_run.protocol.records import log_end, read_entry
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.open_run.definition import is_store
+from hf_muloco.open_run.log import log_end, read_entry
+from hf_muloco.store.client import open_store
 
 
 def main(argv: Sequence[str]) -> None:

@@ -14,22 +14,21 @@ from matplotlib.figure import Figure
 from transformers.utils import CONFIG_NAME
 
 from hf_muloco import upgrade
-from hf_muloco.analysis.figures import CAPTIONS, make_figures
-from hf_muloco.analysis.participation import order_rows, participation_figure, worker_rows
-from hf_muloco.analysis.sites import site_rows, sites_figure
+from hf_muloco.analysis.participation import order_rows, participation_figure, site_rows, sites_figure, worker_rows
+from hf_muloco.analysis.rounds import CAPTIONS, make_figures
 from hf_muloco.charts import COLOURS, METHOD_NAMES, panels
 from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME
-from hf_muloco.checkpoint.folders import abandoned_steps, checkpoint_steps
 from hf_muloco.checkpoint.manifest import STATE_NAME
+from hf_muloco.checkpoint.store import abandoned_steps, checkpoint_steps
 from hf_muloco.cli.analyze import ANALYSIS_FOLDER, ANALYSIS_NAME
 from hf_muloco.cli.parsing import Parser
 from hf_muloco.evaluation.history import curve, smoothed_from_history
-from hf_muloco.experiments.differences import Settings, differences, of_folder, of_store
+from hf_muloco.experiments.sweep import Settings, differences, of_folder, of_store
 from hf_muloco.hub.cards import one_line
-from hf_muloco.open_run import history
-from hf_muloco.open_run.protocol.definition import is_store, require_run
-from hf_muloco.open_run.protocol.records import LogEntry
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.open_run import log
+from hf_muloco.open_run.definition import is_store, require_run
+from hf_muloco.protocol.records import LogEntry
+from hf_muloco.store.client import open_store
 from hf_muloco.trainer.summary import describe_compression
 from hf_muloco.units import format_bytes, format_count
 
@@ -57,7 +56,7 @@ class Logged(NamedTuple):
     #: The log of an open run, with its orders and its abandoned rounds.
     rounds: Sequence[LogEntry] = ()
     #: Its evaluations, if each site has validation data of its own.
-    by_sites: Sequence[history.Evaluated] = ()
+    by_sites: Sequence[log.Evaluated] = ()
 
 
 def _read_json(path: Path) -> Any:
@@ -88,14 +87,12 @@ def _logged(folder: Path) -> list[Logged]:
 def _stored(address: str) -> Logged:
     """The open run in a store, finished or not."""
     store = open_store(address)
-    run, rounds = require_run(store), history.decisions(store)
+    run, rounds = require_run(store), log.read_entries(store)
     name = one_line(address.rstrip("/").rpartition("/")[2] if "://" in address else Path(address).absolute().name)
     settings = of_store(run) | (rounds[-1].standing.settings() if rounds else {})
-    evaluated = history.evaluations(store)
+    evaluated = log.read_evaluations(store)
     by_sites = evaluated if settings.get("own_data") else ()
-    return Logged(
-        name, history.as_log_history(history.current_rounds(rounds), evaluated), settings, settings, rounds, by_sites
-    )
+    return Logged(name, log.as_log_history(log.current_rounds(rounds), evaluated), settings, settings, rounds, by_sites)
 
 
 def _image(figure: Figure) -> str:
@@ -137,7 +134,7 @@ def _taking_part(run: Logged) -> dict[str, Any]:
     return {
         "name": run.name,
         "image": _image(participation_figure(run.rounds, curve(run.history, "eval_loss"))),
-        "workers": worker_rows(history.current_rounds(run.rounds)),
+        "workers": worker_rows(log.current_rounds(run.rounds)),
         "orders": order_rows(run.rounds),
         "sites": site_rows(run.by_sites),
         "sites_image": run.by_sites and _image(sites_figure(run.by_sites)),

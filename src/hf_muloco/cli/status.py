@@ -8,7 +8,7 @@ from typing import Any
 
 from hf_muloco.cli.parsing import Parser, positive, show
 from hf_muloco.open_run.status import RECENT_ROUNDS, Status
-from hf_muloco.open_run.storage.client import open_store
+from hf_muloco.store.client import open_store
 from hf_muloco.units import format_bytes, format_count, table
 
 CLEAR_SCREEN = "\x1b[H\x1b[2J"

@@ -12,9 +12,8 @@ from typing import Any
 
 from hf_muloco.cli.parsing import Parser
 from hf_muloco.experiments.errors import said_once
-from hf_muloco.experiments.grid import paper_grid, parse_grid
 from hf_muloco.experiments.recipes import load_recipe
-from hf_muloco.experiments.sweep import run_sweep
+from hf_muloco.experiments.sweep import paper_grid, parse_grid, run_sweep
 
 
 def _parse(argv: Sequence[str]) -> tuple[Any, list[str]]:

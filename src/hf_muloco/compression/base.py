@@ -1,4 +1,4 @@
-"""What every compressor does, and the two that only cast."""
+"""What every compressor does, the two that only cast, and error feedback."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,7 +6,60 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from hf_muloco.compression.packing import as_bytes, reinterpret
+# Small integers to tightly packed bytes and back. The first value takes the lowest bits.
+
+
+def packed_size(count: int, bits: int) -> int:
+    """Bytes that `count` values of `bits` bits take."""
+    return -(-count * bits // 8)
+
+
+def pack(values: Tensor, bits: int) -> Tensor:
+    """Pack uint8 `values` below `2**bits`, for 1, 2, 4 or 8 bits."""
+    size, values = packed_size(values.numel(), bits), _padded(values.reshape(-1), 32 // bits)
+    while bits < 8:
+        # In little-endian words: move each second value next to the first, and keep every other byte.
+        words = reinterpret(values, torch.int32)
+        values = reinterpret((words >> (8 - bits)).bitwise_or_(words), torch.int16).to(torch.uint8)
+        bits *= 2
+    return values[:size]
+
+
+def unpack(packed: Tensor, bits: int, count: int) -> Tensor:
+    """The first `count` values that `pack` put into `packed`, as uint8."""
+    if bits < 8 and not packed.is_cpu:
+        # This way takes fewer kernel launches. A CPU is faster with whole words.
+        shifts = torch.arange(0, 8, bits, dtype=torch.uint8, device=packed.device)
+        return (packed[:, None] >> shifts).bitwise_and_(2**bits - 1).view(-1)[:count]
+    width = 8
+    while width > bits:
+        width //= 2
+        words = reinterpret(_padded(packed, 2).to(torch.int16), torch.int32)
+        packed = as_bytes((words << (8 - width)).bitwise_or_(words).bitwise_and_(0x01010101 * (2**width - 1)))
+    return packed[:count]
+
+
+def _padded(values: Tensor, multiple: int) -> Tensor:
+    spare = -len(values) % multiple
+    return torch.cat([values, values.new_zeros(spare)]) if spare else values
+
+
+def as_bytes(tensor: Tensor) -> Tensor:
+    """The memory of `tensor` as a flat uint8 tensor."""
+    return reinterpret(tensor, torch.uint8)
+
+
+def reinterpret(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """The same bytes as a flat tensor of `dtype`; a copy only if they are not aligned for it."""
+    flat = tensor.reshape(-1)
+    if not len(flat):
+        return flat.new_empty(0, dtype=dtype)
+    if flat.stride(0) != 1 or flat.storage_offset() * flat.element_size() % dtype.itemsize:
+        flat = flat.new_empty(len(flat)).copy_(flat)
+    return flat.view(dtype)
+
+
+# What every compressor does, and the two that only cast.
 
 # Entries coded at once. A CPU wants them in its cache; an accelerator wants few kernel launches.
 CPU_CHUNK = 2**18
@@ -177,3 +230,42 @@ class Cast(Compressor):
     def _decode(self, target: Tensor, payload: Tensor, add: float | None) -> None:
         for part, values in self._chunks(payload, target):
             store(values, reinterpret(part, self.dtype), add)
+
+
+# Error feedback: what compression drops in one round is sent in a later one.
+
+
+class ErrorFeedback:
+    """One worker's residuals `E`. A round is `E = decay E + delta`, send `C(E)`, then `E -= C(E)`.
+
+    Between rounds the residuals may live on another device than the deltas, such as the host.
+
+    Args:
+        like: Tensors of the deltas' shapes.
+        decay: The share of a residual that survives a round.
+
+    Example:
+        ```python
+        delta, compressor = torch.randn(4, 64), make_compressor("topk")
+        residual = ErrorFeedback([delta], decay=0.9).fold_in(0, delta)
+        residual.copy_(delta - compressor.decode(compressor.encode(delta), delta.shape))
+        ```
+    """
+
+    def __init__(self, like: Sequence[Tensor], decay: float) -> None:
+        self.decay = decay
+        self.residuals = [torch.zeros_like(tensor, dtype=torch.float32) for tensor in like]
+
+    def fold_in(self, index: int, delta: Tensor) -> Tensor:
+        """Turn `delta` into `decay E + delta` in place. Returns the residual, to receive what is not sent of it."""
+        return self.fold_in_all([index], [delta])[0]
+
+    def fold_in_all(self, indices: Sequence[int], deltas: Sequence[Tensor]) -> list[Tensor]:
+        """`fold_in` for several tensors, with few kernel launches."""
+        residuals = [self.residuals[index] for index in indices]
+        if residuals[0].device == deltas[0].device:
+            torch._foreach_add_(list(deltas), residuals, alpha=self.decay)
+            return residuals
+        for delta, residual in zip(deltas, residuals, strict=True):
+            delta.add_(residual.to(delta.device, non_blocking=not delta.is_cpu), alpha=self.decay)
+        return residuals

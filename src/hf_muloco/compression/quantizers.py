@@ -6,8 +6,18 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from hf_muloco.compression.base import Compressor, chunk_size, matrix_shape, stack_size, store
-from hf_muloco.compression.packing import as_bytes, pack, packed_size, reinterpret, unpack
+from hf_muloco.compression.base import (
+    Compressor,
+    as_bytes,
+    chunk_size,
+    matrix_shape,
+    pack,
+    packed_size,
+    reinterpret,
+    stack_size,
+    store,
+    unpack,
+)
 
 BITS = (2, 4, 8)
 SCOPES = ("row", "tensor")

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hf_muloco.compression.base import matrix_shape
-from hf_muloco.compression.packing import pack, reinterpret, unpack
+from hf_muloco.compression.base import matrix_shape, pack, reinterpret, unpack
 from hf_muloco.compression.quantizers import TINY, Quantizer, from_table, gain, magnitude, tiles, to_codes, to_table
-from hf_muloco.cpu_loops import as_arrays, loops_for
+from hf_muloco.devices import as_arrays, loops_for
 
 # A block of 256 entries is rotated as a 16 x 16 square, from both sides.
 SIDE = 16

@@ -17,16 +17,17 @@ import torch
 from datasets.fingerprint import Hasher
 from torch.utils.data import DataLoader, Dataset, IterableDataset, RandomSampler, SequentialSampler
 
-from hf_muloco.data import bookmarks, streams
-from hf_muloco.data.slices import State
-from hf_muloco.data.stream import StreamReader
-from hf_muloco.distributed.control_group import ControlGroup
-from hf_muloco.distributed.layout import Layout
+from hf_muloco.data import streams
+from hf_muloco.data.token_stream import StreamReader
+from hf_muloco.distributed.control import ControlGroup
+from hf_muloco.distributed.mesh import Layout
 from hf_muloco.distributed.randomness import derive_seed, reseed, seeded
+from hf_muloco.protocol.data_assignment import State
+
+T = TypeVar("T")
 
 #: Whatever the user's collator returns.
 Batch = object
-T = TypeVar("T")
 #: Its key in a position.
 BOOKMARK = "bookmark"
 
@@ -234,10 +235,10 @@ class StreamSource(Source):
         # A loader's processes each have a copy of the stream, whose state this process cannot see.
         is_read_here = not batching.loader_settings["num_workers"]
         self._is_marked = (
-            batching.keeps_bookmarks and is_read_here and bookmarks.can_be_marked(dataset, batching.stateless_maps)
+            batching.keeps_bookmarks and is_read_here and streams.can_be_marked(dataset, batching.stateless_maps)
         )
         #: That of the last batch, and what had been `taken` before it.
-        self._bookmark: tuple[bookmarks.Bookmark, int] | None = None
+        self._bookmark: tuple[streams.Bookmark, int] | None = None
 
     def next_epoch(self) -> None:
         super().next_epoch()
@@ -263,7 +264,7 @@ class StreamSource(Source):
         if self._bookmark:
             bookmark, taken_before = self._bookmark
             with seeded(batching.seed, self.epoch, taken_before):
-                rest = bookmarks.go_to(self.dataset, bookmark)
+                rest = streams.go_to_bookmark(self.dataset, bookmark)
         to_read = self.taken if rest is None else 0
         skip = to_read % batching.batch_size * batching.layout.num_readers * batching.is_seat
         dealt_as = dict(zip(self.readers, self.dealt_as, strict=True))
@@ -283,7 +284,7 @@ class StreamSource(Source):
 
 
 #: The first batch's digest, the place after this batch, and the readers' batches.
-Dealt = tuple[str | None, bookmarks.Bookmark | None, list[Batch]]
+Dealt = tuple[str | None, streams.Bookmark | None, list[Batch]]
 
 
 @dataclass
@@ -312,7 +313,7 @@ class _DealtBatches(IterableDataset[Any]):
             if not batching.num_batches(len(rows := list(itertools.islice(examples, size)))):
                 return
             order_digest = digest(rows[:4]) if not count and batching.layout.num_processes > 1 else None
-            bookmark = bookmarks.mark(state, rows) if state else None
+            bookmark = streams.make_bookmark(state, rows) if state else None
             key, batches = random.getrandbits(64), []
             places = [batching.share_of(batching.places(len(rows), each).tolist()) for each in self.dealt_as.values()]
             # A pass's last batch may have a row twice. A function that changes its row must still see it only once.

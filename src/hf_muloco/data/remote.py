@@ -10,9 +10,8 @@ import fsspec
 from huggingface_hub import get_session
 from huggingface_hub.utils import build_hf_headers, hf_raise_for_status
 
-from hf_muloco.data.errors import DataError, hub_error
-from hf_muloco.network import http_status, with_retries
-from hf_muloco.redaction import without_secrets
+from hf_muloco.data.documents import DataError, hub_error
+from hf_muloco.network import http_status, with_retries, without_secrets
 
 T = TypeVar("T")
 

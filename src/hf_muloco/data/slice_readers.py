@@ -9,15 +9,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from hf_muloco.data.corpus import PASSES, Corpus, digest
-from hf_muloco.data.errors import DataError
-from hf_muloco.data.order import BLOCKS, Cursor
-from hf_muloco.data.packing import to_example
-from hf_muloco.data.prefetch import Prefetcher
+from hf_muloco.data.corpus import BLOCKS, PASSES, Corpus, Cursor, digest
+from hf_muloco.data.documents import DataError, Document
 from hf_muloco.data.readers import Batch, Batching, Source
-from hf_muloco.data.records import Document
-from hf_muloco.data.slices import Slice, State, size
-from hf_muloco.data.stream import ORDER, TokenStream, Window, in_chunks
+from hf_muloco.data.token_stream import ORDER, Prefetcher, TokenStream, Window, in_chunks, to_example
+from hf_muloco.protocol.data_assignment import Slice, State, size
 
 KEY_BITS = 32
 DOCUMENTS_AHEAD = 256

@@ -12,18 +12,51 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hf_muloco.data import released
-from hf_muloco.data.errors import DataError
-from hf_muloco.data.formats.by_name import File, make_shards, suffix
-from hf_muloco.data.formats.shards import ReadOptions, RowShard, Shard
-from hf_muloco.data.hub_datasets import Found, folder_dataset, hub_dataset
-from hf_muloco.data.locations import expand, names_files, nothing_found, with_sizes
+from hf_muloco.data.documents import DataError
+from hf_muloco.data.hub_datasets import Found, folder_dataset, hub_dataset, open_builder, streamed
+from hf_muloco.data.locations import File, expand, make_shards, names_files, nothing_found, suffix, with_sizes
 from hf_muloco.data.remote import Downloads, RemoteFile, is_remote, remote_size
-from hf_muloco.network import START_ATTEMPTS
-from hf_muloco.redaction import without_secrets
+from hf_muloco.data.shards import ReadOptions, RowShard, Shard
+from hf_muloco.data.text_files import JsonArrayShard
+from hf_muloco.network import START_ATTEMPTS, without_secrets
 from hf_muloco.units import format_bytes
 
 logger = logging.getLogger(__name__)
+
+
+# The files that release 0.1.0 took for a folder or a Hub dataset. Runs that it began go on with them.
+
+FORMATS = {".txt": "text", ".text": "text", ".jsonl": "json", ".ndjson": "json", ".json": "json", ".parquet": "parquet"}
+
+
+def _format(name: str) -> str | None:
+    return FORMATS.get(os.path.splitext(name.lower().removesuffix(".gz").removesuffix(".zst").removesuffix(".zstd"))[1])
+
+
+def file_shards(entries: list[str], options: ReadOptions) -> list[Shard]:
+    """Every file of a folder in one of these formats, whatever its split, and none behind a link to a folder."""
+    locations: list[str] = []
+    for entry in entries:
+        if is_remote(entry) or not (folder := Path(entry).expanduser()).is_dir():
+            locations += expand(entry)
+            continue
+        visible = (file for file in folder.rglob("*") if not any(p[0] == "." for p in file.relative_to(folder).parts))
+        locations += sorted(str(file) for file in visible if file.is_file() and _format(file.name))
+    return make_shards(with_sizes(list(dict.fromkeys(locations))), options)
+
+
+def hub_shards(repo: str, config: str | None, split: str, revision: str | None, options: ReadOptions) -> list[Shard]:
+    """All other formats were streamed through `datasets`."""
+    builder = open_builder(repo, config, revision)
+    settings, files = builder.config, list(builder.config.data_files[split])
+    special = getattr(settings, "field", None) or getattr(settings, "filters", None)
+    by_line = getattr(settings, "sample_by", "line") == "line"
+    if by_line and not special and all(_format(file) == builder.name and "::" not in file for file in files):
+        shards = make_shards(with_sizes(files), options)
+        if not isinstance(shards[0], JsonArrayShard):
+            return shards
+    return streamed(repo, config, split, revision, options, builder)
+
 
 HUB_SHORTHANDS = {
     "nemotron-cc": ("nvidia/Nemotron-CC-v2", "High-Quality"),
@@ -142,10 +175,10 @@ def open_source(
     elif _is_hub_id(entries):
         repo, default_config = HUB_SHORTHANDS.get(entries[0], (entries[0], None))
         found = hub_dataset(repo, config or default_config, split, revision, options)
-        earlier = functools.partial(released.hub_shards, repo, config or default_config, split, revision, options)
+        earlier = functools.partial(hub_shards, repo, config or default_config, split, revision, options)
     else:
         found = _files(entries, config, split, revision, options)
-        earlier = functools.partial(released.file_shards, entries, options)
+        earlier = functools.partial(file_shards, entries, options)
     if not found.shards:
         raise DataError(f"The dataset {name!r} has no files.")
     for warning in found.warnings if os.environ.get("RANK", "0") == "0" else ():

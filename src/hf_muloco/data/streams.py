@@ -1,11 +1,17 @@
-"""What `datasets` keeps private about a stream: its chain of steps, its files and its shuffles."""
+"""Streams of `datasets`: their steps, files and shuffles, and going back to a place in one.
+
+Every private name of `datasets` that the package uses is in this file.
+"""
 
 import functools
+import hashlib
 import inspect
 import itertools
+import json
+import logging
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypedDict
 
 import datasets
 import numpy as np
@@ -19,6 +25,36 @@ from datasets.iterable_dataset import (
     TakeExamplesIterable,
     _BaseExamplesIterable,
 )
+
+logger = logging.getLogger(__name__)
+
+
+# Short digests of examples, which are the same on every machine.
+
+SAMPLED = 16
+
+
+def roughly(value: object) -> object:
+    """With the last digits of floating-point numbers left out, since machines round them differently."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(name): roughly(each) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [roughly(each) for each in value[: SAMPLED if value and isinstance(value[0], float | list) else None]]
+    return f"{value:.2g}" if isinstance(value, float) else value
+
+
+def digest_of_values(value: object) -> str:
+    def plain(each: object) -> object:
+        if hasattr(each, "tolist"):
+            return each.tolist()
+        return dict(each) if isinstance(each, Mapping) else type(each).__name__
+
+    return hashlib.sha256(json.dumps(value, default=plain).encode()).hexdigest()[:16]
+
+
+# What `datasets` keeps private about a stream: its chain of steps, its files and its shuffles.
 
 # NumPy draws 128 bits when it is given no seed. People choose smaller numbers.
 LARGEST_SEED = 2**64
@@ -230,3 +266,59 @@ def _adopt(step: _BaseExamplesIterable, own: dict[str, Any], wanted: dict[str, A
         _set_sources(step, [sources[place] for place in places])
         for place, description in zip(places, wanted["sources"], strict=True):
             _adopt(sources[place], own["sources"][place], description)
+
+
+# Go back to a place in a stream of `datasets` by way of its own state, without reading up to it.
+
+#: The steps whose state says exactly where they are. A shuffle's does not: it lacks the buffer.
+EXACT_STEPS = (
+    *("ExamplesIterable", "ArrowExamplesIterable", "RebatchedArrowExamplesIterable", "FormattedExamplesIterable"),
+    *("MappedExamplesIterable", "FilteredExamplesIterable", "SelectColumnsIterable", "SkipExamplesIterable"),
+    *("TakeExamplesIterable", "VerticallyConcatenatedMultiSourcesExamplesIterable"),
+    *("CyclingMultiSourcesExamplesIterable", "RandomlyCyclingMultiSourcesExamplesIterable"),
+)
+
+
+class Bookmark(TypedDict):
+    """The stream's `state` before its last few `rows`. Reading those again shows whether that state is exact."""
+
+    state: dict[str, Any]
+    rows: int
+    digest: str
+
+
+def can_be_marked(stream: object, stateless_maps: bool) -> bool:
+    """What a function of the user's remembers, such as the leftovers of packing, is not in the stream's state."""
+    if type(stream) is not datasets.IterableDataset:
+        return False
+    return all(
+        type(step).__name__ in EXACT_STEPS and (stateless_maps or not calls_users_function(step))
+        for step in steps_of(stream)
+    )
+
+
+def make_bookmark(state: dict[str, Any], rows: Sequence[object]) -> Bookmark | None:
+    """After the stream has given `rows` from `state`. None if JSON cannot hold that state."""
+    try:
+        return Bookmark(
+            state=json.loads(json.dumps(state)), rows=len(rows), digest=digest_of_values([rows[0], rows[-1]])
+        )
+    except (TypeError, ValueError):
+        return None
+
+
+def go_to_bookmark(stream: datasets.IterableDataset, bookmark: Bookmark) -> Iterator[object] | None:
+    """The examples after the bookmark, or None if the stream does not give what it gave before."""
+    stream.load_state_dict(bookmark["state"])
+    try:
+        examples = iter(stream)
+        rows = list(itertools.islice(examples, bookmark["rows"]))
+    except (KeyError, IndexError, TypeError):
+        # The state is that of a stream with other steps.
+        rows = []
+    finally:
+        stream.load_state_dict({})
+    if rows and make_bookmark(bookmark["state"], rows) == bookmark:
+        return examples
+    logger.warning("The stream's own state does not lead back to the same examples. It is read again from the top.")
+    return None

@@ -13,8 +13,7 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, 
 from transformers import PreTrainedTokenizerBase
 
 from hf_muloco.data.corpus import digest
-from hf_muloco.data.errors import DataError, hub_error
-from hf_muloco.data.records import Document, Tokens
+from hf_muloco.data.documents import DataError, Document, Tokens, hub_error
 from hf_muloco.network import START_ATTEMPTS, with_retries
 
 BOS, EOS = "<|begin_of_text|>", "<|end_of_text|>"

@@ -1,19 +1,23 @@
-"""A model's buffers, which it may change in place or replace, and keeping them in step between ranks."""
+"""Keep a model's buffers and starting weights alike between ranks and workers."""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import safetensors.torch
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch.distributed.tensor import DTensor
 
-from hf_muloco.compression.packing import as_bytes
-from hf_muloco.distributed.control_group import ControlGroup
+from hf_muloco.compression.base import as_bytes
+from hf_muloco.distributed.control import ControlGroup
+from hf_muloco.distributed.mesh import Topology
 from hf_muloco.distributed.tensors import plain_name
-from hf_muloco.distributed.topology import Topology
-from hf_muloco.distributed.transport import Transport
+from hf_muloco.distributed.transport import Transport, finish_queued
+from hf_muloco.optim import local_shard
+
+# A model's buffers, which it may change in place or replace, and keeping them in step between ranks.
 
 Named = dict[str, Tensor]
 
@@ -156,3 +160,41 @@ def _unflatten(flat: Tensor, like: Named) -> Named:
         name: part.clone().view(buffer.dtype).view(buffer.shape) if len(part) else buffer.to(flat.device)
         for (name, buffer), part in zip(like.items(), parts, strict=True)
     }
+
+
+# Give every rank the first rank's weights.
+
+QUEUED_BYTES = 2**25
+
+
+def broadcast(tensors: Iterable[Tensor], group: dist.ProcessGroup, device: torch.device) -> None:
+    queued = 0
+    for tensor in tensors:
+        if tensor.numel():
+            staged = tensor.detach().to(device).contiguous()
+            for piece in as_bytes(staged).split(QUEUED_BYTES):
+                dist.broadcast(piece, group=group, group_src=0)
+                # NCCL's timeout runs from when a transfer is queued, so a whole model must not wait in the queue.
+                if (queued := queued + len(piece)) >= QUEUED_BYTES:
+                    finish_queued(device)
+                    queued = 0
+            # An expanded view cannot be written to, and is constant.
+            if 0 not in tensor.stride() or tensor.numel() == 1:
+                tensor.detach().copy_(staged)
+
+
+def copy_from_first_rank(tensors: Iterable[Tensor], topology: Topology) -> None:
+    """Within a worker, overwrite the `tensors` that are not sharded with its first rank's."""
+    if topology.worker_group is not None:
+        whole = (each for each in tensors if not isinstance(each, DTensor) and not each.is_meta)
+        broadcast(whole, topology.worker_group, topology.device)
+
+
+def copy_from_first_worker(tensors: Sequence[Tensor], topology: Topology, control_group: ControlGroup) -> None:
+    """Overwrite `tensors` with the first worker's. If all workers have the same, nothing crosses the slow link."""
+    if tensors and topology.peer_group is not None and topology.device.type != "meta":
+        shards = [local_shard(tensor) for tensor in tensors]
+        digests = control_group.gather(digest(shards))
+        ranks = topology.layout.ranks_per_worker
+        if digests[ranks:] != digests[:-ranks]:
+            broadcast(shards, topology.peer_group, topology.device)

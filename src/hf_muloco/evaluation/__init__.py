@@ -1,5 +1,5 @@
 """The smoothed loss, language-model metrics and the zero-shot suite."""
 
-from hf_muloco.evaluation.smoothing import smoothed_loss
+from hf_muloco.evaluation.history import smoothed_loss
 
 __all__ = ["smoothed_loss"]

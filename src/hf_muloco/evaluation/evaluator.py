@@ -1,12 +1,17 @@
-"""When a run's global weights are evaluated, and a language model's loss as the mean over all its targets."""
+"""When a run's global weights are evaluated, and a language model's loss over all targets and by source."""
 
+import statistics
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
+from transformers.trainer_utils import EvalLoopOutput
 
+from hf_muloco.data import PackedDataset
 from hf_muloco.modeling.loss import IGNORE_INDEX
+
+# When a run's global weights are evaluated, and a language model's loss as the mean over all its targets.
 
 #: Tells global weights apart: the step after which they last moved, and whether the closing outer step moved them.
 Weights = tuple[int, bool]
@@ -92,3 +97,26 @@ class TokenMean:
 
 def _target_name(inputs: Mapping[str, Any]) -> str:
     return "shift_labels" if "shift_labels" in inputs else "labels"
+
+
+# Evaluate a mixture source by source.
+
+
+def source_metrics(dataset: object, prefix: str) -> list[str]:
+    return [f"{prefix}_{name}_loss" for name in dataset.parts] if isinstance(dataset, PackedDataset) else []
+
+
+def evaluate_by_source(
+    dataset: object, loss_of: Callable[[PackedDataset], float], whole: Callable[[], Any], prefix: str, only_loss: bool
+) -> Any:
+    """What the evaluation loop `whole` gives, with a loss for each source if `dataset` has several."""
+    parts = dataset.parts if isinstance(dataset, PackedDataset) else {}
+    losses = dict(zip(source_metrics(dataset, prefix), map(loss_of, parts.values()), strict=True))
+    if losses and only_loss:
+        # The whole is the mean of its sources, and needs no pass of its own.
+        loss = statistics.fmean(losses.values(), [part.num_targets for part in parts.values()])
+        output = EvalLoopOutput(None, None, {f"{prefix}_loss": loss}, sum(map(len, parts.values())))
+    else:
+        output = whole()
+    output.metrics.update(losses)
+    return output

@@ -12,10 +12,10 @@ from torch.utils.data import DataLoader, Dataset
 from transformers import PreTrainedModel
 
 from hf_muloco.data.chats import ChatDataset, pad_chats
-from hf_muloco.data.packing import Example, PackedDataset
+from hf_muloco.data.token_stream import Example, PackedDataset
 from hf_muloco.evaluation.history import bits_per_byte
 from hf_muloco.modeling import MuLoCoGemmaForCausalLM
-from hf_muloco.modeling.boundaries import joining_warning, joins_documents, keep_documents_apart
+from hf_muloco.modeling.documents import joining_warning, joins_documents, keep_documents_apart
 from hf_muloco.modeling.fusing import FusedHead
 from hf_muloco.modeling.loss import IGNORE_INDEX
 

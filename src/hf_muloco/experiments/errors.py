@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from hf_muloco.checkpoint import CheckpointError
-from hf_muloco.diloco.faults import NonFiniteError
-from hf_muloco.distributed.errors import PeerLostError, RankError
+from hf_muloco.distributed.control import PeerLostError, RankError
+from hf_muloco.method.exchange import NonFiniteError
 
 EXPECTED_ERRORS = (ValueError, OSError, RankError, NonFiniteError, PeerLostError)
 GRACE_SECONDS = 30

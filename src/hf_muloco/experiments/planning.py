@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from hf_muloco.data import DataError
-from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.mesh import Layout
 from hf_muloco.experiments import loading
 from hf_muloco.experiments.recipes import PAPER_BASE, Recipe, load_recipe, merge, recipe_names
 from hf_muloco.experiments.running import resolve_arguments
 from hf_muloco.modeling.config import MODEL_SIZES, SIZE_FIELDS, MuLoCoGemmaConfig
+from hf_muloco.paper import BASELINES, METHODS, OUTER_METHODS, SEQUENCE_LENGTH, Hyperparameters, ModelSize
 from hf_muloco.scaling.extrapolation import SIZE, any_model_size
-from hf_muloco.scaling.paper import BASELINES, METHODS, OUTER_METHODS, SEQUENCE_LENGTH, Hyperparameters, ModelSize
 from hf_muloco.scaling.planner import COMPRESSIONS, GivenRun, Plan, coding
 from hf_muloco.scaling.speed import Step
 

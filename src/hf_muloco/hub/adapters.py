@@ -1,26 +1,110 @@
-"""A folder with a PEFT adapter: put it on its base model, or export it as it is."""
+"""PEFT adapters: rebuild one from a store, put it on its base model, export it, and merge it."""
 
 import itertools
 import json
+import tempfile
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import safetensors.torch
 import torch
 import transformers
+from huggingface_hub import ModelCard
 from safetensors import safe_open
+from torch import Tensor, nn
+from transformers import GenerationConfig, PreTrainedModel
 from transformers.quantizers import AutoQuantizationConfig
+from transformers.utils import GENERATION_CONFIG_NAME
 
-from hf_muloco.checkpoint.base_model import BASE_NAME, first_difference
-from hf_muloco.checkpoint.models import ADAPTER_NAME
+from hf_muloco.checkpoint.models import ADAPTER_NAME, BASE_NAME, first_difference, write_model
 from hf_muloco.checkpoint.tensors import write_tensors
-from hf_muloco.data.errors import hub_error
-from hf_muloco.distributed.control_group import ControlGroup
-from hf_muloco.distributed.layout import Layout
-from hf_muloco.hub.export import ADAPTER_CONFIG_NAME, copy_side_files, drafting
-from hf_muloco.open_run.adapters import base_class_and_config, import_peft
-from hf_muloco.open_run.fingerprint import frozen_digests
-from hf_muloco.open_run.protocol.definition import is_same_digest
+from hf_muloco.data.documents import hub_error
+from hf_muloco.distributed.control import ControlGroup
+from hf_muloco.distributed.mesh import Layout
+from hf_muloco.errors import StoreError
+from hf_muloco.hub.cards import CARD_NAME
+from hf_muloco.hub.export import ADAPTER_CONFIG_NAME, copy_side_files, drafting, export_model, model_type, require_empty
+from hf_muloco.modeling import MuLoCoGemmaConfig
+from hf_muloco.open_run.definition import frozen_digests, is_same_digest
+
+# An adapter's files from the tensors that a store holds. The base model is not needed for them.
+
+WORKERS_MODEL = "Use the model that a worker has saved in its output_dir."
+
+
+class StoredAdapter(TypedDict):
+    name: str
+    #: PEFT's.
+    config: dict[str, Any]
+    #: Whether the workers have a `PeftModel`, which puts a prefix before the base model's names.
+    is_wrapped: bool
+    base_class: str
+    #: As JSON.
+    base_config: str
+
+
+def import_peft() -> Any:
+    try:
+        import peft
+    except ImportError:
+        raise ValueError('Adapters need PEFT. Install the extra `chat`: pip install ".[chat]".') from None
+    return peft
+
+
+def base_class_and_config(name: str, config: str) -> tuple[Any, Any]:
+    """Only classes that are installed: no code comes from a store."""
+    fields = json.loads(config)
+    if fields.get("model_type") in transformers.CONFIG_MAPPING:
+        parsed = transformers.CONFIG_MAPPING[fields["model_type"]].from_dict(fields)
+        ours = transformers.MODEL_FOR_CAUSAL_LM_MAPPING.get(type(parsed), None)
+        found = getattr(transformers, name, None) or (ours if getattr(ours, "__name__", "") == name else None)
+        if isinstance(found, type) and issubclass(found, transformers.PreTrainedModel):
+            return found, parsed
+    raise StoreError(f"The adapter's base is a {name}, which is not a model of Transformers'. {WORKERS_MODEL}")
+
+
+def write_adapter(
+    stored: StoredAdapter,
+    trained: Mapping[str, Tensor],
+    buffers: Mapping[str, Tensor],
+    digests: list[str],
+    folder: Path,
+) -> None:
+    """`digests` are those of the frozen weights that the adapter was trained on."""
+    peft = import_peft()
+    kind, base_config = base_class_and_config(stored["base_class"], stored["base_config"])
+    config = peft.get_peft_config(stored["config"])
+    with torch.device("meta"):
+        base = kind(base_config)
+    base.name_or_path = config.base_model_name_or_path
+    # PEFT does not tie the tensors that it leaves empty.
+    is_tied = getattr(config, "ensure_weight_tying", False)
+    model = peft.get_peft_model(base, config, stored["name"], low_cpu_mem_usage=not is_tied)
+    prefix = "" if stored["is_wrapped"] else "base_model.model."
+    given = {prefix + name: tensor for name, tensor in {**buffers, **trained}.items()}
+    # The store has a tied tensor under one of its names only.
+    places = model.state_dict(keep_vars=True)
+    by_place = {id(places[name]): tensor for name, tensor in given.items() if name in places}
+    given |= {name: by_place[id(place)] for name, place in places.items() if id(place) in by_place}
+    model.load_state_dict(given, False, assign=True)
+    saved = peft.get_peft_model_state_dict(model, adapter_name=stored["name"], save_embedding_layers=False)
+    if not config.is_prompt_learning:
+        held = {each.data_ptr() for each in (*trained.values(), *buffers.values())}
+        if lacking := [name for name, each in saved.items() if each.data_ptr() not in held]:
+            raise StoreError(f"The adapter's {lacking[0]} is frozen, and so stayed with the workers. {WORKERS_MODEL}")
+        written = {each.data_ptr() for each in saved.values()}
+        if others := [name for name, each in trained.items() if each.data_ptr() not in written]:
+            raise StoreError(f"The run also trained {others[0]}, which an adapter's file cannot hold. {WORKERS_MODEL}")
+    write_tensors(folder / ADAPTER_NAME, {name: each.detach().clone() for name, each in saved.items()})
+    config.inference_mode = True
+    mapping = None if config.task_type else {"base_model_class": kind.__name__, "parent_library": kind.__module__}
+    config.save_pretrained(str(folder), auto_mapping_dict=mapping)
+    described = {"class": stored["base_class"], "config": stored["base_config"], "digests": digests}
+    (folder / BASE_NAME).write_text(json.dumps(described), "utf-8")
+
+
+# A folder with a PEFT adapter: put it on its base model, or export it as it is.
 
 NAME_THE_BASE = "Name the model that the adapter was trained on with --base_model."
 #: By PEFT's task type.
@@ -124,3 +208,98 @@ def export_adapter(folder: Path, destination: str | Path, dtype: torch.dtype, ba
         if base_model:
             config = json.loads((draft / ADAPTER_CONFIG_NAME).read_bytes()) | {"base_model_name_or_path": base_model}
             (draft / ADAPTER_CONFIG_NAME).write_text(json.dumps(config, indent=2), "utf-8")
+
+
+# Merge an adapter into its base model, and make sure that what is written computes what was trained.
+
+#: How far the merged model's output may be from the adapted one's, as a share of its largest value. Both are in fp32.
+TOLERANCE = 1e-3
+PROBE_TOKENS = 16
+
+
+def export_merged(
+    folder: Path, destination: str | Path, dtype: torch.dtype, max_shard_bytes: int, base_model: str | None = None
+) -> str:
+    """Merges in fp32, and holds the whole model in memory. Returns the model's type."""
+    require_empty(destination := Path(destination).absolute())
+    destination.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".merged-", dir=destination.parent) as scratch:
+        copy_side_files(folder, whole := Path(scratch))
+        for name in (ADAPTER_CONFIG_NAME, BASE_NAME):
+            (whole / name).unlink(missing_ok=True)
+        kind, inputs, expected = _write_merged(folder, base_model, whole)
+        found = _output(kind.from_pretrained(whole, dtype=torch.float32), inputs)
+        if not (gap := (found - expected).abs().max() / expected.abs().max()) <= TOLERANCE:
+            raise ValueError(
+                f"Merged, this adapter gives another model: its output is off by {gap:.1%}. Export it as an adapter."
+            )
+        if (whole / CARD_NAME).is_file():
+            card = ModelCard((whole / CARD_NAME).read_text("utf-8"))
+            card.data["library_name"] = "transformers"
+            card.save(whole / CARD_NAME)
+        is_ours = model_type(whole) == MuLoCoGemmaConfig.model_type
+        return export_model(whole, destination, dtype, max_shard_bytes, convert=is_ours)
+
+
+def _write_merged(folder: Path, base_model: str | None, target: Path) -> tuple[Any, dict[str, Tensor], Tensor]:
+    """Returns the model's class, a made-up input, and the output that the model gave for it before the merge."""
+    model = load_on_base(folder, base_model, torch.float32)
+    if model.active_peft_config.is_prompt_learning:
+        raise ValueError("An adapter that learns a prompt cannot be merged. Export it as an adapter.")
+    base = model.get_base_model()
+    inputs = _made_up_input(base)
+    expected = _output(base, inputs)
+    _untie_head(base)
+    merged = model.merge_and_unload(safe_merge=True)
+    _tie_head_if_equal(merged)
+    # Training turns the cache off, and generating without it is slow.
+    if getattr(merged.config, "use_cache", None) is False:
+        merged.config.use_cache = True
+    # Training may have added an end token, without which the model would not stop.
+    if (folder / GENERATION_CONFIG_NAME).is_file():
+        merged.generation_config = GenerationConfig.from_pretrained(folder)
+    write_model(merged, target)
+    return type(merged), inputs, expected
+
+
+def _untie_head(base: PreTrainedModel) -> None:
+    """Otherwise what is merged into the head would also change the embeddings, and the other way round."""
+    if (head := base.get_output_embeddings()) is not None:
+        for module in head.modules():
+            if isinstance(weight := module._parameters.get("weight"), nn.Parameter):
+                module.weight = nn.Parameter(weight.detach().clone(), weight.requires_grad)
+
+
+def _tie_head_if_equal(merged: PreTrainedModel) -> None:
+    head: Any = merged.get_output_embeddings()
+    if head is None or not getattr(merged.config, "tie_word_embeddings", False):
+        return
+    if head.weight.equal(embeddings := merged.get_input_embeddings().weight):
+        head.weight = embeddings
+    else:
+        merged.config.tie_word_embeddings = merged.config.get_text_config().tie_word_embeddings = False
+
+
+def _made_up_input(base: PreTrainedModel) -> dict[str, Tensor]:
+    config, name, generator = base.config, base.main_input_name, torch.Generator().manual_seed(0)
+    # From both ends of the vocabulary, since added tokens are the last.
+    ids = torch.linspace(0, getattr(config.get_text_config(), "vocab_size", 1) - 1, PROBE_TOKENS).long()[None]
+    if name == "input_ids":
+        main = ids
+    elif name == "pixel_values":
+        size = getattr(config, "image_size", 224)
+        shape = (size, size) if isinstance(size, int) else size
+        main = torch.randn(1, getattr(config, "num_channels", 3), *shape, generator=generator)
+    elif name == "input_features" and hasattr(config, "num_mel_bins"):
+        main = torch.randn(1, config.num_mel_bins, 2 * config.max_source_positions, generator=generator)
+    elif name == "input_values":
+        main = torch.randn(1, 16_000, generator=generator)
+    else:
+        raise ValueError(f"A merge of {type(base).__name__} cannot be checked, since it takes {name}. Use PEFT's own.")
+    return {name: main} | ({"decoder_input_ids": ids} if config.is_encoder_decoder else {})
+
+
+@torch.no_grad()
+def _output(model: PreTrainedModel, inputs: dict[str, Tensor]) -> Tensor:
+    """Its first, which is the logits if it has any."""
+    return model.eval()(**{name: tensor.to(model.device) for name, tensor in inputs.items()})[0].float().cpu()

@@ -12,13 +12,12 @@ import torch
 from safetensors import SafetensorError, safe_open
 from transformers import AutoConfig
 
-from hf_muloco.checkpoint.base_model import BASE_NAME
-from hf_muloco.checkpoint.folders import move_folder
-from hf_muloco.checkpoint.tensors import write_tensors
-from hf_muloco.checkpoint.weights import INDEX_NAME, index_json, plan_files, weight_files
+from hf_muloco.checkpoint.models import BASE_NAME
+from hf_muloco.checkpoint.store import move_folder
+from hf_muloco.checkpoint.tensors import INDEX_NAME, index_json, plan_files, weight_files, write_tensors
 from hf_muloco.hub.cards import CARD_NAME, with_usage
 from hf_muloco.modeling import MuLoCoGemmaConfig
-from hf_muloco.modeling.conversion import STOCK_TYPE, convert_tensor, from_stock_config, to_stock_config
+from hf_muloco.modeling.config import STOCK_TYPE, convert_tensor, from_stock_config, to_stock_config
 
 CONFIG_NAME, ADAPTER_CONFIG_NAME = "config.json", "adapter_config.json"
 MAX_SHARD_BYTES = 5 * 10**9

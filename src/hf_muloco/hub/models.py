@@ -1,33 +1,94 @@
-"""Push a saved model as one tagged revision, and fetch one."""
+"""Fetch a model from a folder, a store or the Hub, and push one as a tagged revision."""
 
 import fnmatch
+import hashlib
 import json
 import os
 import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+import torch
 import yaml
 from huggingface_hub import CommitInfo
 from transformers.dynamic_module_utils import get_relative_import_files
 
+from hf_muloco.charts import METHOD_NAMES
 from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME
-from hf_muloco.checkpoint.models import ADAPTER_NAME
-from hf_muloco.checkpoint.weights import INDEX_NAME, weight_files
-from hf_muloco.diloco.config import OPEN_ONLY
-from hf_muloco.hub.cards import CARD_NAME, with_usage, with_valid_ids
+from hf_muloco.checkpoint.models import ADAPTER_NAME, BASE_NAME
+from hf_muloco.checkpoint.tensors import INDEX_NAME, MAX_FILE_BYTES, index_json, plan_files, weight_files, write_tensors
+from hf_muloco.errors import StoreError
+from hf_muloco.hub.adapters import WORKERS_MODEL, StoredAdapter, is_adapter, write_adapter
+from hf_muloco.hub.cards import CARD_NAME, CardContent, hub_model_id, model_card, result, with_usage, with_valid_ids
 from hf_muloco.hub.export import ADAPTER_CONFIG_NAME, CONFIG_NAME, SIDE_FILES, export_model, model_type, side_files
 from hf_muloco.hub.repository import Repository
+from hf_muloco.method.config import OPEN_ONLY
 from hf_muloco.modeling import MuLoCoGemmaConfig
-from hf_muloco.open_run.models import write_model
-from hf_muloco.open_run.protocol.definition import is_store
-from hf_muloco.open_run.storage.client import open_store
-from hf_muloco.redaction import redacted
+from hf_muloco.network import redacted
+from hf_muloco.open_run import log
+from hf_muloco.open_run.definition import (
+    FILE_NAME,
+    FROZEN,
+    is_store,
+    read_fork,
+    read_model_files,
+    read_run,
+    require_run,
+)
+from hf_muloco.open_run.fork import read_state
+from hf_muloco.protocol.messages import describe_amendments
+from hf_muloco.store.client import Store, open_store
+
+# The global weights of an open run, as the folder of a model or an adapter. The run may go on meanwhile. They are those
+# of a kept step; or else the newest, or the best if the run has finished with `load_best_model_at_end`.
+
+
+def read_weights(store: Store, step: int | None = None) -> tuple[dict[str, torch.Tensor], int]:
+    """The trained tensors and the buffers by name, and their step. It takes twice the model's fp32 size in memory."""
+    state = read_state(store, step, prefers_best=True)
+    return state.weights | state.buffers, state.entry.step
+
+
+def write_model(store: Store, folder: Path, step: int | None = None) -> int:
+    """Returns the step of the weights."""
+    run = fork.definition if read_run(store) is None and (fork := read_fork(store)) else require_run(store)
+    described = read_model_files(store)
+    adapter = described.get("adapter")
+    if not adapter and (FROZEN in run["materials"] or "config.json" not in described.get("files", ())):
+        raise StoreError(
+            f"{store.address} does not hold a whole Transformers model, or an adapter for one: frozen weights stay "
+            f"with the workers, and so does the model of a plain loop. {WORKERS_MODEL}"
+        )
+    tensors, step = read_weights(store, step)
+    for name, text in described.get("files", {}).items():
+        if FILE_NAME.fullmatch(name) and isinstance(text, str) and name != INDEX_NAME:
+            (folder / name).parent.mkdir(exist_ok=True)
+            (folder / name).write_text(text, "utf-8")
+    if run.get("settings", {}).get("own_data"):
+        # The store has no site's arguments. The shared ones tell `push` that the model is not for the public.
+        (folder / ARGUMENTS_NAME).write_text(json.dumps(run["settings"], indent=2), "utf-8")
+    if isinstance(described.get("recipe"), dict):
+        (folder / "recipe.yaml").write_text(yaml.safe_dump(described["recipe"], sort_keys=False), "utf-8")
+    if adapter:
+        trained = {name: tensors.pop(name) for name in run["tensors"]}
+        digests = run.get("digests", {}).get(FROZEN) or [str(run["materials"].get(FROZEN))]
+        write_adapter(cast(StoredAdapter, adapter), trained, tensors, digests, folder)
+        return step
+    sizes = {name: tensor.nbytes for name, tensor in tensors.items()}
+    files = plan_files(sizes, MAX_FILE_BYTES)
+    for file, names in files.items():
+        write_tensors(folder / file, {name: tensors[name] for name in names})
+    if len(files) > 1:
+        (folder / INDEX_NAME).write_text(index_json(files, sizes), "utf-8")
+    return step
+
+
+# Push a saved model as one tagged revision, and fetch one.
 
 WEIGHT_PATTERNS = ("model*.safetensors", INDEX_NAME)
 # These settings say where a run was kept, not how to repeat it.
@@ -159,3 +220,55 @@ def model_folder(source: str) -> Path:
         raise ValueError(f"{source} is not a folder, and the Hub has no model at that revision.")
     wanted = sorted((path for path in paths if "/" not in path or path.endswith(".jinja")), key=lambda p: "/" in p)
     return [pinned.download(path) for path in wanted][0].parent  # noqa: RUF015
+
+
+# Models that come from an open run's store: their card, and pushing the pinned ones.
+
+
+def push_pins(address: str, repository: Repository, take_room: Callable[[int, str], None]) -> None:
+    """Each as a commit with the tag `step-N`. The store has a mark for each that has been pushed there."""
+    store = open_store(address)
+    target = hashlib.sha256(f"{repository.id}@{repository.branch}".encode()).hexdigest()[:16]
+    for point in log.newest_entry(store).pinned:
+        if not store.exists(mark := f"pushed/{point.round:08d}-{target}.json"):
+            with tempfile.TemporaryDirectory() as scratch:
+                write_model(store, folder := Path(scratch), point.step)
+                write_store_card(store, point.step, repository.id.rpartition("/")[2], folder)
+                take_room(sum(path.stat().st_size for path in model_files(folder)), f"The pin of step {point.step}")
+                push_model(folder, repository, point.step, f"Pinned step {point.step}")
+            store.put(mark, b"{}")
+
+
+def write_store_card(store: Store, step: int, name: str, folder: Path) -> None:
+    """For the weights of `step`, which are in `folder`. It names no worker."""
+    standing = log.newest_entry(store).standing
+    settings = require_run(store)["settings"] | standing.settings(step)
+    method = METHOD_NAMES[settings["method"]]
+    rows = {
+        "Method": method,
+        "Workers (K)": f"up to {settings['num_workers']} at a time, in an open run"
+        + ", each with its own data" * settings.get("own_data", False),
+        "Inner steps per round (H)": str(settings["sync_interval"]),
+        "Step": f"{step:,} of {settings['max_steps']:,}",
+    }
+    if amendments := [amendment for amendment in standing.amendments if amendment.step <= step]:
+        rows["Amended"] = describe_amendments(amendments)
+    metadata: dict[str, object] = {"tags": sorted({"hf-muloco", settings["method"]})}
+    if is_adapter(folder):
+        base = json.loads((folder / ADAPTER_CONFIG_NAME).read_bytes())["base_model_name_or_path"]
+        metadata |= {"library_name": "peft", "base_model": hub_model_id(base or "")}
+        kind = json.loads((folder / BASE_NAME).read_bytes())["class"]
+    else:
+        kind = json.loads((folder / CONFIG_NAME).read_bytes())["architectures"][0]
+    losses = (each.metrics.get("eval_loss") for each in log.read_evaluations(store) if each.step == step)
+    data = "the sites' validation sets" if settings.get("own_data") else "validation set"
+    content = CardContent(
+        name=name,
+        summary=f"A model that was trained with {method} by hf-muloco.",
+        rows=rows,
+        results=[result(data, "loss", "Validation loss", loss) for loss in losses if loss is not None],
+        reproduction=[("json", json.dumps(settings, indent=2))],
+        is_causal_lm=kind.endswith(("ForCausalLM", "LMHeadModel")),
+        metadata={field: value for field, value in metadata.items() if value},
+    )
+    model_card(content).save(folder / CARD_NAME)

@@ -1,32 +1,77 @@
-"""A run and the Hub: pushes in the background, and resuming from a pushed checkpoint. See `docs/guides/hub.md`."""
+"""A run and the Hub: pushes in the background, and resuming from a pushed checkpoint."""
 
 import functools
 import logging
 import shlex
 import shutil
 import tempfile
+import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from transformers import TrainingArguments
 
 from hf_muloco.checkpoint import CheckpointError, CheckpointStore, Manifest, pseudogradients
 from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer, Wanted
 from hf_muloco.checkpoint.manifest import MANIFEST_NAME, STATE_FOLDER, NewerFormatError
 from hf_muloco.checkpoint.store import Draft
-from hf_muloco.distributed.control_group import ControlGroup
-from hf_muloco.distributed.layout import Layout
-from hf_muloco.hub import checkpoints, models, stores
+from hf_muloco.distributed.control import ControlGroup
+from hf_muloco.distributed.mesh import Layout
+from hf_muloco.distributed.transport import finished, run_in_background
+from hf_muloco.hub import artifacts, models
+from hf_muloco.hub.artifacts import push_pseudogradients
 from hf_muloco.hub.export import side_files
-from hf_muloco.hub.pseudogradients import push_pseudogradients
-from hf_muloco.hub.quota import StorageBudget
-from hf_muloco.hub.repository import MAIN, MAX_FILES_PER_COMMIT, HubDownError, PushError, Repository
-from hf_muloco.hub.uploader import Uploader
+from hf_muloco.hub.repository import MAIN, MAX_FILES_PER_COMMIT, HubDownError, PushError, Repository, StorageBudget
 
 logger = logging.getLogger(__name__)
+
+
+# Uploads that run beside training, one after another.
+
+# The Hub is reported to allow 128 commits an hour. The rest is kept for the last push.
+COMMITS_PER_HOUR = 100
+
+
+class Uploader:
+    def __init__(self) -> None:
+        self._last: Future[Any] = finished(None)
+        self._commits: list[float] = []
+
+    @property
+    def busy(self) -> bool:
+        return not self._last.done()
+
+    def reserve(self, commits: int) -> bool:
+        """Count so many commits against this hour's allowance, if they fit or are its first."""
+        now = time.monotonic()
+        self._commits = [then for then in self._commits if now - then < 3600]
+        fits = not self._commits or len(self._commits) + commits <= COMMITS_PER_HOUR
+        self._commits += [now] * commits * fits
+        return fits
+
+    def submit(self, job: Callable[[], Any], on_failure: str | None = None) -> Future[Any]:
+        """Run `job` after those before it. With `on_failure`, its error is logged, followed by that text."""
+        previous = self._last
+
+        def run() -> Any:
+            wait([previous])
+            try:
+                return job()
+            except Exception as error:
+                if on_failure is not None:
+                    logger.error("%s %s", error, on_failure)
+                raise
+
+        self._last = run_in_background(run, torch.device("cpu"))
+        return self._last
+
+
+# A run and the Hub: pushes in the background, and resuming from a pushed checkpoint. See `docs/guides/hub.md`.
+
 HUB_PREFIX, DOWNLOADS, UPLOADS = "hf://", "from-hub", ".uploading-"
 GOES_ON = "Training goes on, and the next checkpoint is pushed as usual."
 
@@ -99,7 +144,7 @@ class Publisher:
     def _prepare_repositories(self) -> None:
         args = self.args
         if self.repository and self._pushes_checkpoints:
-            self._create(checkpoints.checkpoint_branch(self.repository), args.hub_private_repo)
+            self._create(artifacts.checkpoint_branch(self.repository), args.hub_private_repo)
         if args.pseudogradient_repo_id:
             wanted = Repository(args.pseudogradient_repo_id, "dataset", token=args.hub_token)
             self._dataset = self._create(wanted, args.hub_private_repo)
@@ -135,7 +180,7 @@ class Publisher:
         if not (pushes_model or args.pseudogradient_repo_id):
             return
         reports = self.control_group.gather([self._uploader.busy, list(draft.files)])
-        parts = checkpoints.parts([files for _, files in reports], draft.disks) if self._pushes_checkpoints else {}
+        parts = artifacts.parts([files for _, files in reports], draft.disks) if self._pushes_checkpoints else {}
         commits = 1 + 2 * bool(parts) + sum(1 + len(files) // MAX_FILES_PER_COMMIT for files in parts.values())
         free = not any(busy for busy, _ in reports) and self._uploader.reserve(commits)
         step = draft.folder.name.removeprefix("checkpoint-")
@@ -164,7 +209,7 @@ class Publisher:
         args = self.args
         if args.push_to_hub and self.repository and self.layout.rank == 0:
             again = shlex.join(["hf-muloco", "push", args.run_store, self.repository.id, "--pinned"])
-            job = functools.partial(stores.push_pins, args.run_store, self.repository, self._take_room)
+            job = functools.partial(models.push_pins, args.run_store, self.repository, self._take_room)
             self._uploader.submit(job, f"Training goes on. To push the pinned steps, run: {again}")
 
     def push_last_pseudogradients(self) -> None:
@@ -191,7 +236,7 @@ class Publisher:
                 return found
             raise CheckpointError(
                 f"{repository.id} has no whole {path or 'checkpoint'} on its branch "
-                f"{checkpoints.checkpoint_branch(repository).branch!r}. hub_strategy='checkpoint' pushes them there."
+                f"{artifacts.checkpoint_branch(repository).branch!r}. hub_strategy='checkpoint' pushes them there."
             )
         if not (wanted in (True, "auto") and self._pushes_checkpoints and self.repository):
             return checkpointer.find(wanted)
@@ -239,7 +284,7 @@ class Publisher:
         disk, manifest = draft.disks[draft.rank], Manifest.read(draft.folder)
         held = self._hold([draft.folder / name for name in parts[disk]], draft.folder)
         receipt = f"{manifest.id}-{list(parts).index(disk) + 1}-of-{len(parts)}"
-        branch, keep = checkpoints.checkpoint_branch(self.repository), self.args.hub_strategy == "all_checkpoints"
+        branch, keep = artifacts.checkpoint_branch(self.repository), self.args.hub_strategy == "all_checkpoints"
         sizes = [sum(manifest.files[n]["size"] for n in names if n in manifest.files) for names in parts.values()]
 
         def push() -> None:
@@ -248,7 +293,7 @@ class Publisher:
             start = f"checkpoint-{manifest.step}/receipts/{manifest.id}"
             waiting = (size for n, size in enumerate(sizes, 1) if f"{start}-{n}-of-{len(sizes)}" not in present)
             self._take_room(sum(sizes), f"The checkpoint of step {manifest.step}", sum(waiting))
-            checkpoints.push_part(held, branch, manifest.step, receipt, keep)
+            artifacts.push_part(held, branch, manifest.step, receipt, keep)
 
         self._upload(held, push, GOES_ON)
 
@@ -288,8 +333,8 @@ class Publisher:
     def _download(self, repository: Repository, checkpointer: Checkpointer, only: str = "") -> Checkpoint | None:
         """The newest whole checkpoint on the Hub. Each disk fetches what its own ranks will read."""
         with self.control_group.raise_on_all_ranks():
-            pinned = checkpoints.checkpoint_branch(repository).pinned() if self.layout.rank == 0 else None
-            steps = (checkpoints.whole_steps if only else checkpoints.current_steps)(pinned.paths()) if pinned else []
+            pinned = artifacts.checkpoint_branch(repository).pinned() if self.layout.rank == 0 else None
+            steps = (artifacts.whole_steps if only else artifacts.current_steps)(pinned.paths()) if pinned else []
         commit, steps = self.control_group.gather([pinned and pinned.branch, steps])[0]
         if not (names := [name for step in steps if (name := f"checkpoint-{step}") == (only or name)]):
             return None

@@ -1,20 +1,158 @@
-"""Keep packed documents from attending to each other. A document starts wherever `position_ids` do not go up by 1."""
+"""Keep packed documents from attending to each other. A document starts wherever `position_ids` restarts."""
 
 import functools
+import inspect
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention
-from transformers import PreTrainedConfig
+from transformers import PreTrainedConfig, PreTrainedModel
 from transformers.cache_utils import Cache
 from transformers.masking_utils import create_causal_mask, find_packed_sequence_indices, packed_sequence_mask_function
 from transformers.modeling_outputs import BaseModelOutputWithPast
 
-from hf_muloco.modeling.boundaries import document_offsets, flash_arguments
-from hf_muloco.modeling.cpu_attention import attend_documents
 from hf_muloco.modeling.kernels import attention_kernel, computing_dtype
+
+# Where packed documents begin, in the forms that attention kernels take, for any causal language model.
+
+# Offsets for each row of a batch, at least. Unused ones mark empty documents, so that the shape seldom changes.
+OFFSETS_PER_ROW = 64
+CACHES = ("cache", "past_key_values", "cache_params")
+# What a document may move the next one's logits by, as a share of what it moves its own: rounding, and no more.
+LEAK_TOLERANCE = {torch.float32: 1e-4, torch.bfloat16: 2e-2}
+
+
+def document_offsets(documents: Tensor, padded: bool = False) -> Tensor:
+    """Where each document starts in the flattened batch, and then its end. `documents` numbers those of each row."""
+    starts = documents.diff(prepend=documents[:, :1] - 1).flatten().nonzero()[:, 0]
+    size = max(OFFSETS_PER_ROW * len(documents), 1 << len(starts).bit_length()) if padded else len(starts) + 1
+    return nn.functional.pad(starts, (0, size - len(starts)), value=documents.numel()).int()
+
+
+def flash_arguments(documents: Tensor) -> dict[str, Any]:
+    """Without these, Transformers' flash attention takes a batch of several rows for unpacked."""
+    offsets, length = document_offsets(documents), documents.shape[1]
+    return {"cu_seq_lens_q": offsets, "cu_seq_lens_k": offsets, "max_length_q": length, "max_length_k": length}
+
+
+def keep_documents_apart(model: nn.Module) -> None:
+    """From now on, have a Transformers model respect `position_ids` that restart, as far as it can."""
+    if _mark_documents not in model._forward_pre_hooks.values():
+        model.register_forward_pre_hook(_mark_documents, with_kwargs=True)
+
+
+@torch.compiler.disable
+def _mark_documents(model: PreTrainedModel, positional: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+    positions, padding = keywords.get("position_ids"), keywords.get("attention_mask")
+    given = (*positional[:1], keywords.get("input_ids"), keywords.get("inputs_embeds"))
+    rows = [len(each) for each in given if isinstance(each, Tensor)]
+    if positions is None or positions.ndim != 2 or not rows or any(keywords.get(name) is not None for name in CACHES):
+        return None
+    documents = find_packed_sequence_indices(positions.expand(rows[0], -1))
+    # A mask that hides more than the rows' ends has a meaning of its own.
+    if documents is None or (padding is not None and (padding.ndim != 2 or (padding.long().diff() > 0).any())):
+        return None
+    # Transformers looks for documents only without a mask and a cache. No token attends to padding that follows it.
+    keywords = keywords | {"attention_mask": None, "use_cache": False}
+    if "flash" in (model.config.get_text_config()._attn_implementation or ""):
+        keywords = flash_arguments(documents) | keywords
+    return positional, keywords
+
+
+@torch.no_grad()
+def joins_documents(model: PreTrainedModel, device: torch.device, autocast: bool = False) -> bool:
+    """Whether a packed document changes the next one's logits, on a small batch. Collective for a sharded model."""
+    inner = model.get_base_model() if hasattr(model, "get_base_model") else model
+    if "position_ids" not in inspect.signature(inner.forward).parameters:
+        return True
+    vocabulary, generator = model.config.get_text_config().vocab_size, torch.Generator().manual_seed(0)
+    ids = torch.randint(min(vocabulary, 1000), (2, 8), generator=generator)
+    other = torch.cat([(ids[:, :4] + 1) % vocabulary, ids[:, 4:]], dim=1)
+    positions, modes = torch.arange(4).repeat(2, 2).to(device), {module: module.training for module in model.modules()}
+    try:
+        model.eval()
+        first, second = (model(input_ids=each.to(device), position_ids=positions).logits for each in (ids, other))
+    finally:
+        for module, mode in modes.items():
+            module.training = mode
+    own, following = (first - second).float()[:, -8:].abs().view(2, 2, -1).amax((0, 2)).tolist()
+    rounded = autocast or model.dtype != torch.float32
+    return following > own * LEAK_TOLERANCE[torch.bfloat16 if rounded else torch.float32]
+
+
+def joining_warning(model: nn.Module) -> str:
+    return (
+        f"{type(model).__name__.removeprefix('FSDP')} cannot keep packed documents apart: each one sees those before "
+        "it in its row. If that matters, give it one document a row."
+    )
+
+
+# Attention within packed documents as one operator, which a compiled graph can hold whatever the documents are.
+
+# The kernels behind SDPA on a CPU. SDPA itself does not hand out the log-sum-exp that its backward pass needs.
+FORWARD = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu
+BACKWARD = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu_backward
+
+
+def _each_document(documents: Tensor, *tensors: Tensor) -> Iterator[list[Tensor]]:
+    """The views of `tensors`, which are (batch, length, heads, ...), as (1, heads, tokens, ...)."""
+    for row, numbers in enumerate(documents):
+        ends = (numbers.diff().nonzero()[:, 0] + 1).tolist()
+        for start, end in itertools.pairwise([0, *ends, len(numbers)]):
+            yield [tensor[row : row + 1, start:end].transpose(1, 2) for tensor in tensors]
+
+
+@torch.library.custom_op("hf_muloco::attend_documents", mutates_args=(), device_types="cpu")
+def attend_documents(
+    query: Tensor, key: Tensor, value: Tensor, documents: Tensor, scale: float
+) -> tuple[Tensor, Tensor]:
+    """The causal attention of (batch, length, heads, size) tensors, and its log-sum-exp.
+
+    `documents` (batch, length) numbers the documents of each row.
+    """
+    results = _empty_results(query)
+    for *inputs, attended, log_sums in _each_document(documents, query, key, value, *results):
+        torch._foreach_copy_([attended, log_sums], FORWARD(*inputs, 0.0, True, scale=scale))
+    return results
+
+
+@torch.library.custom_op("hf_muloco::attend_documents_backward", mutates_args=(), device_types="cpu")
+def _gradients(gradient: Tensor, saved: list[Tensor], documents: Tensor, scale: float) -> list[Tensor]:
+    """`saved` has the query, the key, the value and the two results."""
+    results = _empty_gradients(gradient, saved)
+    for views in _each_document(documents, gradient, *saved, *results):
+        torch._foreach_copy_(views[-3:], BACKWARD(*views[:-3], 0.0, True, scale=scale))
+    return results
+
+
+@attend_documents.register_fake
+def _empty_results(query: Tensor, *_: object) -> tuple[Tensor, Tensor]:
+    precise = torch.promote_types(query.dtype, torch.float32)
+    return query.new_empty(query.shape), query.new_empty(query.shape[:-1], dtype=precise)
+
+
+@_gradients.register_fake
+def _empty_gradients(gradient: Tensor, saved: list[Tensor], *_: object) -> list[Tensor]:
+    return [each.new_empty(each.shape) for each in saved[:3]]
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    *tensors, documents, ctx.scale = inputs
+    ctx.save_for_backward(*tensors, *output, documents)
+
+
+def _backward(ctx: Any, gradient: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+    *saved, documents = ctx.saved_tensors
+    return *_gradients(gradient.contiguous(), saved, documents, ctx.scale), None, None
+
+
+attend_documents.register_autograd(_backward, setup_context=_save)
+
+
+# Keep packed documents from attending to each other. A document starts wherever `position_ids` do not go up by 1.
 
 #: What this release of Transformers calls the cache of keys and values, in arguments and in outputs.
 CACHE = "cache" if "cache" in BaseModelOutputWithPast.__dataclass_fields__ else "past_key_values"

@@ -8,29 +8,34 @@ from typing import Any
 
 from torch import Tensor
 
-from hf_muloco.diloco.exchange import Work
-from hf_muloco.diloco.faults import FaultMonitor, Signal
-from hf_muloco.distributed.background import on_side_stream
-from hf_muloco.distributed.state import StateDict, TensorNames
-from hf_muloco.distributed.tensors import squared_norm
-from hf_muloco.open_run import worker_state
-from hf_muloco.open_run.following import Follower
-from hf_muloco.open_run.protocol import judging, records
-from hf_muloco.open_run.protocol.averaging import Result
-from hf_muloco.open_run.protocol.member import Member, Rules
-from hf_muloco.open_run.protocol.records import Delta, LogEntry, Place
-from hf_muloco.open_run.protocol.round import Round
-from hf_muloco.open_run.protocol.seats import OwnSeat
-from hf_muloco.open_run.protocol.stragglers import StragglerMonitor, Verdict
-from hf_muloco.open_run.protocol.wording import describe_pause
+from hf_muloco.distributed.tensors import StateDict, TensorNames, squared_norm
+from hf_muloco.distributed.transport import on_side_stream
+from hf_muloco.errors import DamagedError
+from hf_muloco.method.exchange import FaultMonitor, Signal, Work
+from hf_muloco.open_run import log
+from hf_muloco.open_run.averaging import Result
+from hf_muloco.open_run.follower import Follower
+from hf_muloco.open_run.heartbeat import OwnSeat
+from hf_muloco.open_run.member import Member
 from hf_muloco.open_run.ranks import Interrupted
-from hf_muloco.open_run.reporting import Reporter
-from hf_muloco.open_run.seat_data import SeatData, UntrackedData
-from hf_muloco.open_run.seating import LEAVING_SECONDS, Seating, refuse_evicted
-from hf_muloco.open_run.sending import Sender, Sent
-from hf_muloco.open_run.storage.errors import DamagedError
-from hf_muloco.open_run.storage.threads import Task
-from hf_muloco.open_run.writing import Writer
+from hf_muloco.open_run.round import Round
+from hf_muloco.open_run.seat import (
+    LEAVING_SECONDS,
+    Reporter,
+    SeatData,
+    Seating,
+    UntrackedData,
+    load_state,
+    refuse_evicted,
+    save_state,
+)
+from hf_muloco.open_run.sending import Sender, Sent, Writer
+from hf_muloco.open_run.stragglers import StragglerMonitor, Verdict
+from hf_muloco.protocol import outliers, records
+from hf_muloco.protocol.liveness import Rules
+from hf_muloco.protocol.messages import describe_pause
+from hf_muloco.protocol.records import Delta, LogEntry, Place
+from hf_muloco.store.threads import Task
 
 # A request that the store keeps refusing ends the worker after this many timeouts, which leaves time to renew keys.
 REFUSAL_TIMEOUTS, LEAST_REFUSAL_SECONDS = 3, 10.0
@@ -216,8 +221,8 @@ class StoreExchange:
 
         def write_end() -> None:
             assert store is not None
-            last = judging.end_after(self.follower.last, self.seat)
-            records.write(store, records.log_key(last.round), last)
+            last = outliers.end_after(self.follower.last, self.seat)
+            log.write(store, records.log_key(last.round), last)
 
         while not self.follower.is_finished:
             self.follower.first.run(write_end)
@@ -236,7 +241,7 @@ class StoreExchange:
     def state_dict(self, names: TensorNames) -> StateDict:
         sent_as = [self.seat, self.term, self.sender.residuals_round]
         own = {"id": self.seating.run_id, "name": self.rules.name, "residuals": sent_as}
-        return worker_state.save(self.follower, names, self.step, own)
+        return save_state(self.follower, names, self.step, own)
 
     def take_abandoned(self) -> bool:
         """Whether a rewind has cost this worker its inner state since the last call."""
@@ -252,7 +257,7 @@ class StoreExchange:
         )
 
     def load_state_dict(self, state: StateDict, names: TensorNames) -> None:
-        worker_state.load(self.follower, state, names, self.seating.run_id, self._place)
+        load_state(self.follower, state, names, self.seating.run_id, self._place)
 
     def _begin(self) -> None:
         """Take the run's weights. If it has none yet, this worker's may become its starting weights."""

@@ -1,20 +1,65 @@
-"""How an open run stands, as `hf-muloco status` shows it."""
+"""How an open run stands, for someone without a seat."""
 
 import itertools
 import statistics
+import time
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-from hf_muloco.open_run import history
-from hf_muloco.open_run.protocol import evaluations, guard, keeping, length, records
-from hf_muloco.open_run.protocol.inbox import Inbox
-from hf_muloco.open_run.protocol.orders import RunState
-from hf_muloco.open_run.protocol.records import LogEntry
-from hf_muloco.open_run.protocol.seats import AWAY_TIMEOUTS, Holder
-from hf_muloco.open_run.protocol.wording import command, describe_damage, describe_pause
-from hf_muloco.open_run.situation import read_run_state, read_seats
-from hf_muloco.open_run.storage.client import Store
-from hf_muloco.open_run.storage.errors import DamagedError
+from hf_muloco.errors import DamagedError, StoreError
+from hf_muloco.open_run import joining, log, snapshots
+from hf_muloco.open_run.definition import MIXTURE_KEY, require_run
+from hf_muloco.open_run.heartbeat import AWAY_TIMEOUTS, Seats
+from hf_muloco.open_run.member import Inbox
+from hf_muloco.open_run.transfer import Wire
+from hf_muloco.protocol import outliers, records, retention
+from hf_muloco.protocol.liveness import Holder
+from hf_muloco.protocol.messages import command, describe_damage, describe_pause
+from hf_muloco.protocol.orders import RunState
+from hf_muloco.protocol.records import Definition, LogEntry
+from hf_muloco.store.client import Store
+
+# Read how an open run stands, for someone without a seat.
+
+WATCH_SECONDS = 0.5
+
+
+def snapshot_wire_of(run: Definition) -> Wire:
+    return snapshots.snapshot_wire([tuple(shape) for shape in run["tensors"].values()])
+
+
+def read_seats(store: Store) -> Seats:
+    seats = Seats(store, 0)
+    try:
+        seats.set_clock(store.probe())
+    except StoreError:
+        # With keys that may only read, this machine's clock has to do.
+        seats.set_clock(time.time())
+    return seats
+
+
+def read_run_state(store: Store, seats: Seats | None = None) -> RunState:
+    """Without `seats`, it does not look at the workers."""
+    run = require_run(store)
+    # Before the log, so that whatever was pruned meanwhile is known to the entry that is read.
+    whole = [each.point for each in snapshots.find_whole(store, snapshot_wire_of(run))]
+    mixture = (store.get_json(MIXTURE_KEY) or {}).get("weights")
+    # The end is found first, so that an entry which is written meanwhile does not pass for a damaged one.
+    end = log.log_end(store)
+    now = RunState(run, log.newest_entry(store), (), whole, mixture, end)
+    if seats is None:
+        return now
+    seats.count = now.seats
+    holders = seats.view()
+    # Where heartbeats lie in the future, only watching for a few heartbeats tells whether they still come.
+    while any(each.clock_offset > 0 and each.is_there and not seats.has_shown_life(each) for each in holders.values()):
+        store.sleep(WATCH_SECONDS)
+        holders = seats.view()
+    return replace(now, holders=[each for _, each in sorted(holders.items())])
+
+
+# How an open run stands, as `hf-muloco status` shows it.
 
 # A worker's speed and share are taken over this many rounds.
 RECENT_ROUNDS = 10
@@ -38,16 +83,16 @@ class Status:
         has_length, has_own_data = max_steps > 0, now.settings["own_data"]
         written = {records.round_of(key): time for key, _, time in store.list("log") if key.endswith(".json")}
         entries = self._entries(range(max(1, last.round - RECENT_ROUNDS + 1), last.round + 1))
-        recent, finished = history.current_rounds(entries), has_length and now.is_finished
+        recent, finished = log.current_rounds(entries), has_length and now.is_finished
         pace, clock = _seconds_per_step(entries, written), self.seats.store_time()
         stalls = self._stalls(now, clock - written.get(last.round, 0.0), pace) if has_length else []
         state = _state(now, stalls) if has_length else "running" if now.present else "waiting"
-        evaluated = history.evaluations(store, RECENT_EVALUATIONS if has_own_data else 1, standing)
+        evaluated = log.read_evaluations(store, RECENT_EVALUATIONS if has_own_data else 1, standing)
         # While some sites are still evaluating, the mean of the others would be a jump in the curve.
         shown = max(evaluated[: -2 if finished else -3 : -1], key=lambda each: len(each.sites), default=None)
         alerts = [describe_damage(number, store.address) for number in _damaged(now, written, entries)[:1]] + stalls
         try:
-            best = evaluations.newest_ranking(store, standing).best if has_own_data else []
+            best = log.newest_ranking(store, standing).best if has_own_data else []
         except DamagedError as error:
             best = []
             alerts.append(f"The best step is not known: {error}. Restore it, or rewind to a step before it.")
@@ -61,7 +106,7 @@ class Status:
             "alerts": alerts,
             "step": last.step,
             "max_steps": max_steps if has_length else None,
-            "waiting": [] if has_length else list(dict.fromkeys(each.name for each in length.read_sizes(store))),
+            "waiting": [] if has_length else list(dict.fromkeys(each.name for each in joining.read_sizes(store))),
             "round": last.round,
             "tokens": last.tokens,
             "loss": next((each.loss for each in recent[::-1] if each.loss is not None), None),
@@ -71,7 +116,7 @@ class Status:
             "eval_loss": shown.metrics.get("eval_loss") if shown else None,
             "eval_step": shown.step if shown else None,
             "eval_metrics": shown.metrics if shown else {},
-            "sites": history.latest_by_site(evaluated) if has_own_data else {},
+            "sites": log.latest_by_site(evaluated) if has_own_data else {},
             "best_step": best[0].step if best else None,
             "snapshot_step": max(
                 (each.step for each in now.snapshots if not standing.abandons(each.round)), default=None
@@ -87,7 +132,7 @@ class Status:
             "suspects": [
                 {"name": name, "reason": each.reason, "command": command("evict", store.address, name)}
                 for name, each in last.conduct.items()
-                if guard.is_named(each) and name not in standing.evicted
+                if outliers.is_named(each) and name not in standing.evicted
             ],
             "evicted": standing.evicted,
             "pause": standing.pause and records.as_json(standing.pause),
@@ -101,7 +146,7 @@ class Status:
         }
 
     def _entries(self, numbers: Sequence[int]) -> list[LogEntry]:
-        return records.read_all(self.store, list(map(records.log_key, numbers)), LogEntry)
+        return log.read_all(self.store, list(map(records.log_key, numbers)), LogEntry)
 
     def _stalls(self, now: RunState, seconds: float, pace: float | None) -> list[str]:
         """Why no round is coming, if none is. `seconds` have passed since the last entry."""
@@ -145,7 +190,7 @@ class Status:
         rows: dict[tuple[int, bool], dict[str, Any]] = {}
         for point in now.kept_points():
             pins = [each for each in kept.pins if each.point == point]
-            base = min((each.base for each in pins), default=keeping.base_of(kept, now.standing, point.round))
+            base = min((each.base for each in pins), default=retention.base_of(kept, now.standing, point.round))
             base = point.round if point in kept.snapshots and not any(each.by_rewind for each in pins) else base
             needed = [n for n in range(base, point.round + 1) if pins or n == base or not abandons(n)]
             size = sum(sizes["weights"].get(n, 0) for n in needed)

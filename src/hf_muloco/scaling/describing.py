@@ -8,11 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from hf_muloco.charts import COLOURS, METHOD_NAMES, panels
-from hf_muloco.scaling import prices as pricing
-from hf_muloco.scaling.choosing import FEWEST_ROUNDS, extrapolation, loss_cost
-from hf_muloco.scaling.paper import OUTER_METHODS
-from hf_muloco.scaling.planner import GIVEN, Plan
-from hf_muloco.scaling.prices import PRICES, Bill, Prices, bill_for
+from hf_muloco.paper import OUTER_METHODS
+from hf_muloco.scaling.costs import DATED, HUB_BYTES, HUB_REQUESTS, HUB_SECONDS, PRICES, Bill, Prices, bill_for
+from hf_muloco.scaling.planner import FEWEST_ROUNDS, GIVEN, Plan, extrapolation, loss_cost
 from hf_muloco.units import format_bytes, table
 
 PLOTTED = ("none", "bf16", "rotated-4", "rotated-1")
@@ -125,7 +123,7 @@ def open_run_table(plans: Sequence[Plan], links: tuple[float, float], prices: Pr
     )
     if prices is None:
         return f"{text}A folder has no price. Add --prices for what a bucket would cost."
-    title = textwrap.fill(f"For the whole run, on {prices.name} ({pricing.DATED}: {prices.describe()}):", WIDTH)
+    title = textwrap.fill(f"For the whole run, on {prices.name} ({DATED}: {prices.describe()}):", WIDTH)
     return f"{text}{title}\n{table(('compression', 'downloaded', 'egress', 'requests', 'storage', 'total'), bills)}"
 
 
@@ -155,12 +153,12 @@ def advice_on_costs(chosen: Plan, plans: Sequence[Plan], links: tuple[float, flo
 def hub_quota(plan: Plan, links: tuple[float, float]) -> str:
     """How the run compares with a free account's limits."""
     assert plan.open_run is not None
-    rounds = pricing.HUB_SECONDS * plan.rounds / (3600 * plan.hours(*links))
+    rounds = HUB_SECONDS * plan.rounds / (3600 * plan.hours(*links))
     requests, stored = rounds * bill_of(plan, links, PRICES["hub"]).requests_per_round, plan.open_run.stored
-    fits = requests <= pricing.HUB_REQUESTS and stored <= pricing.HUB_BYTES
+    fits = requests <= HUB_REQUESTS and stored <= HUB_BYTES
     return textwrap.fill(
-        f"A free account on the Hub has {pricing.HUB_REQUESTS:,} requests in five minutes, and "
-        f"{format_bytes(pricing.HUB_BYTES)} of private storage. Each worker makes {requests:,.0f} requests, or all "
+        f"A free account on the Hub has {HUB_REQUESTS:,} requests in five minutes, and "
+        f"{format_bytes(HUB_BYTES)} of private storage. Each worker makes {requests:,.0f} requests, or all "
         f"{plan.setting.workers * requests:,.0f}, and the store holds up to {format_bytes(stored)}. "
         + (
             "That fits, with an account for each worker." if fits else "That does not fit: lengthen H, or pay for more."

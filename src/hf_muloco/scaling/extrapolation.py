@@ -1,11 +1,10 @@
-"""Model shapes and hyperparameters beyond the paper's table."""
+"""Model shapes and settings beyond the paper's tables."""
 
 import dataclasses
 import math
 import re
 
-from hf_muloco.scaling.laws import power_law
-from hf_muloco.scaling.paper import (
+from hf_muloco.paper import (
     OUTER_METHODS,
     SEQUENCE_LENGTH,
     Hyperparameters,
@@ -14,8 +13,13 @@ from hf_muloco.scaling.paper import (
     grid_rate,
     model_size,
     nearest_setting,
+    outer_defaults,
+    paper_settings,
 )
+from hf_muloco.scaling.laws import power_law
 from hf_muloco.units import format_count
+
+# Model shapes and hyperparameters beyond the paper's table.
 
 TUNED, EXTRAPOLATED = "tuned", "extrapolated"
 TUNED_SIZES = ("150m", "416m", "914m", "1.8b", "3.1b")
@@ -72,3 +76,41 @@ def with_batch(setting: Hyperparameters, batch: int, workers: int) -> Hyperparam
     """The setting at another batch or K, with its weight decay in proportion to a worker's batch."""
     decay = setting.weight_decay * (batch / workers) / (setting.global_batch_size / setting.workers)
     return dataclasses.replace(setting, workers=workers, global_batch_size=batch, weight_decay=float(f"{decay:.3g}"))
+
+
+# Outer settings for runs of few rounds. The paper's were tuned on 192 rounds or more. Momentum takes about `1 / (1 -
+# momentum)` rounds to build up and as many to let go, which a short run does not have. `docs/results/short-runs.md` has
+# the measurements.
+
+#: Up to so many rounds: the outer rate, and the most momentum.
+SHORT_RUNS = {7: (1.0, 0.2), 14: (1.0, 0.35), 56: (1.0, 0.5), 112: (0.9, 0.8)}
+
+
+def outer_settings_for(rounds: float, rate: float, momentum: float) -> tuple[float, float]:
+    """The outer rate and momentum for a run of `rounds`, given those that suit a long one.
+
+    Args:
+        rounds: `max_steps / sync_interval`.
+        rate: The outer rate of a long run, such as the paper's.
+        momentum: Its outer momentum.
+
+    Example:
+        ```python
+        print(outer_settings_for(20, rate=0.9, momentum=0.8))
+        ```
+    """
+    short = next((settings for most, settings in SHORT_RUNS.items() if rounds <= most), None)
+    return short if short and short[1] < momentum else (rate, momentum)
+
+
+def better_than_the_papers(method: str, workers: int, rounds: float, rate: float, momentum: float) -> dict[str, float]:
+    """The arguments to set, if these outer settings are the paper's and the run is too short for them."""
+    papers = {
+        (row.outer_learning_rate, row.outer_momentum)
+        for row in paper_settings()
+        if (row.method, row.workers) == (method, workers)
+    }
+    better = outer_settings_for(rounds, rate, momentum)
+    if better == (rate, momentum) or (rate, momentum) not in {*papers, outer_defaults(method, workers)}:
+        return {}
+    return dict(zip(("outer_learning_rate", "outer_momentum"), better, strict=True))

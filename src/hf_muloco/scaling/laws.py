@@ -1,17 +1,156 @@
-"""Loss as a power law in compute, `L(C) = a C^alpha + floor`, fitted as the paper does."""
+"""Scaling laws: a table of final losses, its power law in compute, and the batch sizes that follow."""
 
+import csv
+import io
 import math
+import re
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from pathlib import Path
 from statistics import fmean
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from hf_muloco.scaling.losses import Run
+from hf_muloco.disk import decode_file
 
 Key = TypeVar("Key", bound=Hashable)
+
+
+# A table of final losses, as `hf-muloco sweep` writes it or a spreadsheet saves it.
+
+MAX_TABLE_BYTES, MAX_TITLE_ROWS = 2**24, 20
+REQUIRED = ("method", "parameters", "tokens", "loss")
+ALIASES = {"num_workers": "workers", "k": "workers", "batch_size": "global_batch_size", "smoothed_loss": "loss"}
+# Columns that do not tell one setting from another.
+OUTCOMES = ("loss", "final_loss", "seed", "run")
+GROUPED = re.compile(r"[1-9]\d{0,2}(?:([.,' \u00a0\u202f\u2019])\d{3})(?:\1\d{3})*(?:(?!\1)[.,]0+)?")
+
+
+class Run(NamedTuple):
+    size: str
+    method: str
+    workers: int
+    parameters: float
+    tokens: float
+    loss: float
+    batch: float | None
+    #: The row's other cells. Runs that agree in these are seeds of one setting.
+    setting: tuple[str, ...] = ()
+
+    @property
+    def compute(self) -> float:
+        return 6 * self.parameters * self.tokens
+
+
+def read_losses(path: Path) -> tuple[list[Run], int]:
+    """The runs, and how many rows were left out because they have no finite loss."""
+    if path.stat().st_size > MAX_TABLE_BYTES:
+        raise ValueError(f"{path} is larger than {MAX_TABLE_BYTES >> 20} MiB, the limit for a table of losses.")
+    raw = path.read_bytes()
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{path} is a workbook. Save it as CSV.")
+    try:
+        text = decode_file(raw, str(path))
+    except ValueError:
+        # A title or a note may be in any code page. A label is refused below, and no number can hold such a byte.
+        text = raw.replace(b"\xa0", b" ").decode("ascii", "replace")
+    header, rows = _find_table(text, path)
+    runs, skipped = [], 0
+    for line, row in rows:
+        cells = dict.fromkeys(header, "") | dict(zip(header, map(str.strip, row), strict=False))
+        if not any(cells.values()) or [_column(cell) for cell in row] == header:
+            continue
+        try:
+            if any(cell.strip() for cell in row[len(header) :]) or len(row) <= max(map(header.index, REQUIRED)):
+                raise ValueError(f"{len(row)} cells under {len(header)} columns. Quote cells that hold the separator.")
+            if cells["loss"].lower() in ("", "nan", "inf", "n/a", "na", "#n/a", "-"):
+                skipped += 1
+            else:
+                runs.append(_run(cells))
+        except ValueError as error:
+            raise ValueError(f"{path}, line {line}: {error}") from None
+    return runs, skipped
+
+
+def _column(cell: str) -> str:
+    name = re.sub(r"[\s-]+", "_", cell.strip().strip("\ufeff").lower())
+    return ALIASES.get(name, name)
+
+
+def _find_table(text: str, path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
+    best: list[str] = []
+    for separator in ",;\t|":
+        reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
+        try:
+            for _, row in zip(range(MAX_TITLE_ROWS), reader, strict=False):
+                header = [_column(cell) for cell in row]
+                if set(REQUIRED) <= set(header):
+                    if twice := [name for name in header if name and header.count(name) > 1]:
+                        raise ValueError(f"{path}, line {reader.line_num}: there are two {twice[0]!r} columns.")
+                    rows = [(reader.line_num, row) for row in reader]
+                    _refuse_joined_rows(rows, separator, path)
+                    return header, rows
+                best = max(best, header, key=lambda names: len(set(names) & set(REQUIRED)))
+        except csv.Error as error:
+            raise ValueError(f"{path}, line {reader.line_num}: not CSV: {error}.") from None
+    missing = ", ".join(name for name in REQUIRED if name not in best)
+    raise ValueError(f"{path} has no column called {missing}. A table of losses needs {', '.join(REQUIRED)}.")
+
+
+def _refuse_joined_rows(rows: list[tuple[int, list[str]]], separator: str, path: Path) -> None:
+    """A stray quote runs on to the next one, and takes the rows between into its cell."""
+    for line, row in rows:
+        inner_lines = (each for cell in row for each in cell.splitlines()[1:])
+        if any(each.count(separator) >= len(REQUIRED) - 1 for each in inner_lines):
+            raise ValueError(f"{path}, up to line {line}: a quote joins several rows. Remove it, or close it.")
+
+
+def _number(cells: Mapping[str, str], name: str, whole: bool = True) -> float:
+    """Counts may have their thousands grouped. Any number may have a decimal comma."""
+    text = cells[name].lstrip("'")
+    if whole and (match := GROUPED.fullmatch(text)):
+        text = text.replace(match[1], "")
+    try:
+        value = float(text.replace(",", "."))
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf or (whole and not value.is_integer()):
+        raise ValueError(f"{name} is {cells[name]!r:.40}, not a {'whole ' * whole}number above 0.")
+    return value
+
+
+def _run(cells: Mapping[str, str]) -> Run:
+    if not cells["method"]:
+        raise ValueError("the method is empty.")
+    if "\ufffd" in cells["method"] + cells.get("size", ""):
+        raise ValueError("a label is not valid UTF-8. The file may use a Windows code page: save it as UTF-8.")
+    parameters = _number(cells, "parameters")
+    return Run(
+        size=cells.get("size", "").lower().replace(",", ".") or f"{parameters:.0f}",
+        method=cells["method"].lower(),
+        workers=int(_number(cells, "workers")) if cells.get("workers") else 1,
+        parameters=parameters,
+        tokens=_number(cells, "tokens"),
+        loss=_number(cells, "loss", whole=False),
+        batch=_number(cells, "global_batch_size") if cells.get("global_batch_size") else None,
+        setting=tuple(cell.lower() for name, cell in cells.items() if name not in OUTCOMES),
+    )
+
+
+def write_losses(path: Path, rows: Iterable[Mapping[str, Any]], columns: Sequence[str]) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        for row in rows:
+            cells = (row.get(name) for name in columns)
+            writer.writerow(f"'{c}" if isinstance(c, str) and re.match(r"\s*[=+@-]", c) else c for c in cells)
+
+
+# Loss as a power law in compute, `L(C) = a C^alpha + floor`, fitted as the paper does.
+
 HUBER_DELTA, RESTARTS = 1e-3, 12
 #: No floor; a floor for each method and K; one floor for all.
 PLAIN, OWN_FLOOR, SHARED_FLOOR = FORMS = ("plain", "own_floor", "shared_floor")
@@ -132,3 +271,82 @@ def power_law(x: Sequence[float], y: Sequence[float]) -> tuple[float, float]:
     """`(a, alpha)` of the least-squares line through `log y` against `log x`."""
     slope, level = np.polyfit(np.log(x), np.log(y), 1)
     return math.exp(level), float(slope)
+
+
+# Optimal and critical batch sizes, and the training time to a given loss that follows from them.
+
+# The critical batch is the largest whose loss is within this share of the best.
+CRITICAL_TOLERANCE = 0.01
+
+
+class BatchSizes(NamedTuple):
+    method: str
+    workers: int
+    size: str
+    tokens: float
+    compute: float
+    optimal: float
+    critical: float
+    #: No larger batch was tried, so the true critical batch may be larger.
+    on_edge: bool
+
+
+def batch_sizes(runs: Iterable[Run]) -> list[BatchSizes]:
+    """For each method, K and scale at which more than one batch size was tried."""
+    found = []
+    for scale in by_scale(run for run in runs if run.batch):
+        tuned = {batch or 0: best_run(group) for batch, group in grouped(scale, lambda run: run.batch).items()}
+        if len(tuned) > 1:
+            optimal = min(tuned, key=lambda batch: tuned[batch].loss)
+            best = tuned[optimal]
+            critical = max(batch for batch, run in tuned.items() if run.loss <= best.loss * (1 + CRITICAL_TOLERANCE))
+            edge = critical == max(tuned)
+            found.append(
+                BatchSizes(best.method, best.workers, best.size, best.tokens, best.compute, optimal, critical, edge)
+            )
+    return sorted(found, key=lambda each: (each.method, each.workers, each.compute))
+
+
+def _curves(sizes: Iterable[BatchSizes]) -> dict[tuple[str, int], list[BatchSizes]]:
+    curves: dict[tuple[str, int], list[BatchSizes]] = {}
+    for each in sizes:
+        curves.setdefault((each.method, each.workers), []).append(each)
+    return {
+        key: curve for key, curve in curves.items() if max(e.tokens for e in curve) > 1.1 * min(e.tokens for e in curve)
+    }
+
+
+def batch_laws(sizes: Iterable[BatchSizes]) -> list[dict[str, Any]]:
+    """`B = a D^alpha` in the tokens `D`, for both batch sizes, wherever two token budgets were tried."""
+    laws = []
+    for (method, workers), curve in _curves(sizes).items():
+        for kind in ("optimal", "critical"):
+            a, alpha = power_law([each.tokens for each in curve], [getattr(each, kind) for each in curve])
+            laws.append({"method": method, "workers": workers, "batch": kind, "a": a, "alpha": alpha})
+    return laws
+
+
+def time_ratios(laws: Sequence[Law], sizes: Iterable[BatchSizes], baseline: str, loss: float) -> list[dict[str, Any]]:
+    """How many times sooner than `baseline` each method reaches `loss`, when time is `C / B_crit(C)`.
+
+    The ratio is the product of two factors: the compute saved, and the larger critical batch.
+    """
+    curves, needs = _curves(sizes), {}
+    for law in laws:
+        if (curve := curves.get((law.method, law.workers))) and law.alpha < -1e-3 and loss > law.floor:
+            a, alpha = power_law([each.compute for each in curve], [each.critical for each in curve])
+            needs[law.method, law.workers] = law.compute(loss), a * law.compute(loss) ** alpha
+    if (baseline, 1) not in needs:
+        return []
+    base_compute, base_batch = needs[baseline, 1]
+    return [
+        {
+            "method": method,
+            "workers": workers,
+            "loss": loss,
+            "time_ratio": base_compute / compute * batch / base_batch,
+            "compute_factor": base_compute / compute,
+            "batch_factor": batch / base_batch,
+        }
+        for (method, workers), (compute, batch) in needs.items()
+    ]

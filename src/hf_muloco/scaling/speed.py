@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import nn
 from transformers import PreTrainedModel
 
-from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.mesh import Layout
 from hf_muloco.modeling.kernels import ACCELERATOR_CHUNK_LOGITS
 from hf_muloco.optim import route_parameters
 from hf_muloco.optim.distributed import iteration_cost

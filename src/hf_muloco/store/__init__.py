@@ -1,5 +1,5 @@
-"""The name that release 0.1 offered here. Open runs are in `hf_muloco.open_run`."""
+"""Folders and buckets behind one interface, with retries and checksums."""
 
-from hf_muloco.open_run.storage.errors import StoreError
+from hf_muloco.errors import StoreError
 
 __all__ = ["StoreError"]

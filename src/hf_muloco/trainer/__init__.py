@@ -1,1 +1,1 @@
-"""The arguments, and the glue to `Trainer` and Accelerate, with every use of their private names."""
+"""The arguments, the trainer and its loop."""

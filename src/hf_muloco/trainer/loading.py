@@ -1,19 +1,31 @@
-"""The training data loader that a trainer's arguments describe."""
+"""The training data loader that a trainer's arguments describe, or that it builds itself, and its epochs."""
 
+import functools
+import inspect
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
-from torch.utils.data import Dataset, Sampler
+import datasets
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, Sampler
+from transformers import Trainer
+from transformers.trainer_utils import IntervalStrategy, SaveStrategy, has_length
 
 from hf_muloco.data import TokenStream
-from hf_muloco.data.dealing import Dealer
-from hf_muloco.data.loader import TrainLoader
-from hf_muloco.data.own_data import OwnDataLoader
-from hf_muloco.data.own_loader import BuildLoader, LoaderDealer
+from hf_muloco.data.dealing import BuildLoader, Dealer, LoaderDealer, StreamPart
+from hf_muloco.data.loader import OwnDataLoader, TrainLoader
 from hf_muloco.data.readers import Batch, Batching
-from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.mesh import Layout
+from hf_muloco.open_run.joining import Length
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
-from hf_muloco.trainer.refusals import refuse
+from hf_muloco.trainer.checks import refuse
+from hf_muloco.trainer.inheritance import our_class, overrides, overriding
+from hf_muloco.trainer.upstream import overridden
+
+# The training data loader that a trainer's arguments describe.
 
 LOADER_SETTINGS = ("num_workers", "pin_memory", "persistent_workers", "multiprocessing_context", "prefetch_factor")
 
@@ -52,3 +64,158 @@ def make_loader(
         refuse(f"a dataset that is split by rank {where}", "pass it whole, and each rank takes its part")
     kind = OwnDataLoader if args.own_data else TrainLoader
     return kind(dealer, layout, collate, size, args.gradient_accumulation_steps, args.device, args.ddp_timeout)
+
+
+# Trainers that replace `get_train_dataloader`, such as TRL's GRPO and those of sentence-transformers.
+
+METHOD = "get_train_dataloader"
+
+
+def has_own_loader(trainer: Trainer) -> bool:
+    """False if every override of the method passes the call on to ours."""
+    codes = (getattr(inspect.unwrap(method), "__code__", None) for method in overriding(trainer, METHOD))
+    return any(code and METHOD not in code.co_names for code in codes)
+
+
+def adopt_own_loader(trainer: Trainer) -> None:
+    """Put our methods before that trainer's, on this one object."""
+    own_loader, own_best, parts = trainer.get_train_dataloader, trainer._load_best_model, trainer.muloco
+
+    def get_train_dataloader() -> TrainLoader:
+        build = _builder(trainer, own_loader, parts.layout, parts.seeds.training)
+        data = (trainer.train_dataset, trainer.data_collator, lambda: None)
+        return make_loader(*data, trainer.args, parts.layout, parts.seeds.data, build)
+
+    def load_best_model() -> None:
+        own_best()
+        our_class(trainer)._load_best_model(trainer)
+
+    trainer.get_train_dataloader = get_train_dataloader
+    # The run reads its own checkpoints. That trainer would load them again, without the workers' state.
+    trainer._load_from_checkpoint = lambda *_, **__: None
+    if overrides(trainer, "_load_best_model"):
+        trainer._load_best_model = load_best_model
+
+
+def _builder(trainer: Trainer, own: Callable[[], DataLoader[Any]], layout: Layout, seed: int) -> BuildLoader:
+    """Calls the trainer's `own` method as if one worker were the whole launch, and had only the given data."""
+
+    def build(dataset: Dataset) -> DataLoader[Any]:
+        accelerator, args = trainer.accelerator, trainer.args
+        settings = {"seed": seed}
+        if size := getattr(args, "generation_batch_size", None):
+            # TRL has worked this out for all ranks of the launch.
+            settings["generation_batch_size"] = size // layout.num_workers
+        is_part = dataset is not trainer.train_dataset
+        with (
+            overridden(trainer, train_dataset=dataset),
+            overridden(args, **settings),
+            # With either of these, Accelerate's loader would broadcast to the other workers' ranks.
+            overridden(accelerator, in_worker=True, rng_types=[]),
+            overridden(
+                accelerator, prepare_data_loader=functools.partial(_prepare, accelerator.prepare_data_loader, layout)
+            ),
+            overridden(accelerator.dataloader_config, dispatch_batches=False),
+            torch.random.fork_rng(devices=[]),
+        ):
+            # Accelerate seeds a shuffle with whatever PyTorch was last seeded with.
+            torch.default_generator.manual_seed(seed)
+            loader = own()
+        _check_loader(loader, trainer.train_dataset if is_part else None, dataset, layout)
+        return loader
+
+    return build
+
+
+def _prepare(
+    prepare: Callable[..., DataLoader[Any]], layout: Layout, loader: DataLoader[Any], **options: object
+) -> Any:
+    if layout.ranks_per_worker > 1 and isinstance(loader.dataset, datasets.IterableDataset):
+        # Accelerate would give each rank files of its own, and GRPO's groups would then mix prompts.
+        vars(loader)["dataset"] = StreamPart(loader.dataset)
+    return prepare(loader, **options)
+
+
+def _check_loader(loader: object, whole: Dataset | None, part: Dataset, layout: Layout) -> None:
+    """`whole` is the data that `part` was cut from, if it was."""
+    name = f"this {METHOD}"
+    sampler, read = getattr(loader, "sampler", None), getattr(loader, "dataset", None)
+    if isinstance(sampler, DistributedSampler) and sampler.num_replicas > 1:
+        refuse(name, "its DistributedSampler would split a worker's data again. Use self.accelerator.prepare instead")
+    if layout.ranks_per_worker > 1 and not getattr(loader, "_is_accelerate_prepared", False):
+        refuse(name, "a worker's ranks would all get the same batches. Return self.accelerator.prepare(loader)")
+    if read is whole is not None or (has_length(whole) and has_length(read) and len(part) < len(whole) == len(read)):  # type: ignore[arg-type]
+        refuse(name, "it does not read self.train_dataset, which holds a worker's part of the data during that call")
+
+
+def refuse_what_cannot_work(trainer: Trainer, layout: Layout) -> None:
+    """Once the trainer is whole. The names that this reads are TRL's and sentence-transformers'."""
+    args, kind = trainer.args, type(trainer).__name__
+    if len(layout.hosted_workers) > 1:
+        refuse(
+            f"several workers of {kind} in one process",
+            "that trainer has its own loader and keeps state between its steps, which they would share. Launch a "
+            "process for each worker, or set run_store",
+        )
+    size, group = getattr(args, "generation_batch_size", None), getattr(args, "num_generations", None)
+    if size and group and (own := size // layout.num_workers) % group:
+        reason = "a prompt's completions would be split between workers. Change the batch or num_generations"
+        refuse(f"num_generations={group} with {own} completions at a time in each worker", reason)
+    if getattr(args, "learning_rate_mapping", None):
+        refuse(
+            "learning_rate_mapping", "`method` chooses the rates. Use adamw_learning_rate, or override create_optimizer"
+        )
+    given = getattr(trainer, "loss", None)
+    losses = [each for each in (given.values() if isinstance(given, dict) else [given]) if isinstance(each, nn.Module)]
+    for loss in losses:
+        # A whole model inside a loss is the trained one, or a guide that is only read.
+        models = (each for each in loss.modules() if hasattr(each, "save_pretrained"))
+        inside = {parameter for model in (trainer.model, *models) for parameter in model.parameters()}
+        if any(each.requires_grad and each not in inside for each in loss.parameters()):
+            refuse(type(loss).__name__, "it has weights of its own, and only the model's are trained and averaged")
+    if layout.num_workers == 1:
+        return
+    spanning = {
+        "use_vllm": getattr(args, "use_vllm", False),
+        "gather_across_devices": any(getattr(m, "gather_across_devices", 0) for each in losses for m in each.modules()),
+        "an evaluator with own_data": args.own_data and callable(vars(trainer).get("evaluator")),
+    }
+    for name in (name for name, is_used in spanning.items() if is_used):
+        refuse(f"{name} in a fixed run", "it spans all workers of the launch. Set run_store, and start each by itself")
+
+
+# Epochs for workers with their own data: the largest one's data sets the run's steps, and the others repeat theirs.
+
+
+def steps_per_pass(loader: TrainLoader) -> float | None:
+    """Over this worker's data. None for a stream without a length."""
+    try:
+        return loader.dealer.num_batches() / loader.accumulation
+    except TypeError:
+        return None
+
+
+def require_steps_per_epoch(own: float | None) -> int:
+    if own is None:
+        raise ValueError("Set max_steps: this worker's train_dataset is a stream, so there are no epochs to count.")
+    return math.ceil(own)
+
+
+def in_steps(args: MuLoCoTrainingArguments, length: Length) -> dict[str, object]:
+    """The arguments that count epochs, as the ones that count the run's steps."""
+    changes: dict[str, object] = {"max_steps": length.max_steps}
+    for kind, steps in {
+        "eval": IntervalStrategy.STEPS,
+        "logging": IntervalStrategy.STEPS,
+        "save": SaveStrategy.STEPS,
+    }.items():
+        if getattr(args, f"{kind}_strategy") == "epoch":
+            changes |= {f"{kind}_strategy": steps, f"{kind}_steps": length.steps_per_epoch}
+    if args.eval_strategy == "epoch" and args.eval_delay:
+        changes["eval_delay"] = math.ceil(args.eval_delay * length.steps_per_epoch)
+    return changes
+
+
+def describe_passes(own: float | None, max_steps: int) -> str:
+    text = "this worker's own, and it trains on all of it"
+    return text if own is None else f"{text}: the run's {max_steps:,} steps are {max_steps / own:.3g} passes over it"

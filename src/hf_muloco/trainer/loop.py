@@ -15,17 +15,15 @@ from transformers.optimization import GreedyLR
 
 from hf_muloco.data.loader import TrainLoader
 from hf_muloco.data.readers import Batch
-from hf_muloco.diloco.exchange import Work
-from hf_muloco.diloco.faults import Signal
 from hf_muloco.distributed.randomness import reseed
+from hf_muloco.method.exchange import Signal, Work
 from hf_muloco.modeling.loss import IGNORE_INDEX
 from hf_muloco.trainer import upstream
 from hf_muloco.trainer.coordination import Coordinator
-from hf_muloco.trainer.meter import count_tokens
-from hf_muloco.trainer.model_changes import ModelGuard, spread_changed_weights, weight_digests
-from hf_muloco.trainer.orders import OrderFollower
+from hf_muloco.trainer.open_runs import OrderFollower
+from hf_muloco.trainer.preflight import ModelGuard, spread_changed_weights, weight_digests
 from hf_muloco.trainer.recording import Recorder
-from hf_muloco.trainer.run import Run
+from hf_muloco.trainer.run import Run, count_tokens
 from hf_muloco.trainer.state import move_schedule
 
 logger = logging.getLogger(__name__)

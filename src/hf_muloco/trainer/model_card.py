@@ -30,11 +30,11 @@ from hf_muloco.hub.cards import (
     result,
 )
 from hf_muloco.modeling import MuLoCoGemmaConfig
-from hf_muloco.open_run.protocol.standing import Amendment, OrdersInForce
-from hf_muloco.open_run.protocol.wording import describe_amendments
 from hf_muloco.optim import Muon
+from hf_muloco.protocol.messages import describe_amendments
+from hf_muloco.protocol.records import Amendment, OrdersInForce
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
-from hf_muloco.trainer.shared_settings import ADJUSTABLE, FIXED
+from hf_muloco.trainer.checks import ADJUSTABLE, FIXED
 from hf_muloco.trainer.summary import describe_compression, describe_schedule
 from hf_muloco.units import format_bytes, format_count
 

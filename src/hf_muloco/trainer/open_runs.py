@@ -1,54 +1,65 @@
-"""What a trainer adds to a worker of an open run: its data and arguments, its own checkpoints, and evaluations."""
+"""What a trainer adds to a worker of an open run: its data, arguments, checkpoints, evaluations and orders."""
 
 import contextlib
 import copy
 import functools
 import logging
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, cast
 
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 from transformers import Trainer, TrainerState
 
 from hf_muloco.checkpoint import CheckpointError
 from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer, Wanted
 from hf_muloco.data import DataError, TokenStream
-from hf_muloco.data.dealing import digest_of_validation
-from hf_muloco.data.loader import Reading, TrainLoader
-from hf_muloco.data.own_data import OwnDataLoader
-from hf_muloco.data.own_loader import LoaderDealer
+from hf_muloco.data.dealing import LoaderDealer, digest_of_validation
+from hf_muloco.data.loader import OwnDataLoader, Reading, TrainLoader
 from hf_muloco.data.readers import State
 from hf_muloco.data.tokenizer import vocabulary_digest
-from hf_muloco.diloco import compatibility
-from hf_muloco.diloco.core import DiLoCo
-from hf_muloco.distributed.control_group import ControlGroup
-from hf_muloco.distributed.layout import Layout
+from hf_muloco.diloco import DiLoCo
+from hf_muloco.distributed.control import ControlGroup
+from hf_muloco.distributed.mesh import Layout
+from hf_muloco.errors import StoreError
+from hf_muloco.evaluation.evaluator import Evaluator
 from hf_muloco.evaluation.history import all_sites_key
-from hf_muloco.open_run import history, worker_names
+from hf_muloco.hub.publisher import Publisher
+from hf_muloco.method import compatibility
+from hf_muloco.open_run import joining, log
+from hf_muloco.open_run.admin import plan_of
+from hf_muloco.open_run.definition import FIRST_EXAMPLES, STREAM, read_run, require_same
 from hf_muloco.open_run.exchange import StoreExchange
-from hf_muloco.open_run.membership import LoopOptions, Membership, as_begun
-from hf_muloco.open_run.protocol import evaluations, records
-from hf_muloco.open_run.protocol.definition import FIRST_EXAMPLES, STREAM, Definition, read_run, require_same
-from hf_muloco.open_run.protocol.evaluations import Evaluation
-from hf_muloco.open_run.protocol.length import Length
-from hf_muloco.open_run.protocol.standing import Amendment, OrdersInForce
-from hf_muloco.open_run.protocol.wording import describe_amendments
+from hf_muloco.open_run.joining import Length, LoopOptions, Membership, as_begun
 from hf_muloco.open_run.ranks import Interrupted
-from hf_muloco.open_run.seating import LEAVING_SECONDS
-from hf_muloco.open_run.storage.client import Store, open_store
-from hf_muloco.open_run.storage.errors import StoreError
-from hf_muloco.open_run.storage.threads import Task
+from hf_muloco.open_run.seat import LEAVING_SECONDS
+from hf_muloco.protocol import evaluations, timetable
+from hf_muloco.protocol.evaluations import Evaluation
+from hf_muloco.protocol.messages import describe_amendments
+from hf_muloco.protocol.records import Amendment, Definition, OrdersInForce, Point, Rewind
+from hf_muloco.store.client import Store, open_store
+from hf_muloco.store.threads import Task
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
-from hf_muloco.trainer.forks import continues_data, fork_if_named
+from hf_muloco.trainer.checks import run_settings
 from hf_muloco.trainer.inheritance import overrides
-from hf_muloco.trainer.objective import DERIVED_COLUMN, describe_objective
-from hf_muloco.trainer.overriding import overridden
-from hf_muloco.trainer.resuming import Seeds
-from hf_muloco.trainer.shared_settings import run_settings
-from hf_muloco.trainer.starting import Opening
-from hf_muloco.trainer.store_files import write_model_files
+from hf_muloco.trainer.starting import Opening, Seeds
+from hf_muloco.trainer.state import restore_schedule
+from hf_muloco.trainer.store_files import (
+    DERIVED_COLUMN,
+    continues_data,
+    describe_objective,
+    fork_if_named,
+    write_model_files,
+)
+from hf_muloco.trainer.upstream import overridden
 
 logger = logging.getLogger(__name__)
+
+
+# What a trainer adds to a worker of an open run: its data and arguments, its own checkpoints, and evaluations.
+
 # Inner steps over which the learning rate rises for a worker that joins with no optimizer state.
 WARM_UP_STEPS = 10
 
@@ -81,7 +92,7 @@ def look_at_store(args: MuLoCoTrainingArguments) -> tuple[Store, Definition | No
     store = open_store(args.run_store, create=True)
     run = read_run(store)
     with contextlib.ExitStack() as stack:
-        fit_arguments(store, run, records.newest_entry(store).standing, copy.copy(args), stack)
+        fit_arguments(store, run, log.newest_entry(store).standing, copy.copy(args), stack)
     return store, run
 
 
@@ -113,12 +124,12 @@ class OpenRunWorker:
     def __init__(self, args: MuLoCoTrainingArguments, control_group: ControlGroup) -> None:
         """Settles the worker's name, and gives it an `output_dir` of its own."""
         self.control_group = control_group
-        self.name = worker_names.settle_name(args.worker_name, args.run_store, control_group)
+        self.name = joining.settle_name(args.worker_name, args.run_store, control_group)
         given = Path(args.output_dir)
         with control_group.raise_on_all_ranks():
-            is_taken = control_group.is_first and worker_names.own_folder(given, self.name) != given
+            is_taken = control_group.is_first and joining.own_folder(given, self.name) != given
         if control_group.broadcast(is_taken):
-            args.output_dir = str(given / worker_names.folder_name(self.name))
+            args.output_dir = str(given / joining.folder_name(self.name))
         #: The command's settings, for `hf-muloco eval` on the store.
         self.recipe: dict[str, object] | None = None
         #: What else decides the loss, if the command has prepared the data.
@@ -141,7 +152,7 @@ class OpenRunWorker:
         self.membership = membership = Membership(args.run_store, self.name, self.control_group, args.own_data)
         with self.control_group.raise_on_all_ranks():
             fit_arguments(membership.store, membership.run, membership.last.standing, args, until_done)
-            manifest = worker_names.newest_manifest(Path(args.output_dir))
+            manifest = joining.newest_manifest(Path(args.output_dir))
             if manifest and manifest.run.get("open_run", {}).get("id", "") != (membership.run or {}).get("id"):
                 raise StoreError(f"{args.output_dir} holds checkpoints of another run. Choose another output_dir.")
         if fork_if_named(wanted, membership):
@@ -304,7 +315,7 @@ class OpenRunWorker:
             of_site = evaluations.site_key(number, exchange.seat, exchange.term)
             key = of_site if exchange.rules.own_data else evaluations.writer_key(number)
             self._records = [task for task in self._records if not task.done]
-            self._records.append(store.threads.spawn(lambda: records.write(store, key, evaluation)))
+            self._records.append(store.threads.spawn(lambda: log.write(store, key, evaluation)))
 
     def add_evaluations(self, state: TrainerState) -> None:
         """Those in the store that this worker lacks, so that its curves and its card show the whole run."""
@@ -322,8 +333,8 @@ class OpenRunWorker:
         """As `Trainer` logs them. No other validation data's metric has the name of one of this worker's own."""
         for task in self._records:
             task.wait(LEAVING_SECONDS)
-        found = history.on_data(
-            history.evaluations(store, 0, self.exchange.follower.last.standing), self._validation_digest
+        found = log.on_data(
+            log.read_evaluations(store, 0, self.exchange.follower.last.standing), self._validation_digest
         )
         if not self.exchange.rules.own_data:
             return [each.metrics | {"step": each.step} for each in found]
@@ -350,3 +361,104 @@ def _require_a_batch(loader: TrainLoader) -> None:
     with contextlib.closing(batches := loader.look()):
         if next(batches, None) is None:
             raise DataError("train_dataset has no batch for every seat. Give more examples, or use fewer workers.")
+
+
+# A trainer in an open run follows its orders: another length and learning rate, a rewind, a pause and pins.
+
+
+@dataclass
+class OrderFollower:
+    """Call `follow` whenever the worker may have met an entry of the log. Every rank calls it together."""
+
+    trainer: Trainer
+    diloco: DiLoCo
+    worker: OpenRunWorker
+    checkpointer: Checkpointer
+    evaluator: Evaluator
+    publisher: Publisher
+    #: What has been followed so far.
+    amendments: list[Amendment] = field(default_factory=list)
+    rewinds: list[Rewind] = field(default_factory=list)
+    pins: list[Point] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        # The worker's start has dealt with the rewinds before it.
+        self.rewinds = self.worker.exchange.follower.last.standing.rewinds
+        groups = self.trainer.optimizer.param_groups
+        #: The optimizer's groups as the first scheduler left them.
+        self._groups = [{name: each for name, each in group.items() if name != "params"} for group in groups]
+
+    def follow(self) -> int | None:
+        """Returns the steps of a new warm-up, if a rewind has taken the inner optimizer's state."""
+        exchange = self.worker.exchange
+        last = exchange.follower.last
+        amendments = [
+            each for each in last.standing.amendments if not each.settings.keys().isdisjoint(timetable.OF_THE_RATE)
+        ]
+        is_rewound = last.standing.rewinds != self.rewinds
+        self._set_length(self.diloco.max_steps)
+        if amendments != self.amendments or is_rewound:
+            self.amendments = amendments
+            self._replace_scheduler()
+        if (pins := last.pinned) != self.pins and exchange.is_writer:
+            self.pins = pins
+            self.publisher.push_pins()
+        if not is_rewound:
+            return None
+        self.rewinds = last.standing.rewinds
+        return self._forget_after(self.rewinds[-1].target.step)
+
+    def _set_length(self, max_steps: int) -> None:
+        self.trainer.state.max_steps = max_steps
+        # The progress bars of a terminal and of a notebook read the length only once.
+        for callback in self.trainer.callback_handler.callbacks:
+            for name in ("training_bar", "training_tracker"):
+                if (bar := getattr(callback, name, None)) is not None:
+                    bar.total = max_steps
+
+    def _replace_scheduler(self) -> None:
+        """By one that gives each rate as a function of the step, which can be taken backwards too."""
+        trainer, args, amendments = self.trainer, self.trainer.args, self.amendments
+
+        def rate(shape: timetable.Shape, first_peak: float, step: int) -> float:
+            if (peak := timetable.peak_at(amendments, step)) is None:
+                return first_peak * shape(step)
+            # Groups with a rate of their own keep their ratio to the run's.
+            return (peak if first_peak == args.learning_rate else first_peak * peak / args.learning_rate) * shape(step)
+
+        settings = {name: getattr(args, name) for name in ("lr_scheduler_type", "lr_scheduler_kwargs")}
+        curves = []
+        for number, group in enumerate(self._groups):
+            shape = timetable.amended_shape(
+                plan_of(settings, self._make, self._groups, number), args.max_steps, amendments
+            )
+            curves.append(functools.partial(rate, shape, group.get("initial_lr", group["lr"])))
+        # A scheduler's state has the attributes of whatever is not a plain function.
+        scheduler = LambdaLR(trainer.optimizer, [lambda step, curve=curve: curve(step) for curve in curves])  # type: ignore[misc]
+        scheduler.base_lrs = [1.0] * len(curves)
+        restore_schedule(scheduler, trainer.optimizer, {}, trainer.state.global_step)
+        trainer.lr_scheduler = trainer.callback_handler.lr_scheduler = scheduler
+
+    def _make(self, optimizer: Optimizer, length: int, keywords: dict[str, Any]) -> LRScheduler:
+        """The trainer's scheduler, as it would be for another length."""
+        trainer = self.trainer
+        with (
+            overridden(trainer, optimizer=optimizer, lr_scheduler=None),
+            overridden(trainer.args, lr_scheduler_kwargs=keywords or None),
+        ):
+            return trainer.create_scheduler(length) or trainer.lr_scheduler
+
+    def _forget_after(self, step: int) -> int | None:
+        state = self.trainer.state
+        state.log_history = [entry for entry in state.log_history if entry.get("step", 0) <= step]
+        if (state.best_global_step or 0) > step:
+            state.best_metric = state.best_global_step = state.best_model_checkpoint = None
+        self.evaluator.note_evaluation((self.worker.exchange.weights_step, False))
+        if not self.worker.exchange.take_abandoned():
+            self.worker.abandon_checkpoints(self.checkpointer, [])
+            return None
+        notes: list[str] = []
+        warm_up = self.worker.restore_inner_state(self.diloco, self.checkpointer, notes)
+        if self.trainer.is_world_process_zero():
+            logger.warning("After the rewind to step %d, %s.", step, "; ".join(notes) or "training begins again")
+        return warm_up

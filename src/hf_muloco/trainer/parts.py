@@ -11,46 +11,39 @@ from typing import Any
 
 from transformers import Trainer
 
-from hf_muloco.checkpoint.base_model import describe_base
 from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer, Wanted
-from hf_muloco.checkpoint.models import has_adapter, saved_bytes
+from hf_muloco.checkpoint.models import describe_base, has_adapter, saved_bytes
 from hf_muloco.data.loader import TrainLoader
-from hf_muloco.diloco.compatibility import OUTER, require_same_model
-from hf_muloco.diloco.faults import FaultMonitor, Signal
-from hf_muloco.diloco.launch import Launch
-from hf_muloco.distributed.control_group import ControlGroup, all_ranks
-from hf_muloco.distributed.errors import explaining_lost_peers
-from hf_muloco.distributed.fsdp import drop_unfinished_step
-from hf_muloco.distributed.layout import Layout
-from hf_muloco.distributed.requests import RequestVote
+from hf_muloco.diloco import Launch
+from hf_muloco.distributed.control import ControlGroup, RequestVote, all_ranks, explaining_lost_peers
+from hf_muloco.distributed.gradients import drop_unfinished_step
+from hf_muloco.distributed.mesh import Layout, Topology
 from hf_muloco.distributed.tensors import reshard
-from hf_muloco.distributed.topology import Topology
 from hf_muloco.evaluation.evaluator import Evaluator, TokenMean
 from hf_muloco.hub.publisher import Publisher
+from hf_muloco.method.compatibility import OUTER, require_same_model
+from hf_muloco.method.exchange import FaultMonitor, Signal
 from hf_muloco.modeling import MuLoCoGemmaForCausalLM
-from hf_muloco.modeling.boundaries import keep_documents_apart
+from hf_muloco.modeling.documents import keep_documents_apart
 from hf_muloco.modeling.fusing import FusedHead
-from hf_muloco.open_run.protocol.length import Length
+from hf_muloco.open_run.joining import Length
 from hf_muloco.open_run.ranks import Interrupted
-from hf_muloco.trainer import epochs, own_loaders, preflight, resuming, starting, upstream
-from hf_muloco.trainer.coordination import Coordinator
-from hf_muloco.trainer.defaults import is_pretrained
+from hf_muloco.trainer import loading, preflight, starting, upstream
+from hf_muloco.trainer.arguments import is_pretrained
+from hf_muloco.trainer.checks import OWN_BATCHES, refuse, shared_settings
+from hf_muloco.trainer.coordination import Coordinator, make_validation
 from hf_muloco.trainer.inheritance import overrides
 from hf_muloco.trainer.loop import Epochs, TrainingLoop
 from hf_muloco.trainer.model_card import Progress, write_card
-from hf_muloco.trainer.model_changes import refusing_reallocation
-from hf_muloco.trainer.open_runs import OpenRunWorker
-from hf_muloco.trainer.orders import OrderFollower
-from hf_muloco.trainer.overriding import overridden
+from hf_muloco.trainer.open_runs import OpenRunWorker, OrderFollower
 from hf_muloco.trainer.placement import Placement, fit_layout, is_spread
+from hf_muloco.trainer.preflight import refusing_reallocation
 from hf_muloco.trainer.recording import Recorder, estimate_bytes
-from hf_muloco.trainer.refusals import OWN_BATCHES, refuse
 from hf_muloco.trainer.run import Run
 from hf_muloco.trainer.saving import Saver
-from hf_muloco.trainer.shared_settings import shared_settings
 from hf_muloco.trainer.store_files import require_rebuildable
 from hf_muloco.trainer.summary import recording_note
-from hf_muloco.trainer.validation import make_validation
+from hf_muloco.trainer.upstream import overridden
 
 
 class Part:
@@ -67,7 +60,7 @@ class Parts:
     """Under the one attribute `trainer.muloco`, because subclasses have their own `evaluator`, `steps` or `seed`."""
 
     control_group: ControlGroup
-    seeds: resuming.Seeds
+    seeds: starting.Seeds
     layout: Layout
     topology: Topology
     placement: Placement
@@ -108,7 +101,7 @@ class Parts:
         require_same_model(model, self.control_group)
         self._settle_arguments(is_pretrained(model))
         self._at_construction = preflight.constructor_settings(args)
-        self.layout = fit_layout(args.layout(), model, args, own_loaders.has_own_loader(self.trainer))
+        self.layout = fit_layout(args.layout(), model, args, loading.has_own_loader(self.trainer))
         self.topology = Topology(self.layout, args.device, timedelta(seconds=args.ddp_timeout), args.sync_delay > 0)
         self.placement = Placement(args, self.topology, self.control_group)
         self.checkpointer = Checkpointer(args.output_dir, self.layout, self.control_group)
@@ -116,14 +109,14 @@ class Parts:
         self.trainer.accelerator.topology = self.topology
         if self.topology.mesh is None and not next(model.parameters()).is_meta and not is_spread(model):
             model.to(args.device)
-        if own_loaders.has_own_loader(self.trainer):
-            own_loaders.adopt(self.trainer)
+        if loading.has_own_loader(self.trainer):
+            loading.adopt_own_loader(self.trainer)
 
     def check_trainer(self) -> None:
         """After the constructors of all its classes."""
-        if own_loaders.has_own_loader(self.trainer):
+        if loading.has_own_loader(self.trainer):
             with self.control_group.raise_on_all_ranks():
-                own_loaders.refuse_what_cannot_work(self.trainer, self.layout)
+                loading.refuse_what_cannot_work(self.trainer, self.layout)
 
     @property
     def metrics(self) -> dict[str, float]:
@@ -250,11 +243,11 @@ class Parts:
             launch.membership = self.open_run.look(args, wanted, self._until_loop_ends)
             self._until_loop_ends.enter_context(launch.faults.catching(signal.SIGTERM, signal.SIGINT))
             return None
-        if start := resuming.find_start(wanted, args, self.checkpointer, self.publisher):
+        if start := starting.find_start(wanted, args, self.checkpointer, self.publisher):
             # The run keeps the defaults that it began with, however its model was loaded this time.
             args.refresh(start.manifest.run["pretrained"], start.manifest.run["settings"])
             if not self.checkpointer.branching:
-                resuming.reschedule(args, start.manifest)
+                starting.reschedule(args, start.manifest)
         self._until_loop_ends.enter_context(launch.faults.catching(signal.SIGTERM))
         return start
 
@@ -274,15 +267,15 @@ class Parts:
             # A checkpoint holds all that its run has trained, and must stay resumable.
             if self.control_group.is_first and not self._start:
                 require_rebuildable(trainer.model, from_store=bool(self.open_run))
-            self._steps_per_pass = epochs.steps_per_pass(loader) if args.own_data else None
+            self._steps_per_pass = loading.steps_per_pass(loader) if args.own_data else None
             is_in_epochs = args.own_data and args.max_steps < 1
-            own = epochs.require_steps_per_epoch(self._steps_per_pass) if is_in_epochs else 0
+            own = loading.require_steps_per_epoch(self._steps_per_pass) if is_in_epochs else 0
         advice = "If each worker has its own data, set own_data=True."
         self.control_group.require_same(loader.fingerprint(), advice)
         if self.open_run:
             self.open_run.prepare(trainer, loader, self.seeds)
         if is_in_epochs:
-            self._until_loop_ends.enter_context(overridden(args, **epochs.in_steps(args, self._settle_length(own))))
+            self._until_loop_ends.enter_context(overridden(args, **loading.in_steps(args, self._settle_length(own))))
         return loader
 
     def _settle_length(self, own: int) -> Length:
@@ -299,7 +292,7 @@ class Parts:
         self.control_group.require_same({"the number of steps": max_steps})
         if start:
             batch = trainer.get_total_train_batch_size(args)
-            resuming.check_checkpoint(start.manifest, args, trainer.model, batch, self.checkpointer.branching)
+            starting.check_checkpoint(start.manifest, args, trainer.model, batch, self.checkpointer.branching)
         self.place_model()
         folder = start.folder if start else None
         upstream.begin_state(trainer, max_steps, steps, total, folder)
@@ -361,7 +354,7 @@ class Parts:
             * bool(self.placement.note)
         }
         if args.own_data:
-            opening.notes["Data"].insert(0, epochs.describe_passes(self._steps_per_pass, trainer.state.max_steps))
+            opening.notes["Data"].insert(0, loading.describe_passes(self._steps_per_pass, trainer.state.max_steps))
         recorder = None
         with self.control_group.raise_on_all_ranks():
             run.workers.check_optimizer()
@@ -426,4 +419,4 @@ class Parts:
             args.refresh(pretrained)
         self.control_group.require_same(shared_settings(args))
         own = [args.seed, args.seed if args.data_seed is None else args.data_seed]
-        self.seeds = resuming.Seeds(*self.control_group.gather(own)[0])
+        self.seeds = starting.Seeds(*self.control_group.gather(own)[0])

@@ -9,11 +9,11 @@ from pathlib import Path
 from safetensors import SafetensorError
 from torch import Tensor, nn
 
-from hf_muloco.checkpoint import pseudogradients as stored
+from hf_muloco.checkpoint import pseudogradients
 from hf_muloco.checkpoint.pseudogradients import Record
-from hf_muloco.diloco.outer import Outcome
 from hf_muloco.distributed.tensors import first_row, plain_name
 from hf_muloco.hub.cards import CARD_NAME, pseudogradient_card
+from hf_muloco.method.outer_step import Outcome
 from hf_muloco.optim import route_parameters
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.run import Run
@@ -75,7 +75,7 @@ class Recorder:
         self.args = args
         self.layout = run.layout
         self.outer = run.outer
-        self.folder = Path(self.args.output_dir, stored.FOLDER_NAME)
+        self.folder = Path(self.args.output_dir, pseudogradients.FOLDER_NAME)
         self.names = list(run.workers.parameters)
         saved, stepped = chosen_tensors(run.model, self.args)
         self.saved = set(saved)
@@ -86,12 +86,12 @@ class Recorder:
         self.exchange = run.diloco.exchange
         #: The deltas that have been saved, and are not known to count yet.
         self._unconfirmed: list[Record] = []
-        if not may_continue and stored.record_files(self.folder):
+        if not may_continue and pseudogradients.record_files(self.folder):
             raise ValueError(
                 f"{self.folder} holds another run's pseudogradients. Move it, or choose another output_dir."
             )
         self.folder.mkdir(parents=True, exist_ok=True)
-        stored.discard_after(self.folder, first_step)
+        pseudogradients.discard_after(self.folder, first_step)
         self._describe(saved)
         needed, free = estimate_bytes(run.model, self.args, first_step, max_steps), shutil.disk_usage(self.folder).free
         if needed > free and self.layout.rank == 0:
@@ -113,9 +113,14 @@ class Recorder:
         settings |= {"own_data": True} if args.own_data else {}
         settings |= {"outer_schedule": args.outer_schedule} if args.outer_schedule else {}
         rows = {name.replace("_", " ").capitalize(): str(value) for name, value in settings.items()}
-        card = pseudogradient_card(args.run_name or Path(args.output_dir).absolute().name, rows, stored.INDEX_PATTERN)
-        for name, text in {stored.HEADER_NAME: stored.header_text(settings, tensors), CARD_NAME: card.content}.items():
-            stored.write_whole(self.folder / name, text, self.layout.rank)
+        card = pseudogradient_card(
+            args.run_name or Path(args.output_dir).absolute().name, rows, pseudogradients.INDEX_PATTERN
+        )
+        for name, text in {
+            pseudogradients.HEADER_NAME: pseudogradients.header_text(settings, tensors),
+            CARD_NAME: card.content,
+        }.items():
+            pseudogradients.write_whole(self.folder / name, text, self.layout.rank)
 
     def _round(self, step: int, fragment: int) -> int | None:
         """The round in which this fragment's work of `step` is exchanged, if that round is saved."""
@@ -131,17 +136,19 @@ class Recorder:
         if number is None or not named:
             return
         record = Record(kind, number, step, worker, fragment, self.layout.shard, self.layout.num_shards)
-        if kind == stored.DELTA and self.args.run_store:
+        if kind == pseudogradients.DELTA and self.args.run_store:
             self._unconfirmed.append(record)
         try:
-            stored.write_record(self.folder, record, named, self.first_rows)
+            pseudogradients.write_record(self.folder, record, named, self.first_rows)
         except (OSError, SafetensorError) as error:
             logger.error("%s was not saved: %s. Training goes on.", record.stem, error)
 
     def _save_deltas(self, step: int, fragment: int, deltas: list[list[Tensor]]) -> None:
         self._discard_unconfirmed()
         for worker, own in zip(self.exchange.workers, deltas, strict=True):
-            self._write(stored.DELTA, step, worker, fragment, zip(self.outer.fragments[fragment], own, strict=True))
+            self._write(
+                pseudogradients.DELTA, step, worker, fragment, zip(self.outer.fragments[fragment], own, strict=True)
+            )
 
     def _save_mean(self, outcome: Outcome) -> None:
         saves = self.layout.worker == 0 and bool(outcome.included)
@@ -154,16 +161,16 @@ class Recorder:
             self._discard_unconfirmed()
         if saves:
             means = zip(self.outer.fragments[outcome.fragment], outcome.pseudogradient, strict=True)
-            self._write(stored.MEAN, outcome.step, stored.NO_WORKER, outcome.fragment, means)
+            self._write(pseudogradients.MEAN, outcome.step, pseudogradients.NO_WORKER, outcome.fragment, means)
 
     def _discard_unconfirmed(self) -> None:
         for record in self._unconfirmed:
-            stored.discard(self.folder, record)
+            pseudogradients.discard(self.folder, record)
         self._unconfirmed = []
 
     def forget_after(self, step: int) -> None:
         """For a run that has been rewound to `step`."""
-        stored.discard_after(self.folder, step)
+        pseudogradients.discard_after(self.folder, step)
 
     def before_step(self, step: int) -> None:
         self._before = {
@@ -179,5 +186,5 @@ class Recorder:
         for fragment, before in self._before.items():
             for number, worker, weights in zip(self.exchange.workers, self.run.workers.all, before, strict=True):
                 updates = ((i, tensor.sub_(worker.weights[i])) for i, tensor in weights.items())
-                self._write(stored.STEP, step, number, fragment, updates)
+                self._write(pseudogradients.STEP, step, number, fragment, updates)
         self._before = {}

@@ -1,26 +1,114 @@
-"""One call to `train`: the workers' inner steps, and a `DiLoCo` unless the method is data-parallel."""
+"""One call to `train`: the workers' inner optimizer and steps, a `DiLoCo`, and what is counted."""
 
 import logging
 import math
+import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from hf_muloco.diloco.core import DiLoCo, OuterStepInfo
-from hf_muloco.diloco.exchange import Work
-from hf_muloco.diloco.faults import Signal
-from hf_muloco.diloco.launch import Launch
-from hf_muloco.diloco.outer import OuterStep
-from hf_muloco.diloco.workers import HostedWorkers
+from hf_muloco.devices import multiplies_bf16
+from hf_muloco.diloco import DiLoCo, Launch, OuterStepInfo
 from hf_muloco.distributed.gradients import ShardedPass, WorkerGradient
-from hf_muloco.distributed.state import StateDict, copy_to_host, merge_states, state_of
-from hf_muloco.distributed.tensors import reshard
-from hf_muloco.trainer.meter import Meter
+from hf_muloco.distributed.mesh import Topology
+from hf_muloco.distributed.tensors import StateDict, copy_to_host, merge_states, reshard, state_of
+from hf_muloco.distributed.transport import all_reduce_bytes
+from hf_muloco.method.exchange import FaultMonitor, Signal, Work
+from hf_muloco.method.hosted_workers import HostedWorkers
+from hf_muloco.method.outer_step import OuterStep
+from hf_muloco.optim import Muon, route_parameters
+from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 
 logger = logging.getLogger(__name__)
+
+
+# The inner optimizer: the one that the arguments describe, or the user's.
+
+
+def make_optimizer(model: nn.Module, args: MuLoCoTrainingArguments, topology: Topology) -> Muon:
+    groups = route_parameters(model, args.adamw_learning_rate)
+    dtype = getattr(torch, args.muon_dtype) if args.muon_dtype else None
+    if dtype is None and args.mixed_precision == "bf16":
+        # Alike on all ranks of a worker, which send each other matrices of this type.
+        slow = torch.tensor(float(not multiplies_bf16(topology.device)), device=topology.device)
+        dtype = torch.float32 if topology.sum_in_worker(slow) else torch.bfloat16
+    return Muon(
+        [group | {"use_muon": group["use_muon"] and args.uses_muon} for group in groups],
+        lr=args.learning_rate,
+        momentum=args.muon_momentum,
+        weight_decay=args.weight_decay,
+        nesterov=args.muon_nesterov,
+        coefficients=args.muon_coefficients or "quintic",
+        lr_scale=args.muon_lr_scale,
+        betas=(args.adam_beta1, args.adam_beta2),
+        eps=args.adam_epsilon,
+        dtype=dtype,
+        replica_group=topology.worker_group,
+    )
+
+
+# A run's tokens, seconds and bytes, for its logs and across restarts.
+
+FAULT_COUNTS = ("skipped_steps", "left_out_deltas")
+
+
+def count_tokens(model: nn.Module, inputs: object) -> int:
+    main = inputs.get(getattr(model, "main_input_name", "input_ids")) if hasattr(inputs, "get") else None
+    return main.numel() if isinstance(main, Tensor) else 0
+
+
+class Meter:
+    """`size` is the number of trainable entries. Reading is collective within the worker, and silent beyond it."""
+
+    def __init__(self, diloco: DiLoCo | None, faults: FaultMonitor, size: int) -> None:
+        self.diloco = diloco
+        self.faults = faults
+        self.size = size
+        self.restart({})
+
+    def restart(self, counters: Mapping[str, float]) -> None:
+        """Start the clock, and go on from a checkpoint's `counters`."""
+        self.tokens = counters.get("tokens", 0.0)
+        self._sent_before = int(counters.get("bytes_sent", 0))
+        self._logged_at = time.perf_counter()
+        self._logged_tokens = self.tokens
+        self._began = self._logged_at - counters.get("seconds", 0.0)
+        self.faults.totals.update({name: int(counters.get(name, 0)) for name in FAULT_COUNTS})
+        if self.diloco and counters:
+            self.diloco.outer.seconds_blocked = counters["outer_seconds"]
+
+    def counters(self) -> dict[str, float]:
+        """In an open run the tokens are those that the run has counted, and the rest is this launch's."""
+        own = {"tokens": int(self.tokens), "bytes_sent": 0, "outer_seconds": 0.0}
+        if self.diloco:
+            own |= {**self.diloco.exchange.counters(), "outer_seconds": self.diloco.outer.seconds_blocked}
+        own["bytes_sent"] += self._sent_before
+        own["seconds"] = time.perf_counter() - self._began
+        return own | {name: self.faults.totals[name] for name in FAULT_COUNTS}
+
+    def measure(self, step: int) -> dict[str, float]:
+        """The metrics of a log line."""
+        now = time.perf_counter()
+        metrics = {"tokens_per_second": (self.tokens - self._logged_tokens) / (now - self._logged_at)}
+        self._logged_at = now
+        self._logged_tokens = self.tokens
+        counters = self.counters()
+        metrics |= {name: counters[name] for name in FAULT_COUNTS if counters[name]}
+        if self.diloco:
+            if (norm := self.diloco.pseudogradient_norm()) is not None:
+                metrics["pseudogradient_norm"] = norm
+            metrics["bytes_sent"] = counters["bytes_sent"]
+            if baseline := step * all_reduce_bytes(2 * self.size, self.faults.layout.num_workers):
+                metrics["bytes_vs_data_parallel"] = counters["bytes_sent"] / baseline
+            metrics["outer_seconds"] = counters["outer_seconds"]
+        return metrics | {"tokens": counters["tokens"], "seconds": counters["seconds"]}
+
+
+# One call to `train`: the workers' inner steps, and a `DiLoCo` unless the method is data-parallel.
+
 CLIP_EPSILON = 1e-6
 
 

@@ -12,22 +12,28 @@ from transformers import Trainer, TrainerCallback
 
 from hf_muloco.checkpoint import CheckpointError
 from hf_muloco.checkpoint.checkpointer import Checkpointer
-from hf_muloco.checkpoint.global_weights import write_global_weights
 from hf_muloco.checkpoint.manifest import STATE_NAME
-from hf_muloco.checkpoint.models import converts_weights, has_adapter, saved_bytes, whole_parameters, write_model
+from hf_muloco.checkpoint.models import (
+    converts_weights,
+    has_adapter,
+    saved_bytes,
+    whole_parameters,
+    write_global_weights,
+    write_model,
+)
 from hf_muloco.checkpoint.store import Draft
 from hf_muloco.data.loader import TrainLoader
-from hf_muloco.diloco.compatibility import describe_extensions, describe_model
-from hf_muloco.distributed.errors import RankError
-from hf_muloco.distributed.state import StateDict, StateError, merge_states, state_of
+from hf_muloco.distributed.control import RankError
+from hf_muloco.distributed.tensors import StateDict, StateError, merge_states, state_of
 from hf_muloco.evaluation.evaluator import Evaluator
 from hf_muloco.hub.models import WEIGHT_PATTERNS
 from hf_muloco.hub.publisher import Publisher
-from hf_muloco.trainer import state as trainer_state
+from hf_muloco.method.compatibility import describe_extensions, describe_model
+from hf_muloco.trainer.checks import shared_settings
 from hf_muloco.trainer.inheritance import overrides
-from hf_muloco.trainer.resuming import Seeds, describe_data
 from hf_muloco.trainer.run import Run
-from hf_muloco.trainer.shared_settings import shared_settings
+from hf_muloco.trainer.starting import Seeds, describe_data
+from hf_muloco.trainer.state import best_step, export_callbacks, write_base, write_config, write_tokenizer_and_arguments
 
 
 @dataclass
@@ -101,7 +107,7 @@ class Saver:
         else:
             self.publisher.push_pseudogradients()
         if draft.leads:
-            checkpointer.store.prune(step, args.save_total_limit, trainer_state.best_step(state))
+            checkpointer.store.prune(step, args.save_total_limit, best_step(state))
 
     def _state_dict(self) -> StateDict:
         run = self.run
@@ -152,7 +158,7 @@ class Saver:
 
     def _export_callbacks(self) -> None:
         trainer = self.trainer
-        trainer_state.export_callbacks(trainer.state, [*trainer.callback_handler.callbacks, trainer.control])
+        export_callbacks(trainer.state, [*trainer.callback_handler.callbacks, trainer.control])
 
     def _add_files(self, draft: Draft) -> None:
         run = self.run
@@ -172,9 +178,9 @@ class Saver:
     def _add_small_files(self, draft: Draft) -> None:
         base = self.trainer.muloco.describe_base()
         if draft.leads:
-            draft.write_many(lambda folder: trainer_state.write_config(folder, self.run.model))
-            draft.write_many(lambda folder: trainer_state.write_base(folder, self.run.model, base))
-            draft.write_many(lambda folder: trainer_state.write_tokenizer_and_arguments(folder, self.trainer))
+            draft.write_many(lambda folder: write_config(folder, self.run.model))
+            draft.write_many(lambda folder: write_base(folder, self.run.model, base))
+            draft.write_many(lambda folder: write_tokenizer_and_arguments(folder, self.trainer))
             draft.write_many(lambda folder: self.trainer.state.save_to_json(str(folder / STATE_NAME)))
 
     def _add_subclass_files(self, draft: Draft) -> None:

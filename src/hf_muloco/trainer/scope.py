@@ -14,11 +14,11 @@ from torch.distributed.fsdp import FSDPModule
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 from transformers.trainer_callback import CallbackHandler
 
-from hf_muloco.diloco.core import OuterStepInfo
-from hf_muloco.distributed.topology import Topology
-from hf_muloco.redaction import redacted
+from hf_muloco.diloco import OuterStepInfo
+from hf_muloco.distributed.mesh import Topology
+from hf_muloco.network import redacted
 from hf_muloco.trainer import upstream
-from hf_muloco.trainer.overriding import overridden
+from hf_muloco.trainer.upstream import overridden
 
 REDUCTIONS = {"sum": dist.ReduceOp.SUM, "mean": dist.ReduceOp.SUM, "none": dist.ReduceOp.SUM, "max": dist.ReduceOp.MAX}
 
@@ -62,7 +62,7 @@ class WorkerAccelerator(Accelerator):
 
     def __init__(self, stock: Accelerator, args: TrainingArguments) -> None:
         """Takes over from the one that `Trainer` has set up."""
-        vars(self).update(vars(stock))
+        self.__dict__.update(vars(stock))
         self.args = args
 
     @property
@@ -172,7 +172,7 @@ class Callbacks(CallbackHandler):
     """`Trainer`'s handler, with the event `on_outer_step`. A callback sees all ranks, even within an inner step."""
 
     def __init__(self, stock: CallbackHandler, accelerator: WorkerAccelerator) -> None:
-        vars(self).update(vars(stock))
+        self.__dict__.update(vars(stock))
         self.accelerator = accelerator
 
     def call_event(self, event: str, *args: object, **kwargs: object) -> TrainerControl:

@@ -29,11 +29,11 @@ from torch.distributed.fsdp import (
 from torch.distributed.tensor import DTensor
 from transformers import PreTrainedModel
 
-from hf_muloco.distributed.fsdp import reduce_unused_parameters
+from hf_muloco.distributed.gradients import reduce_unused_parameters
 from hf_muloco.modeling import MuLoCoGemmaForCausalLM
 from hf_muloco.modeling.compiling import repeated_blocks
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
-from hf_muloco.trainer.refusals import launcher_flag, refuse
+from hf_muloco.trainer.checks import launcher_flag, refuse
 
 # A `forward` that calls one of these may skip layers, and each rank draws for itself.
 RANDOM_DRAWS = {"rand", "randint", "randperm", "random", "uniform", "uniform_", "bernoulli", "choice", "sample"}

@@ -14,11 +14,10 @@ from transformers import PreTrainedModel, Trainer, TrainerState
 from transformers.dynamic_module_utils import custom_object_save
 from transformers.trainer_callback import ExportableState
 
-from hf_muloco.checkpoint.base_model import BASE_NAME, base_of
 from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME
 from hf_muloco.checkpoint.manifest import STATE_NAME
-from hf_muloco.checkpoint.models import has_adapter, write_generation_config
-from hf_muloco.distributed.control_group import ControlGroup
+from hf_muloco.checkpoint.models import BASE_NAME, base_of, has_adapter, write_generation_config
+from hf_muloco.distributed.control import ControlGroup
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 
 

@@ -1,5 +1,8 @@
-"""What a trainer leaves in an open run's store, so that someone without a seat can make a model of the weights."""
+"""What a trainer tells an open run's store of its model and its loss, and its part in a fork."""
 
+import json
+import logging
+import re
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,15 +10,74 @@ from pathlib import Path
 from torch import Tensor, nn
 from transformers import AutoConfig, PreTrainedModel, Trainer
 
-from hf_muloco.checkpoint.base_model import base_of, base_parameters
-from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME
+from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME, Wanted
+from hf_muloco.checkpoint.models import base_of, base_parameters
 from hf_muloco.data import TokenStream
-from hf_muloco.open_run.adapters import StoredAdapter, import_peft
-from hf_muloco.open_run.fingerprint import active_adapters
-from hf_muloco.open_run.protocol.definition import ADAPTER_KEY, FILE_NAME, FILES_BYTES, FILES_KEY, MIXTURE_KEY
-from hf_muloco.open_run.storage.client import Store
-from hf_muloco.trainer import state as trainer_state
-from hf_muloco.trainer import upstream
+from hf_muloco.data.dealing import LoaderDealer
+from hf_muloco.data.loader import TrainLoader
+from hf_muloco.errors import StoreError
+from hf_muloco.hub.adapters import StoredAdapter, import_peft
+from hf_muloco.method import compatibility
+from hf_muloco.open_run.definition import (
+    ADAPTER_KEY,
+    FILE_NAME,
+    FILES_BYTES,
+    FILES_KEY,
+    MIXTURE_KEY,
+    STREAM,
+    Fork,
+    active_adapters,
+    read_fork,
+)
+from hf_muloco.open_run.fork import is_fork_of, of_checkpoint, read_manifest, write_fork
+from hf_muloco.open_run.joining import Membership
+from hf_muloco.open_run.ranks import FirstRank
+from hf_muloco.protocol.messages import command
+from hf_muloco.store.client import Store
+from hf_muloco.store.threads import Threads
+from hf_muloco.trainer import state, upstream
+from hf_muloco.trainer.starting import Seeds, describe_data
+
+logger = logging.getLogger(__name__)
+
+
+# What decides a trainer's loss beside its model and data. The workers of an open run must agree on it.
+
+#: The fields of TRL's configs that change the loss. Those for speed, memory and reading the data are left out.
+LOSS_SETTING = re.compile(
+    r"loss_(type|weights)|(completion|assistant)_only_loss|eos_token|router_aux_loss_coef|disable_dropout"
+    r"|beta|delta|epsilon(_high)?|label_smoothing|use_weighting|ld_alpha|f_divergence_type|f_alpha_divergence_coef"
+    r"|discopop_tau|(un)?desirable_weight|center_rewards_coefficient|sync_ref_model|ref_model_(mixup_alpha|sync_steps)"
+    r"|temperature|top_[pk]|min_p|repetition_penalty|chat_template_kwargs|num_generations|num_iterations"
+    r"|(sapo|vespo)_\w+|importance_sampling_level|reward_(weights|clip_range)|multi_objective_aggregation"
+    r"|scale_rewards|normalize_advantages|mask_truncated_completions|top_entropy_quantile|entropy_\w+"
+    r"|use_adaptive_entropy|off_policy_mask_threshold|use_bias_correction_kl"
+)
+#: Columns in which TRL keeps a reference model's log-probabilities. Each device rounds them in its own way.
+DERIVED_COLUMN = re.compile(r"(ref|reference)_\w*logps")
+LIBRARIES = ("trl", "sentence_transformers")
+
+
+def describe_objective(trainer: Trainer) -> dict[str, object]:
+    described = {name: value for name, value in trainer.args.to_dict().items() if LOSS_SETTING.fullmatch(name)}
+    # `to_dict` hides every field that ends in `_token`, and runs have recorded that mask under the field's name.
+    if described.pop("eos_token", None):
+        described["the end token"] = trainer.args.eos_token
+    classes = (each for each in type(trainer).__mro__ if each.__module__.partition(".")[0] in LIBRARIES)
+    if known := next(classes, None):
+        described["the trainer"] = known.__name__
+    if hasattr(trainer.processing_class, "chat_template"):
+        template = trainer.processing_class.chat_template
+        described["the chat template"] = template and compatibility.digest({"": template})[:16]
+    if hasattr(loss := getattr(trainer, "loss", None), "get_config_dict"):
+        settings = {name: each for name, each in loss.get_config_dict().items() if isinstance(each, int | float)}  # type: ignore[union-attr]
+        own = {name: each for name, each in settings.items() if not name.endswith(("batch_size", "devices", "tokens"))}
+        described |= {"the loss": type(loss).__name__.removeprefix("Cached")}
+        described |= {f"the loss's {name}": each for name, each in own.items()}
+    return json.loads(json.dumps(described, default=lambda each: type(each).__name__))
+
+
+# What a trainer leaves in an open run's store, so that someone without a seat can make a model of the weights.
 
 
 def write_model_files(store: Store, trainer: Trainer, dataset: object, recipe: Mapping[str, object] | None) -> None:
@@ -74,8 +136,8 @@ def _resized_embeddings(base: PreTrainedModel) -> Tensor | None:
 def _text_files(trainer: Trainer) -> dict[str, str]:
     """The config, the tokenizer and the arguments, by file name."""
     with tempfile.TemporaryDirectory() as scratch:
-        trainer_state.write_config(Path(scratch), trainer.model)
-        trainer_state.write_tokenizer_and_arguments(Path(scratch), trainer)
+        state.write_config(Path(scratch), trainer.model)
+        state.write_tokenizer_and_arguments(Path(scratch), trainer)
         if trainer.args.own_data:
             # A site's arguments may name its folders, its files and its columns.
             Path(scratch, ARGUMENTS_NAME).unlink()
@@ -100,3 +162,67 @@ def _describe_adapter(trainer: Trainer) -> StoredAdapter | None:
         "base_class": type(base).__name__.removeprefix("FSDP"),
         "base_config": base.config.to_json_string(use_diff=False),
     }
+
+
+# A trainer's part in a fork: `resume_from_checkpoint` on an empty store, and whether its data is the source's.
+
+
+def needs_fork(wanted: Wanted, store: Store) -> Path | None:
+    """The checkpoint that is `wanted` by name, if the store is empty. Refuses it if the store holds another run."""
+    if not wanted or isinstance(wanted, bool) or wanted == "auto":
+        return None
+    folder, fork = Path(wanted), read_fork(store)
+    # A worker may restart on a machine that lacks the checkpoint which its script names.
+    if fork and not folder.exists():
+        return None
+    manifest = read_manifest(folder)
+    try:
+        return None if is_fork_of(store, manifest.id) else folder
+    except StoreError:
+        raise StoreError(
+            f"resume_from_checkpoint={str(wanted)!r} would begin a new run, but {store.address} holds one already, "
+            f"whose weights come from there. To rejoin it, name no checkpoint. To take it back, run "
+            f"`{command('rewind', store.address, manifest.step)}`, or another step that `hf-muloco status` lists as "
+            "kept. To fork it from the checkpoint, give an empty run_store and a new output_dir."
+        ) from None
+
+
+def fork_if_named(wanted: Wanted, membership: Membership) -> bool:
+    """Every rank calls it. Returns whether a checkpoint was named."""
+    store = membership.store
+
+    def fork() -> bool:
+        assert store is not None
+        if folder := needs_fork(wanted, store):
+            origin = of_checkpoint(folder, None)
+            store.probe()
+            write_fork(store, origin)
+            # Other workers may have named other checkpoints at the same moment.
+            needs_fork(wanted, store)
+            logger.warning("%s", " ".join([f"{store.address} is a fork of {folder} now.", *origin.notes]))
+        return wanted not in (None, False, True, "auto")
+
+    return FirstRank(membership.control_group, store is not None, Threads()).ask(fork)
+
+
+def continues_data(fork: Fork, trainer: Trainer, loader: TrainLoader, seeds: Seeds) -> bool:
+    """Whether the fork's positions are positions in this trainer's data. If not, that is read from the top."""
+    args, source, dealer = trainer.args, fork.definition, loader.dealer
+    if fork.seats is None or "reading" not in source:
+        return False
+    if args.own_data or any(place.owner for place in fork.places):
+        return args.own_data and all(place.owner for place in fork.places)
+    if isinstance(dealer, LoaderDealer) and fork.seats != args.num_workers:
+        return False
+
+    def agrees(ours: dict[str, object]) -> bool:
+        theirs = fork.run.get("data") or source["materials"]
+        return all(theirs[name] == value for name, value in ours.items() if name in theirs)
+
+    # The source's order can be drawn only from data of the source's kind.
+    if not agrees(describe_data(loader, args, seeds) | dealer.describe_examples()):
+        return False
+    draws, start = source["reading"].get("draws"), source.get("digests", {}).get(STREAM)
+    if start and set(start).isdisjoint(dealer.digests_of_stream(draws, loader.collate_fn)):
+        return False
+    return agrees(dealer.describe_contents(draws))

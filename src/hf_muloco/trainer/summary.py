@@ -10,11 +10,11 @@ from torch.optim import Optimizer
 from hf_muloco.compression import Compressor
 from hf_muloco.compression.quantizers import Quantizer
 from hf_muloco.compression.registry import QUANTIZERS, rescales
-from hf_muloco.distributed.layout import Layout
+from hf_muloco.distributed.mesh import Layout
 from hf_muloco.distributed.tensors import plain_name
 from hf_muloco.optim import Muon, route_parameters
-from hf_muloco.scaling.short_runs import better_than_the_papers
-from hf_muloco.scaling.traffic import bytes_per_round, open_run_costs
+from hf_muloco.scaling.costs import bytes_per_round, open_run_costs
+from hf_muloco.scaling.extrapolation import better_than_the_papers
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.units import format_bytes, format_count
 

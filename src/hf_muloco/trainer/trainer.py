@@ -1,7 +1,6 @@
 """`MuLoCoTrainer`: a `Trainer` whose loop has workers. `loop.py` has that loop."""
 
 import functools
-import logging
 import os
 import shutil
 from collections.abc import Callable, Iterator, Sequence
@@ -28,34 +27,28 @@ from transformers.integrations.neftune import deactivate_neftune
 from transformers.trainer_utils import PredictionOutput, TrainOutput, sort_checkpoints, speed_metrics
 
 from hf_muloco.checkpoint import CheckpointError
-from hf_muloco.checkpoint.global_weights import read_global_weights
 from hf_muloco.checkpoint.manifest import STATE_NAME
-from hf_muloco.checkpoint.models import whole_parameters, write_model
+from hf_muloco.checkpoint.models import read_global_weights, whole_parameters, write_model
 from hf_muloco.data.loader import TrainLoader
-from hf_muloco.diloco.inner_optimizer import guard_optimizer
-from hf_muloco.distributed.errors import explaining_lost_peers
-from hf_muloco.evaluation.by_source import evaluate_by_source, source_metrics
-from hf_muloco.evaluation.evaluator import TokenMean
+from hf_muloco.distributed.control import explaining_lost_peers
+from hf_muloco.evaluation.evaluator import TokenMean, evaluate_by_source, source_metrics
 from hf_muloco.hub.models import step_message
+from hf_muloco.method.inner_optimizer import guard_optimizer
 from hf_muloco.modeling import MuLoCoGemmaConfig
-from hf_muloco.modeling.conversion import to_stock_config
+from hf_muloco.modeling.config import to_stock_config
 from hf_muloco.trainer import preflight, sharding, upstream
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
+from hf_muloco.trainer.checks import refuse
 from hf_muloco.trainer.inheritance import CheckedWhenMade, overrides
 from hf_muloco.trainer.loading import make_loader
 from hf_muloco.trainer.loop import counts_targets
-from hf_muloco.trainer.meter import count_tokens
 from hf_muloco.trainer.model_card import completing_card, write_card
-from hf_muloco.trainer.optimizer import make_optimizer
-from hf_muloco.trainer.overriding import overridden
 from hf_muloco.trainer.parts import Part, Parts
-from hf_muloco.trainer.placement import check_placeable
-from hf_muloco.trainer.refusals import refuse
+from hf_muloco.trainer.placement import check_placeable, zero_missing_weights
+from hf_muloco.trainer.run import count_tokens, make_optimizer
 from hf_muloco.trainer.scope import Callbacks, WorkerAccelerator, without_parallelism, without_secret_arguments
-from hf_muloco.trainer.starting_weights import zero_missing_weights
 from hf_muloco.trainer.state import best_step, write_base, write_tokenizer_and_arguments
-
-logger = logging.getLogger(__name__)
+from hf_muloco.trainer.upstream import overridden
 
 
 class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):

@@ -4,8 +4,8 @@ Each has no public counterpart. `require_private_names` turns a missing one into
 """
 
 import functools
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,20 @@ from torch.utils.data import Dataset, Sampler
 from transformers import Trainer, trainer_pt_utils
 from transformers.loss.loss_utils import LOSS_MAPPING, ForCausalLMLoss
 
-from hf_muloco.trainer.overriding import overridden
+# Give attributes other values for a while.
+
+
+@contextmanager
+def overridden(target: object, **values: object) -> Iterator[None]:
+    before = {name: getattr(target, name) for name in values}
+    try:
+        for name, value in values.items():
+            setattr(target, name, value)
+        yield
+    finally:
+        for name, value in before.items():
+            setattr(target, name, value)
+
 
 #: The methods of `Trainer` that `MuLoCoTrainer` overrides. Other trainers override them too, and reach ours.
 OVERRIDDEN = (

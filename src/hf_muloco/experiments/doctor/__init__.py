@@ -1,1 +1,0 @@
-"""What `hf-muloco doctor` checks and measures on the user's own devices."""

@@ -1,1 +1,0 @@
-"""How workers that share nothing but a store take seats and decide each round."""

@@ -1,1 +1,0 @@
-"""Folders and buckets behind one interface, with retries and checksums."""

@@ -1,0 +1,56 @@
+"""Which snapshots and rounds a store keeps, so that there is a way back. It reads nothing and writes nothing."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from hf_muloco.protocol.records import Kept, OrdersInForce, Pin, Point
+
+# A joiner that finds the newest snapshot damaged can still start from the one before.
+NEWEST = 2
+
+
+def with_snapshots(kept: Kept, standing: OrdersInForce, found: Iterable[Point]) -> Kept:
+    """Take in those of the whole snapshots `found` that the log does not know yet."""
+    if not (new := sorted({each for each in found if each.round >= kept.unknown_from})):
+        return kept
+    kept = Kept([*kept.snapshots, *new], kept.pins, new[-1].round + 1)
+    # A pin needs fewer rounds once there is a later snapshot to replay them from.
+    pins = [
+        each
+        if each.by_rewind or standing.abandons(each.point.round)
+        else replace(each, base=max(each.base, base_of(kept, standing, each.point.round)))
+        for each in kept.pins
+    ]
+    return replace(kept, pins=pins)
+
+
+def base_of(kept: Kept, standing: OrdersInForce, number: int) -> int:
+    """The newest snapshot from which the weights of the entry `number` can be replayed."""
+    usable = (each.round for each in kept.snapshots if each.round <= number and not standing.abandons(each.round))
+    return max(usable, default=0)
+
+
+def with_pin(kept: Kept, standing: OrdersInForce, point: Point) -> Kept:
+    if any(each.point == point and not each.by_rewind for each in kept.pins):
+        return kept
+    return replace(kept, pins=[*kept.pins, Pin(point, base_of(kept, standing, point.round))])
+
+
+def is_pinned(kept: Kept, number: int) -> bool:
+    """Whether a pin needs the snapshot of the entry `number`."""
+    return any(each.base <= number <= each.point.round for each in kept.pins)
+
+
+def thinned(kept: Kept, standing: OrdersInForce, older: int) -> Kept:
+    """With the pinned snapshots, the newest, and up to `older` more that lie ever further apart."""
+    current = [each.round for each in kept.snapshots if not standing.abandons(each.round)]
+    spare = [number for number in current[:-NEWEST] if not is_pinned(kept, number)]
+    while len(spare) > older:
+        ends = [0, *spare, current[-NEWEST]]
+        # The gap that each would leave, beside how long ago that gap would end.
+        gaps = [(after - before) / (current[-1] - after) for before, after in zip(ends, ends[2:], strict=False)]
+        del spare[gaps.index(min(gaps))]
+    stays = {*spare, *current[-NEWEST:]}
+    return replace(
+        kept, snapshots=[each for each in kept.snapshots if each.round in stays or is_pinned(kept, each.round)]
+    )

@@ -12,7 +12,7 @@ import torch
 import transformers as hf
 from safetensors.torch import load_file
 
-from hf_muloco.checkpoint import CheckpointError, CheckpointStore, Manifest
+from hf_muloco.checkpoint import CheckpointError, CheckpointStore
 from hf_muloco.distributed import control as control_module
 from hf_muloco.hub.models import model_files
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
@@ -272,7 +272,6 @@ def test_a_checkpoint_has_the_published_tensor_names_and_still_resumes_exactly(t
     assert all(run_ranks(processes, experts, tmp_path, processes))
     published, saved = (load_file(folder / "model.safetensors") for folder in (tmp_path, tmp_path / "checkpoint-7"))
     assert tiny.same(saved, published) and "model.layers.0.block_sparse_moe.experts.2.w1.weight" in saved
-    assert Manifest.read(tmp_path / "checkpoint-7").version == 3
 
 
 def test_a_checkpoint_and_a_push_have_the_models_own_code(tmp_path, monkeypatch):

@@ -147,7 +147,7 @@ def test_a_tall_product_is_right_by_either_route_and_ignores_what_it_overwrites(
     tall, small = torch.randn(rows, inner), torch.randn(inner, columns)
     out = torch.randn(rows, columns) if add else torch.full((rows, columns), torch.nan)
     expected = tall.double() @ small.double() + (out if add else 0)
-    with mock.patch.multiple(matmul, TILE_ROWS=16, convolution_is_faster=lambda: convolve):
+    with mock.patch.multiple(loss_module, TILE_ROWS=16, convolution_is_faster=lambda: convolve):
         loss_module.multiply_into(out, tall, small, add)
     torch.testing.assert_close(out, expected.float(), atol=1e-4, rtol=1e-4)
 

@@ -11,7 +11,6 @@ from typing import Any
 import datasets
 import torch
 from accelerate.data_loader import DataLoaderShard
-from datasets.distributed import split_dataset_by_node
 from torch.utils.data import (
     DataLoader,
     Dataset,
@@ -188,7 +187,7 @@ class Dealer:
         settings["num_workers"] = min(1, settings["num_workers"]) if one_loader_process else settings["num_workers"]
         batching = replace(batching, loader_settings=settings)
         if by_files:
-            parts = [split_dataset_by_node(streams.private_copy(dataset), r, count, "shards") for r in readers]
+            parts = [streams.files_of_reader(dataset, r, count) for r in readers]
             sources = [StreamSource(p, batching, [r], count, dealt_as=[0]) for p, r in zip(parts, readers, strict=True)]
         else:
             sources = [StreamSource(dataset, batching, readers, count, dealt_as=numbers)]

@@ -15,6 +15,7 @@ from typing import Any, TypedDict
 
 import datasets
 import numpy as np
+from datasets.distributed import split_dataset_by_node
 from datasets.fingerprint import Hasher
 from datasets.iterable_dataset import (
     ExamplesIterable,
@@ -25,6 +26,8 @@ from datasets.iterable_dataset import (
     TakeExamplesIterable,
     _BaseExamplesIterable,
 )
+
+from hf_muloco.data.documents import DataError
 
 logger = logging.getLogger(__name__)
 
@@ -60,6 +63,8 @@ def digest_of_values(value: object) -> str:
 LARGEST_SEED = 2**64
 # With fewer files a stream is taken to be small, and with fewer for each reader they are too uneven.
 MANY_FILES, FILES_PER_READER = 16, 4
+#: Whether this release can deal files out that do not divide evenly among the readers.
+SPLITS_UNEVENLY = "strategy" in inspect.signature(split_dataset_by_node).parameters
 #: Turns rows into as many examples, and takes each row only when it comes to it.
 RowSteps = Callable[[Iterable[object]], list[object]]
 
@@ -116,8 +121,21 @@ def is_remote(stream: datasets.IterableDataset) -> bool:
 def is_worth_splitting(stream: datasets.IterableDataset, readers: int) -> bool:
     """Whether each reader should download files of its own, though the parts then differ in size."""
     files = stream.num_shards
-    even_enough = files >= MANY_FILES and (files % readers == 0 or files >= FILES_PER_READER * readers)
+    even_enough = files >= MANY_FILES and (
+        files % readers == 0 or (SPLITS_UNEVENLY and files >= FILES_PER_READER * readers)
+    )
     return even_enough and is_remote(stream) and splits_by_files(stream)
+
+
+def files_of_reader(stream: datasets.IterableDataset, reader: int, readers: int) -> datasets.IterableDataset:
+    if SPLITS_UNEVENLY:
+        return split_dataset_by_node(private_copy(stream), reader, readers, strategy="shards")
+    if stream.num_shards % readers:
+        raise DataError(
+            f"The run deals the stream's {stream.num_shards} files to {readers} readers, which datasets "
+            f"{datasets.__version__} cannot do. Install the release that the run began with."
+        )
+    return split_dataset_by_node(private_copy(stream), reader, readers)
 
 
 def shuffle_seeds(stream: datasets.IterableDataset) -> list[Any]:

@@ -213,7 +213,7 @@ class Agreement(NamedTuple):
 
     @property
     def holds(self) -> bool:
-        return self.found > max(AGREEMENT_SHARE * self.expected, BY_CHANCE * self.error)
+        return bool(self.found > max(AGREEMENT_SHARE * self.expected, BY_CHANCE * self.error))
 
     @property
     def is_opposed(self) -> bool:

@@ -384,8 +384,10 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
             if isinstance(getattr(self, name), str):
                 with contextlib.suppress(ValueError):
                     setattr(self, name, float(getattr(self, name)))
-        if not hasattr(TrainingArguments, "activation_checkpointing") and self.activation_checkpointing is not None:
-            self.gradient_checkpointing = self.activation_checkpointing
+        if not hasattr(TrainingArguments, "activation_checkpointing"):
+            if self.activation_checkpointing is None:
+                self.activation_checkpointing = self.gradient_checkpointing
+            self.gradient_checkpointing: bool = self.activation_checkpointing
         for name in ("pseudogradient_tensors", "pseudogradient_steps"):
             if isinstance(getattr(self, name), str):
                 setattr(self, name, [getattr(self, name)])

@@ -253,9 +253,7 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
         return batches, targets.clamp(min=1) if isinstance(targets, torch.Tensor) else targets
 
     def _get_num_items_in_batch(self, batch_samples: list[Any], device: torch.device) -> Any:
-        count, mean = super()._get_num_items_in_batch(batch_samples, device), self.muloco.token_mean
-        # Earlier releases of Transformers also count each row's first label, which would lower a validation loss.
-        return count if count is None or mean is None else mean.count(batch_samples[0])
+        return super()._get_num_items_in_batch(upstream.with_only_targets(self, batch_samples), device)
 
     def compute_loss(
         self,

@@ -81,6 +81,18 @@ def shifts_labels(trainer: Trainer) -> bool:
     return is_causal and not getattr(getattr(model, "config", None), "is_encoder_decoder", False)
 
 
+def with_only_targets(trainer: Trainer, batches: list[Any]) -> list[Any]:
+    """For counting. Earlier releases of Transformers count a row's first label too, which lowers every loss."""
+    if hasattr(trainer, "_loss_shifts_labels") or not trainer.shifts_labels:
+        return batches
+    return [
+        {"labels": batch.get("shift_labels", batch["labels"][..., 1:])}
+        if isinstance(batch, Mapping) and isinstance(batch.get("labels"), Tensor)
+        else batch
+        for batch in batches
+    ]
+
+
 def was_loaded(tensor: Tensor) -> bool:
     """Whether `from_pretrained` has read this parameter from a file."""
     return getattr(tensor, "_is_hf_initialized", False)

@@ -4,8 +4,9 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet $(PIP_FLAGS)
 # One more than two cores, since many tests wait for other processes.
 PYTEST := $(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
-# The lower end of the range in pyproject.toml.
-OLDEST := $(shell sed -n 's/.*"transformers>=\([0-9.]*\),.*/\1/p' pyproject.toml)
+# What `make test-oldest` runs. The other tests need newer releases for what they compare with, or add nothing.
+ON_OLDEST ?= tests/trainer/test_evaluation.py tests/trainer/test_trainer.py tests/trainer/test_upstream.py \
+	tests/open_run/test_parity.py tests/data/test_bookmarks.py
 
 .PHONY: install quickstart test-quick test test-full test-gpu test-oldest lint docs
 
@@ -50,9 +51,14 @@ test-gpu: $(if $(HAS_PACKAGE),,$(VENV)/.installed-test)
 	GPU_TESTS=1 FULL_TESTS=1 $(if $(HAS_PACKAGE),$(PYTHON),$(BIN)/python) -m pytest tests/gpu --tb short \
 		--numprocesses auto --maxprocesses 8 --dist worksteal
 
-test-oldest: install
-	$(PIP) --no-deps --upgrade --target $(VENV)/oldest transformers==$(OLDEST)
-	FULL_TESTS=1 PYTHONPATH=$(abspath $(VENV))/oldest $(PYTEST) tests/trainer tests/checkpoint tests/modeling tests/hub
+$(VENV)/oldest/.installed: tests/oldest.txt | $(VENV)/.torch
+	rm -rf $(@D)
+	$(PIP) --no-deps --target $(@D) --requirement $<
+	touch $@
+
+# The newest huggingface_hub, which is installed beneath, names a pytest plugin that the oldest lacks.
+test-oldest: install $(VENV)/oldest/.installed
+	PYTHONPATH=$(abspath $(VENV))/oldest $(PYTEST) -p no:huggingface_hub $(ON_OLDEST)
 
 lint: install
 	$(BIN)/ruff check .

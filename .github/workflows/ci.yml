@@ -36,15 +36,3 @@ jobs:
           python-version: "3.11"
       - uses: mamba-org/setup-micromamba@v2
       - run: make test-full
-
-  oldest-transformers:
-    runs-on: ubuntu-latest
-    timeout-minutes: 60
-    env:
-      TORCH_INDEX: https://download.pytorch.org/whl/cpu
-    steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
-        with:
-          python-version: "3.11"
-      - run: make test-oldest

@@ -94,7 +94,7 @@ def _join_codes(codes: Bytes, packed: Bytes, bits: int) -> None:
 
 @inlined
 def _pack(codes: Bytes, packed: Bytes) -> None:
-    """As in `packing.py`. The compiler vectorises it only for a constant number of bits."""
+    """As in `base.py`. The compiler vectorises it only for a constant number of bits."""
     if len(packed) == BLOCK:
         _join_codes(codes, packed, 8)
     elif len(packed) == BLOCK // 2:

@@ -1,4 +1,4 @@
-"""A seat's batches once its data has been dealt anew, from the slices that `slices.py` describes."""
+"""A seat's batches once its data has been dealt anew, from the slices that `protocol/data_assignment.py` describes."""
 
 import functools
 import itertools

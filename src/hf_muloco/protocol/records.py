@@ -167,7 +167,7 @@ class Delta:
     own_data: bool = False
     #: The mean inner learning rate of its steps, if that is known.
     learning_rate: float | None = None
-    #: The signs of a sample of its entries, as `signs.py` packs them. The log leaves them out.
+    #: The signs of a sample of its entries, as `pack_signs` gives them. The log leaves them out.
     signs: str = ""
     #: For a site, whether the guard found those signs to agree with the other sites'.
     agrees: bool = False

@@ -146,7 +146,7 @@ def test_the_ranks_samples_add_up_to_that_of_the_whole_tensors(sizes, ranks, num
         starts, ends = ([size * each // ranks for size in sizes] for each in (rank, rank + 1))
         shards = [tensor[start:end] for tensor, start, end in zip(tensors, starts, ends, strict=True)]
         total = total + sending.sample_signs(shards, starts, sizes, 0, number)
-    assert torch.equal(whole, total) and len(whole) <= sending.FEWEST
+    assert torch.equal(whole, total) and len(whole) <= sending.FEWEST_SIGNS
     assert np.isin(whole.numpy(), torch.cat(tensors).numpy()).all() and len(whole) >= min(sum(sizes), 150)
 
 

@@ -157,7 +157,7 @@ def test_whatever_is_ordered_the_run_ends_whole_with_its_data_accounted_for(batc
     ("name", "careless", "said"),
     [
         (
-            "open_run.protocol.consequences.slices.deal",
+            "protocol.data_assignment.deal",
             lambda old, seats, _: [each or {"taken": 0, "given": []} for each in (old * seats)[:seats]],
             "repeated or skipped",
         ),

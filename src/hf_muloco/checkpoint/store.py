@@ -217,8 +217,8 @@ class CheckpointStore:
 
     Example:
         ```python
-        from hf_muloco.distributed.layout import Layout
-        from hf_muloco.distributed.control_group import ControlGroup
+        from hf_muloco.distributed.mesh import Layout
+        from hf_muloco.distributed.control import ControlGroup
 
         newest = CheckpointStore("out", Layout(), ControlGroup()).newest(lambda manifest: list(manifest.files))
         ```

@@ -340,6 +340,9 @@ class LoaderSource(Source):
         self.ends_together = count == 1
         self._drawn_epochs = 0
 
+    def _announce_epoch(self) -> None:
+        """`_open` does this, in order. TRL's sampler ignores an epoch that is earlier than one that it was told."""
+
     def _open(self) -> Iterable[list[Batch]]:
         loader, skipped = self.dataset, self.taken // self.batching.batch_size
         is_plain = isinstance(loader, DataLoaderShard) or type(loader) is DataLoader
@@ -364,6 +367,7 @@ class LoaderSource(Source):
             return list(loader.batch_sampler)
 
     def _by_reading(self, skipped: int) -> Iterator[list[Batch]]:
+        super()._announce_epoch()
         _set_epoch(getattr(self.dataset, "dataset", None), self.epoch)
         with seeded(self.batching.seed, self.epoch):
             batches = iter(self.dataset)

@@ -104,11 +104,14 @@ class Source(ABC):
     def _random_key(self) -> tuple[object, ...]:
         return self.batching.seed, self.epoch, self.taken, self.readers[0]
 
+    def _announce_epoch(self) -> None:
+        if self.sets_epoch and hasattr(self.dataset, "set_epoch"):
+            self.dataset.set_epoch(self.epoch)
+
     def fetch(self) -> list[Batch] | None:
         """None at the end of the epoch."""
         if self._batches is None:
-            if self.sets_epoch and hasattr(self.dataset, "set_epoch"):
-                self.dataset.set_epoch(self.epoch)
+            self._announce_epoch()
             with seeded(*self._random_key()):
                 self._batches = iter(self._open())
         with seeded(*self._random_key()):

@@ -2,8 +2,8 @@
 
 import logging
 import math
-from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -170,9 +170,10 @@ class TrainingLoop:
                 if not is_last:
                     self._call("on_substep_end")
             grad_norm = run.clip_gradient(args.max_grad_norm)
-            self._call("on_pre_optimizer_step")
-            self._step_optimizer()
-            self._call("on_optimizer_step")
+            with self._warming_up():
+                self._call("on_pre_optimizer_step")
+                trainer.optimizer.step()
+                self._call("on_optimizer_step")
             model.zero_grad()
         # The log has the first worker's loss. Zero times another's changes that only if it is not finite.
         self._unlogged_loss += 0 * total if run.workers.slot else total
@@ -212,14 +213,18 @@ class TrainingLoop:
             return loss
         return torch.where(loss.isfinite(), loss, self._unlogged_loss / (1 + self._unlogged_steps))
 
-    def _step_optimizer(self) -> None:
+    @contextmanager
+    def _warming_up(self) -> Iterator[None]:
+        """Lower the rates during this worker's own warm-up. The scheduler never sees that."""
         groups = self.run.workers.optimizer.param_groups if self._warm_steps < self.warm_up else []
         full_rates = [group["lr"] for group in groups]
         for group in groups:
             group["lr"] = group["lr"] * self._warm_steps / self.warm_up
-        self.trainer.optimizer.step()
-        for group, rate in zip(groups, full_rates, strict=True):
-            group["lr"] = rate
+        try:
+            yield
+        finally:
+            for group, rate in zip(groups, full_rates, strict=True):
+                group["lr"] = rate
 
     def _outer_step_if_due(self, step: InnerStep) -> None:
         trainer, state, run = self.trainer, self.trainer.state, self.run

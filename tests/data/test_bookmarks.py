@@ -12,6 +12,9 @@ from hf_muloco.data.readers import Batching
 from hf_muloco.distributed.mesh import Layout
 
 ROWS, BATCH = 240, 3
+#: It gives a mapped stream a state that does not lead back, so such a stream is read from the top.
+IS_RELEASE_4 = datasets.__version__.startswith("4.")
+needs_marked_maps = pytest.mark.skipif(IS_RELEASE_4, reason="this release of datasets cannot resume a map")
 
 
 class Calls:
@@ -114,8 +117,7 @@ def test_it_goes_on_exactly_without_mapping_what_came_before(tmp_path, name, epo
     for place in range(1, len(whole) - 2, 4):
         resumed, Calls.count = source_of(stream, 2, whole[place][1]), 0
         first = resumed.fetch()[0]
-        # Release 4 gives a mapped stream a state that does not lead back, which the check of the last batch finds.
-        assert datasets.__version__.startswith("4.") or (Calls.count < 30 and "again from the top" not in caplog.text)
+        assert IS_RELEASE_4 or (Calls.count < 30 and "again from the top" not in caplog.text)
         # A pass's last batch is filled up, so it depends on the batch size.
         expected, again = flat(whole[place + 1 : -1]), resumed.state_dict()
         assert (first + flat(read_all(source_of(stream, BATCH, again))))[: len(expected)] == expected
@@ -128,11 +130,13 @@ def test_a_stream_with_a_buffer_is_read_from_the_top(make):
     assert flat(read_all(source_of(make(), state=whole[9][1], stateless_maps=False))) == flat(whole[10:])
 
 
+@needs_marked_maps
 def test_renaming_a_column_is_no_function_of_the_users():
     stream = numbers().rename_column("value", "number").rename_column("number", "value")
     assert "bookmark" in read_all(source_of(stream, stateless_maps=False))[9][1]
 
 
+@needs_marked_maps
 def test_a_state_that_leads_elsewhere_or_is_another_streams_is_noticed(caplog):
     whole = read_all(source_of(with_hidden_state().filter(bool)))
     assert (

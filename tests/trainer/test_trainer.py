@@ -1,6 +1,8 @@
 """What a `Trainer` script expects to go on working."""
 
+import inspect
 import json
+import multiprocessing
 
 import datasets
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 import torch
 import transformers
 from transformers import AutoModelForCausalLM, EarlyStoppingCallback, Trainer, TrainingArguments
+from transformers.trainer_pt_utils import LabelSmoother
 
 from hf_muloco.modeling.config import MuLoCoGemmaConfig
 from hf_muloco.modeling.model import MuLoCoGemmaForCausalLM
@@ -158,16 +161,17 @@ def train_with_options(rank, folder, processes):
         "plain": {},
         "bf16": {"bf16": True},
         "checkpointing": {"activation_checkpointing": True},
-        "loader workers": {
-            "dataloader_num_workers": 1,
-            "dataloader_persistent_workers": True,
-            "dataloader_multiprocessing_context": "fork",
-        },
+        "loader workers": {"dataloader_num_workers": 1, "dataloader_persistent_workers": True},
         "own loss": {"extras": {"compute_loss_func": own_loss}},
         "smoothing": {"label_smoothing_factor": 1e-6},
         "compile": {"torch_compile_backend": "eager"},
         "datasets": {"data": datasets.Dataset.from_list([row | {"unused": "text"} for row in tiny.examples()])},
     }
+    if "num_items_in_batch" not in inspect.signature(LabelSmoother.__call__).parameters:
+        # The stock trainer of such a release sums the smoothed losses of a step's batches.
+        del options["smoothing"]
+    # The ranks come from a fork server, whose way of starting processes a loader would otherwise take over.
+    multiprocessing.set_start_method("fork", force=True)
     if processes > 1:
         options["plugin"] = {
             "fsdp": True,

@@ -305,12 +305,23 @@ class Bookmark(TypedDict):
     digest: str
 
 
+@functools.cache
+def _resumes_maps() -> bool:
+    """In early releases of `datasets`, a mapped stream skips rows after `load_state_dict`."""
+    stream = datasets.Dataset.from_dict({"row": range(8)}).to_iterable_dataset(2).map(dict)
+    taken = list(itertools.islice(stream, 2))
+    stream.load_state_dict(stream.state_dict())
+    return [example["row"] for example in (*taken, *stream)] == list(range(8))
+
+
 def can_be_marked(stream: object, stateless_maps: bool) -> bool:
     """What a function of the user's remembers, such as the leftovers of packing, is not in the stream's state."""
     if type(stream) is not datasets.IterableDataset:
         return False
     return all(
-        type(step).__name__ in EXACT_STEPS and (stateless_maps or not calls_users_function(step))
+        type(step).__name__ in EXACT_STEPS
+        and (stateless_maps or not calls_users_function(step))
+        and (not isinstance(step, MappedExamplesIterable) or _resumes_maps())
         for step in steps_of(stream)
     )
 

@@ -1,6 +1,9 @@
 # ruff: noqa: ANN001, ANN202
 # mypy: allow-untyped-defs
-"""The GPU kernel of `newton_schulz.py`'s symmetric products. Triton reads a kernel's annotations itself, so only its constants have any."""
+"""The GPU kernel of `newton_schulz.py`'s symmetric products.
+
+Triton reads a kernel's annotations itself, so only its constants have any.
+"""
 
 import torch
 import triton

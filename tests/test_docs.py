@@ -66,7 +66,7 @@ def test_every_file_that_the_manual_or_the_source_names_exists():
     for file in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("src/**/*.py")]:
         for name in re.findall(r"\b(?:docs|examples|tests)/[\w/-]+\.(?:md|py)\b", file.read_text("utf-8")):
             assert (ROOT / name).exists(), f"{file.name} names {name}"
-    modules = [path.as_posix() for path in ROOT.glob("*/**/*.py") if ".venv" not in path.parts]
+    modules = [path.as_posix() for folder in ("src", "tests", "benchmarks") for path in (ROOT / folder).rglob("*.py")]
     for name in re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/reference/architecture.md").read_text("utf-8")):
         assert any(path.endswith(f"/{name}") for path in modules), name
 

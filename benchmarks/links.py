@@ -110,12 +110,12 @@ def blocked_times() -> list[Any]:
 
             class Marks(TrainerCallback):
                 def on_step_end(self, *args: Any, **kwargs: Any) -> None:
-                    marks.append((trainer.run.outer.seconds_blocked, now()))
+                    marks.append((trainer.muloco.run.outer.seconds_blocked, now()))
 
             trainer.add_callback(Marks())
             trainer.train()
         # Of both workers: the faster one also waits for the slower, whatever the link.
-        return trainer.agreement.gather([marks[-1][0] - marks[0][0], marks[-1][1] - marks[0][1]])
+        return trainer.muloco.control_group.gather([marks[-1][0] - marks[0][0], marks[-1][1] - marks[0][1]])
 
     round_seconds = max(seconds for _, seconds in train(31, sync_interval=60))
     bits = 32 * MuLoCoGemmaForCausalLM(MuLoCoGemmaConfig(**SMALL)).num_parameters()

@@ -50,7 +50,7 @@ def with_muloco(folder: Path, name: str, settings: dict[str, Any]) -> None:
 
     class KeepStore(TrainerCallback):
         def on_train_begin(self, *_: object, **__: object) -> None:
-            stores.append(trainer.muloco.open_run.membership.store)
+            stores.append(trainer.muloco.worker.membership.store)
 
     trainer.add_callback(KeepStore())
     trainer.train()

@@ -75,7 +75,9 @@ def save_by_the_clock(rank, folder):
     (run := tiny.trainer(folder / "eval", sync_interval=4, **evaluating)).train()
     found["evaluation"] = [entry["step"] for entry in run.state.log_history if "eval_loss" in entry]
     with pytest.raises(CheckpointError, match="different steps, from 0 to 3"):
-        CheckpointStore(folder / "limit", run.layout, run.agreement).save(rank, lambda draft: None, {})
+        CheckpointStore(folder / "limit", run.muloco.layout, run.muloco.control_group).save(
+            rank, lambda draft: None, {}
+        )
     return found
 
 

@@ -118,10 +118,10 @@ def owed(rank, folder, resume, settings):
     pieces = []
 
     def look(**_):
-        outer, parameters = run.run.outer, list(run.run.workers.parameters.values())
+        outer, parameters = run.muloco.run.outer, list(run.muloco.run.workers.parameters.values())
         for slot, feedback in enumerate(outer.feedback):
             own = [each / 2 for each in feedback.residuals]
-            for span, residual in run.run.diloco.exchange.mean_residuals(slot).items():
+            for span, residual in run.muloco.run.diloco.exchange.mean_residuals(slot).items():
                 span.of(own).add_(residual)
             pieces.append(torch.cat([whole(*pair).flatten() for pair in zip(parameters, own, strict=True)]))
 

@@ -55,7 +55,7 @@ def on_eight_disks(rank, folder, resume):
     try:
         run.train(resume)
     except tiny.Interrupted:
-        run.publisher.wait()
+        run.muloco.publisher.wait()
         run.args.push_to_hub = False
         run.pop_callback(run.callback_handler.callbacks[-1])
         run.train(True)
@@ -125,7 +125,7 @@ def test_after_going_back_a_clean_machine_resumes_the_new_history(tmp_path, hub,
         run.add_callback(tiny.At("on_train_begin", lambda state, **_: began.append(state.global_step)))
         with pytest.raises(tiny.Interrupted):
             run.train(resume)
-        run.publisher.wait()
+        run.muloco.publisher.wait()
         return began
 
     train(tmp_path, None, 9)

@@ -48,7 +48,7 @@ def on_two_disks(rank, folder, name, resume=None, stop=0):
     try:
         run.train(resume)
     except tiny.Interrupted:
-        run.publisher.wait()
+        run.muloco.publisher.wait()
     return starts[0], tiny.weights(run.model)
 
 
@@ -180,7 +180,7 @@ def test_many_files_go_in_several_commits_and_stale_ones_are_deleted(hub):
 def test_pushes_stay_within_the_hourly_allowance(tmp_path, hub, monkeypatch):
     monkeypatch.setattr(publisher, "COMMITS_PER_HOUR", 2)
     run = tiny.trainer(tmp_path, **pushing("someone/often", hub_always_push=False, save_steps=1))
-    run.add_callback(tiny.At("on_save", lambda **_: run.publisher.wait()))
+    run.add_callback(tiny.At("on_save", lambda **_: run.muloco.publisher.wait()))
     run.train()
     assert sorted(hub.repos["model", "someone/often"].tags) == ["step-1", "step-2", "step-8"]
 

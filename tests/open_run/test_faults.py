@@ -102,8 +102,10 @@ def test_a_delta_that_is_left_out_is_not_counted_as_sent_by_the_feedback_and_its
     residuals, positions = {}, {}
 
     def note(state, **_):
-        residuals[state.global_step] = torch.cat([each.flatten() for each in trainer.run.outer.feedback[0].residuals])
-        positions[state.global_step] = trainer.run.diloco.exchange.data.position()["taken"]
+        residuals[state.global_step] = torch.cat(
+            [each.flatten() for each in trainer.muloco.run.outer.feedback[0].residuals]
+        )
+        positions[state.global_step] = trainer.muloco.run.diloco.exchange.data.position()["taken"]
 
     settings = {"num_workers": 1, "max_steps": 9, "compression": "topk", "error_feedback": True}
     trainer = launches.worker(tmp_path, "a", callbacks=[tiny.At("on_step_end", note, [3, 6, 9])], **settings)
@@ -144,7 +146,7 @@ def test_an_outage_is_waited_out(tmp_path, caplog):
 def train_with_a_flipped_bit(folder, name):
     def flip(**_):
         if name == "faulty":
-            trainer.run.outer.weights[2].view(torch.int32)[0, 0] ^= 2**20
+            trainer.muloco.run.outer.weights[2].view(torch.int32)[0, 0] ^= 2**20
 
     with launches.warnings() as said:
         trainer = launches.worker(

@@ -95,7 +95,7 @@ def alone(rank, folder, trouble):
     with launches.warnings() as said:
         trainer = launches.worker(folder, "a", "store", **settings, ddp_timeout=20)
         trainer.train()
-    return tiny.weights(trainer.model), moved, " ".join(said), trainer.figures["bytes_sent"]
+    return tiny.weights(trainer.model), moved, " ".join(said), trainer.muloco.metrics["bytes_sent"]
 
 
 def test_a_node_without_the_store_or_without_disk_changes_no_bit_and_one_that_dies_is_named(tmp_path):

@@ -34,7 +34,7 @@ def test_training_hours_give_the_papers_table():
 
 
 def sent_so_far(trainer):
-    return trainer.run.meter.counters()["bytes_sent"]
+    return trainer.muloco.run.meter.counters()["bytes_sent"]
 
 
 def planned_and_real(rank, folder, replicas):
@@ -48,10 +48,10 @@ def planned_and_real(rank, folder, replicas):
         )
 
         def weigh(model, run=run, held=held, **_):
-            outer, workers = run.run.outer, run.run.workers.all
+            outer, workers = run.muloco.run.outer, run.muloco.run.workers.all
             tensors = [*(p.grad for p in model.parameters()), *outer.weights, *outer.velocity]
             tensors += [each for feedback in outer.feedback for each in feedback.residuals]
-            exchange = run.run.diloco.exchange
+            exchange = run.muloco.run.diloco.exchange
             tensors += [each for slot in range(len(workers)) for each in exchange.mean_residuals(slot).values()]
             for worker in workers:
                 tensors += [*worker.weights, *(value for state in worker.state.values() for value in state.values())]
@@ -60,7 +60,7 @@ def planned_and_real(rank, folder, replicas):
         run.add_callback(tiny.At("on_optimizer_step", weigh, [6]))
         run.add_callback(tiny.At("on_step_end", lambda run=run, held=held, **_: held.append(sent_so_far(run)), [6]))
         run.train()
-        plan = make_plan(tiny.model(), model_size("150m"), method, name, run.layout, FragmentSchedule(3, 3), 1.0)
+        plan = make_plan(tiny.model(), model_size("150m"), method, name, run.muloco.layout, FragmentSchedule(3, 3), 1.0)
         pairs.append(((2 * plan.bytes_per_round, sum(plan.state)), (held[-1], held[-2])))
     return pairs
 

@@ -227,7 +227,7 @@ def test_the_summary_has_the_real_optimizer_and_what_is_left_to_train(tmp_path, 
 
 def spoil_the_second_worker(rank, folder, processes):
     def spoil(module, inputs, output):
-        is_second = rank == 1 or run.run.workers.slot == 1
+        is_second = rank == 1 or run.muloco.run.workers.slot == 1
         output["loss"] = output["loss"] * (torch.nan if is_second and run.state.global_step == 1 else 1)
 
     run = tiny.trainer(folder, logging_steps=1)

@@ -156,6 +156,10 @@ def _move_file(source: Path, target: Path) -> None:
 # Write a checkpoint so that it counts only when it is whole, find the newest whole one, and prune old ones.
 
 
+class AbandonedError(CheckpointError):
+    """A folder has checkpoints, but the run has gone back to a step before them all."""
+
+
 class Draft:
     """A checkpoint being written. A failed write is noted, not raised: this rank's peers still expect its shards."""
 
@@ -412,7 +416,7 @@ class CheckpointStore:
                 f"{MANIFEST_NAME}."
             )
         if abandoned:
-            raise CheckpointError(
+            raise AbandonedError(
                 f"{self.folder} has only abandoned checkpoints, up to checkpoint-{max(abandoned)}. Name the one to go "
                 "on from in resume_from_checkpoint, or choose another output_dir."
             )

@@ -15,7 +15,7 @@ from typing import Literal, NamedTuple
 
 from hf_muloco.data.documents import (
     BadDocument,
-    DataError,
+    MissingColumn,
     find_chat_column,
     find_column,
     missing_chat_column,
@@ -81,7 +81,7 @@ class SpreadsheetShard(TextShard):
             first = max(candidates, key=lambda names: _width(names) > 1, default=[])
             present = [name[:40] for name in first if name][:40]
             problem = (missing_chat_column if self.options.chats else missing_column)(wanted, present)
-            raise DataError(f"{without_secrets(self.location)}: {problem}")
+            raise self.located(MissingColumn(problem))
         # The column's name may also stand in a title above the header, or begin a row below it.
         headers.sort(key=lambda each: each.lines)
         header = next((each for each in headers if _heads_a_table(each, headers[0], lines)), headers[0])

@@ -20,6 +20,10 @@ class DataError(ValueError):
     """A dataset, file or tokenizer cannot be used as given."""
 
 
+class MissingColumnError(DataError):
+    """A file lacks the column that documents are read from."""
+
+
 def hub_error(error: Exception, kind: str, repo: str) -> DataError:
     """Say why the `kind` (dataset, tokenizer or model) called `repo` could not be loaded, and what to do."""
     names = {type(cause).__name__ for cause in causes(error)}
@@ -45,13 +49,16 @@ def hub_error(error: Exception, kind: str, repo: str) -> DataError:
 # Find the document in a row: text in a column or a nested field, or token ids.
 
 TEXT, TOKEN_IDS, MASK, LABELS = "text", "input_ids", "attention_mask", "labels"
-NO_COLUMN = "there is no column"
 CHAT_COLUMNS = {"messages", "conversations", "conversation", "completion", "chosen"}
 CHAT_ADVICE = "this is chat data, which needs a chat template. Set `chats: true`, or see examples/chat_lora.py."
 
 
 class BadDocument(Exception):
     """Why one document cannot be read. Its shard adds where it is."""
+
+
+class MissingColumn(BadDocument):
+    """The row or the table lacks the column that documents are read from."""
 
 
 class Tokens(bytes):
@@ -82,13 +89,13 @@ def columns_to_read(column: str, present: Iterable[str]) -> list[str]:
     if found is None and column == TEXT and TOKEN_IDS in names:
         found = TOKEN_IDS
     if found is None:
-        raise BadDocument(missing_column(column, names))
+        raise MissingColumn(missing_column(column, names))
     return [found, *(name for name in (MASK, LABELS) if name in names and found == TOKEN_IDS)]
 
 
 def missing_column(column: str, present: Iterable[str], suggests_chats: bool = True) -> str:
     names = list(present)
-    message = f"{NO_COLUMN} {column!r}. Set text_column to one of those present: {', '.join(map(repr, names))}."
+    message = f"there is no column {column!r}. Set text_column to one of those present: {', '.join(map(repr, names))}."
     return f"{message} It looks as if {CHAT_ADVICE}" if suggests_chats and CHAT_COLUMNS.intersection(names) else message
 
 
@@ -167,7 +174,7 @@ def chat_columns(column: str, present: Iterable[str]) -> list[str]:
     """The columns to read. The first holds the turns, or the question."""
     names = list(present)
     if (found := find_chat_column(column, names)) is None:
-        raise BadDocument(missing_chat_column(column, names))
+        raise MissingColumn(missing_chat_column(column, names))
     others = (find_column(name, names) for name in (*PAIRS.get(_plain(found), ()), *SHARED_COLUMNS))
     columns = [found, *(name for name in others if name and name != found)]
     if _plain(found) in PAIRS and {"output", "response", "completion"}.isdisjoint(map(_plain, columns)):

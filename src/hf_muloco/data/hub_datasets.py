@@ -20,7 +20,7 @@ from fsspec.utils import glob_translate
 from huggingface_hub import HfApi, metadata_load, snapshot_download
 
 from hf_muloco.data.csv_files import SpreadsheetShard
-from hf_muloco.data.documents import NO_COLUMN, DataError, hub_error
+from hf_muloco.data.documents import DataError, MissingColumnError, hub_error
 from hf_muloco.data.locations import format_of, hub_files, make_shards, with_sizes
 from hf_muloco.data.shards import Item, ReadOptions, RowShard, Shard
 from hf_muloco.data.text_files import JsonArrayShard
@@ -359,7 +359,7 @@ def _lacks_text(shard: Shard) -> bool:
             None,
         )
     except DataError as error:
-        return NO_COLUMN in str(error)
+        return isinstance(error, MissingColumnError)
     return False
 
 

@@ -19,6 +19,8 @@ from hf_muloco.data.documents import (
     BadDocument,
     DataError,
     Document,
+    MissingColumn,
+    MissingColumnError,
     Tokens,
     chat_columns,
     chat_in,
@@ -157,18 +159,22 @@ class Shard(ABC):
     def damaged(self, error: object) -> DataError:
         return DataError(without_secrets(f"{self.location} is damaged or cut short: {' '.join(str(error).split())}"))
 
-    def reject(self, place: str, problem: Exception) -> None:
-        message = f"{without_secrets(self.location)}, {place}: {problem}"
+    def located(self, problem: BadDocument, *place: str) -> DataError:
+        """The error for `problem`, with this file's name and the `place` in it."""
+        kind = MissingColumnError if isinstance(problem, MissingColumn) else DataError
+        return kind(f"{', '.join([without_secrets(self.location), *place])}: {problem}")
+
+    def reject(self, place: str, problem: BadDocument) -> None:
         if not self.options.skip_bad_documents:
-            raise DataError(message) from None
-        logger.warning("Skipped %s", message)
+            raise self.located(problem, place) from None
+        logger.warning("Skipped %s", self.located(problem, place))
 
     def columns(self, present: Iterable[str]) -> list[str]:
         """What to read of a table that has these columns."""
         try:
             return (chat_columns if self.options.chats else columns_to_read)(self.options.text_column, present)
         except BadDocument as problem:
-            raise DataError(f"{without_secrets(self.location)}: {problem}") from None
+            raise self.located(problem) from None
 
     def document(self, row: object, number: int) -> Document:
         """The document of a table's row: its record, or the text itself."""

@@ -168,7 +168,8 @@ class WorkerGradient:
         if any(count not in (0, layout.ranks_per_worker) for count in totals[: len(path)]):
             raise RuntimeError(
                 "The ranks of this worker ran different blocks of the model, and so gathered each other's weights. Set "
-                f"num_replicas={layout.ranks_per_worker} to keep the model whole on every rank."
+                f"num_replicas={layout.ranks_per_worker} to keep the model whole on every rank. If it skips them at "
+                "random, give the module that runs them an attribute `layerdrop` above 0, and it stays sharded."
             )
         uses, sizes = totals[len(path) :][: len(used)], totals[len(path) + len(used) :]
         for parameter, count, size in zip(live.values(), uses, sizes, strict=several):

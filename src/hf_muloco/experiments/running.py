@@ -28,7 +28,7 @@ from hf_muloco.method.schedule import split_fragments
 from hf_muloco.network import redacted
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.checks import run_settings
-from hf_muloco.trainer.open_runs import look_at_store
+from hf_muloco.trainer.open_runs import OpenRunWorker, look_at_store
 from hf_muloco.trainer.recording import estimate_bytes
 from hf_muloco.trainer.store_files import needs_fork
 from hf_muloco.trainer.summary import describe_run, recording_note
@@ -181,7 +181,7 @@ def build_trainer(recipe: Recipe) -> tuple[Job, MuLoCoTrainer]:
         trainer = MuLoCoTrainer(model, args, pad_chats if job.chats else None, stream, validation, tokenizer)
     trainer.pushes_after_training = False
     trainer.reproduction = _reproduction(recipe, 1 if args.run_store else args.world_size)
-    if worker := trainer.muloco.open_run:
+    if isinstance(worker := trainer.muloco.worker, OpenRunWorker):
         shared = {name: recipe[name] for name in (*OF_THE_MODEL, *run_settings(args)) if name in recipe}
         worker.recipe = yaml.safe_load(recipe_text(portable_recipe(shared if args.own_data else recipe)))
         worker.objective = {"assistant_only_loss": job.assistant_only_loss} if job.chats else {}

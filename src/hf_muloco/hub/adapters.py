@@ -124,7 +124,8 @@ def is_adapter(folder: Path) -> bool:
 
 def require_adapter(folder: Path, **flags: object) -> None:
     for flag in (flag for flag, value in flags.items() if value and not is_adapter(folder)):
-        raise ValueError(f"--{flag} applies to an adapter, and this is a whole model.")
+        found = "is a whole model" if (folder / "config.json").is_file() else "holds no model and no open run"
+        raise ValueError(f"--{flag} applies to an adapter, and this {found}.")
 
 
 def load_on_base(folder: Path, base_model: str | None, dtype: torch.dtype) -> Any:

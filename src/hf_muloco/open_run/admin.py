@@ -443,5 +443,6 @@ def _require_replayable(store: Store, now: RunState, target: LogEntry) -> None:
             numbers.remove(entry.round)
     if numbers:
         raise StoreError(
-            f"Round {numbers[0]}, which step {target.step} needs, is damaged or gone. Choose another step."
+            f"Step {target.step} needs {records.log_key(numbers[0])} and its mean, which are damaged or gone. Choose "
+            "another step."
         )

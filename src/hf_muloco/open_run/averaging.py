@@ -193,7 +193,7 @@ class Averaging:
     def _say_taking_over(self, proposal: LogEntry, reducers: list[int | None]) -> None:
         names = ", ".join(delta.name for delta in proposal.deltas if delta.seat in reducers)
         logger.warning(
-            "Round %d: this worker takes over %d late part(s) of the mean from %s.", self.number, len(reducers), names
+            "Step %d: this worker takes over %d late part(s) of the mean from %s.", proposal.step, len(reducers), names
         )
 
     def read_back(self, proposal: LogEntry) -> bool:
@@ -223,7 +223,7 @@ class Averaging:
         for part, key in enumerate(keys):
             self._fetch(key, part)
         if [self._await(key, part) for part, key in enumerate(keys)] != decision.means:
-            raise DamagedError(f"the mean of round {self.number} is not the one in the log")
+            raise DamagedError(f"the mean of step {decision.step} is not the one in the log")
         return Result(decision, self.transfer, handed_in)
 
     def _buffers_of(self, delta: Delta) -> Named:

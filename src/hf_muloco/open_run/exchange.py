@@ -288,7 +288,8 @@ class StoreExchange:
                 # If orders have come between, the verdict was about another round.
                 verdict = verdict if self.next_round == watched else Verdict.GO_ON
                 if verdict == Verdict.MISSED and not self._follow_orders():
-                    self.reporter.say("Round %d was decided without this worker, which catches up.", self.next_round)
+                    missed = self.follower.timetable.step(self.next_round)
+                    self.reporter.say("Step %d was taken without this worker, which catches up.", missed)
                     self._start_over()
                 self._send_if_due(is_cut_short=verdict == Verdict.SEND)
             self._close_if_due()

@@ -7,7 +7,7 @@ from hf_muloco.errors import StoreError
 from hf_muloco.open_run import log
 from hf_muloco.open_run.exchange import StoreExchange
 from hf_muloco.open_run.heartbeat import AWAY_TIMEOUTS
-from hf_muloco.open_run.member import Inbox, Member
+from hf_muloco.open_run.member import Member, read_inbox
 from hf_muloco.open_run.round import WARNING_SECONDS
 from hf_muloco.protocol import evaluations, records
 from hf_muloco.protocol.evaluations import Criterion, Evaluation, Ranking
@@ -113,4 +113,4 @@ class Ranker:
         counted = {each for each in holders if last.counts(*each)}
         if not counted or self._member.is_decided(last.round + 1):
             return set()
-        return counted - {(each.seat, each.term) for each in Inbox(self._member.store, last.round + 1).headers}
+        return counted - {(each.seat, each.term) for each in read_inbox(self._member.store, last.round + 1).headers}

@@ -13,7 +13,7 @@ from hf_muloco.open_run import log
 from hf_muloco.open_run.definition import read_run
 from hf_muloco.open_run.follower import Follower
 from hf_muloco.open_run.heartbeat import FullError
-from hf_muloco.open_run.member import Inbox, Member
+from hf_muloco.open_run.member import Member, read_delta, read_inbox
 from hf_muloco.open_run.round import WARNING_SECONDS
 from hf_muloco.protocol import outliers, records
 from hf_muloco.protocol.messages import command, describe_pause, describe_value
@@ -129,12 +129,12 @@ class Seating:
 
         def look() -> bool:
             store, seat, rules = self.member.store, self.member.seat, self.member.rules
-            inbox = Inbox(store, number)
+            inbox = read_inbox(store, number)
             if inbox.attempt is not None:
                 return True
             handed = inbox.by_seat(seat.view())
             # Before it restarted, this worker may have handed in from a seat that is now another's.
-            senders = (header.read(store, "").name for header in handed.values())
+            senders = (read_delta(store, header, "").name for header in handed.values())
             return (seat.held is not None and seat.held[0] in handed) or (rules.own_data and rules.name in senders)
 
         return self.first.ask(look)
@@ -271,7 +271,7 @@ class Reporter:
                 )
             )
         if not counted and own is None and decision.step < self.follower.timetable.max_steps and not decision.ends_run:
-            self.say("Round %d was decided without this worker's delta, which came too late.", decision.round)
+            self.say("Step %d was taken without this worker's delta, which came too late.", decision.step)
         return is_bad
 
     def _name_faulty(self, decision: LogEntry) -> None:

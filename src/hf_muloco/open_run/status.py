@@ -11,7 +11,7 @@ from hf_muloco.errors import DamagedError, StoreError
 from hf_muloco.open_run import joining, log, snapshots
 from hf_muloco.open_run.definition import MIXTURE_KEY, require_run
 from hf_muloco.open_run.heartbeat import AWAY_TIMEOUTS, Seats
-from hf_muloco.open_run.member import Inbox
+from hf_muloco.open_run.member import read_inbox
 from hf_muloco.open_run.transfer import Wire
 from hf_muloco.protocol import outliers, records, retention
 from hf_muloco.protocol.liveness import Holder
@@ -159,7 +159,7 @@ class Status:
         ]
         if (able := sum(each.can_upload for each in now.present)) < now.min_workers:
             return [f"Too few workers: {able} can hand in, and min_workers is {now.min_workers}.", *causes]
-        handed = Inbox(self.store, now.last.round + 1).by_seat({each.seat: each for each in now.holders})
+        handed = read_inbox(self.store, now.last.round + 1).by_seat({each.seat: each for each in now.holders})
         awaited = [each for each in now.present if each.seat not in handed]
         timeout = max(each.claim.timeout for each in now.present)
         # The workers may have come back only now, after a long time without a round.

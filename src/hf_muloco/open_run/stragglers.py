@@ -8,7 +8,7 @@ import threading
 from dataclasses import dataclass, field, replace
 
 from hf_muloco.errors import ClosedError
-from hf_muloco.open_run.member import LONGEST_POLL, POLL_SHARE, SHORTEST_POLL, Inbox, Member
+from hf_muloco.open_run.member import LONGEST_POLL, POLL_SHARE, SHORTEST_POLL, Member, read_delta, read_inbox
 from hf_muloco.protocol.liveness import Holder, least_share, required_step_fraction
 from hf_muloco.protocol.records import Delta, LogEntry
 
@@ -182,7 +182,7 @@ class StragglerMonitor:
 
     def _look(self, seen: Sighting, thoroughly: bool) -> None:
         member = self.member
-        inbox = Inbox(member.store, seen.number)
+        inbox = read_inbox(member.store, seen.number)
         seen.missed = inbox.attempt is not None
         if thoroughly and not seen.missed:
             # After a long sleep the inbox is pruned, and looks like that of a round that has just begun.
@@ -198,7 +198,7 @@ class StragglerMonitor:
         given = (self._holders | own, finished, member.rules.straggler_patience, member.rules.batch)
         for header in (each for each in inbox.headers if not each.whole and each.seat not in seen.cut_short):
             if required_step_fraction(*given, seen.cut_short) and isinstance(
-                delta := header.read(member.store, ""), Delta
+                delta := read_delta(member.store, header, ""), Delta
             ):
                 seen.cut_short[header.seat] = delta.steps / max(1, self.member.timetable.steps_in(seen.number))
         seen.owed = required_step_fraction(*given, seen.cut_short)

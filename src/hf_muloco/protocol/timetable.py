@@ -54,6 +54,21 @@ class Timetable:
     def is_last(self, decision: LogEntry) -> bool:
         return decision.round == self.last or decision.ends_run
 
+    def fits(self, decision: LogEntry, number: int) -> bool:
+        """Whether an entry that was read can be the one of this `number`."""
+        if decision.order:
+            return (decision.round, decision.point, decision.deltas) == (number, decision.standing.origin, [])
+        timetable = self.under(decision.standing)
+        if decision.ends_run:
+            return (decision.round, decision.step, decision.deltas) == (number, timetable.step(number - 1), [])
+        weighted = all(delta.claim > 0 and delta.norm is not None for delta in decision.deltas)
+        found = (decision.round, decision.step, decision.fragment)
+        return (
+            weighted
+            and number <= timetable.last
+            and found == (number, timetable.step(number), timetable.fragment(number))
+        )
+
     def step(self, number: int) -> int:
         if number == self.origin.round:
             return self.origin.step

@@ -32,15 +32,6 @@ class NextToStock(ABCMeta):
         return order
 
 
-class CheckedWhenMade(NextToStock):
-    """Has a trainer's parts check it after its last constructor, since a subclass's goes on after ours has ended."""
-
-    def __call__(cls, *positional: object, **keywords: object) -> Any:
-        trainer = super().__call__(*positional, **keywords)
-        trainer.muloco.check_trainer()
-        return trainer
-
-
 class MergedFields(NextToStock):
     """Gives a class with several dataclass bases each field as the nearest class that declares it has it.
 
@@ -99,12 +90,7 @@ def our_class(trainer: object) -> Any:
     return [cls for cls in type(trainer).__mro__ if isinstance(cls, NextToStock)][-1]
 
 
-def overriding(trainer: object, name: str) -> list[Any]:
-    """The versions of this method of ours that the trainer's other classes have."""
-    classes = type(trainer).__mro__
-    return [vars(cls)[name] for cls in classes[: classes.index(our_class(trainer))] if name in vars(cls)]
-
-
 def overrides(trainer: object, *names: str) -> bool:
     """Whether the trainer's class has its own version of one of these methods of ours."""
-    return any(overriding(trainer, name) for name in names)
+    classes = type(trainer).__mro__
+    return any(name in vars(cls) for cls in classes[: classes.index(our_class(trainer))] for name in names)

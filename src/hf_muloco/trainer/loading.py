@@ -1,9 +1,9 @@
 """The training data loader that a trainer's arguments describe, or that it builds itself, and its epochs."""
 
 import functools
-import inspect
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -22,10 +22,8 @@ from hf_muloco.distributed.mesh import Layout
 from hf_muloco.open_run.joining import Length
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.checks import refuse
-from hf_muloco.trainer.inheritance import our_class, overrides, overriding
+from hf_muloco.trainer.inheritance import our_class
 from hf_muloco.trainer.upstream import overridden
-
-# The training data loader that a trainer's arguments describe.
 
 LOADER_SETTINGS = ("num_workers", "pin_memory", "persistent_workers", "multiprocessing_context", "prefetch_factor")
 
@@ -71,42 +69,61 @@ def make_loader(
 METHOD = "get_train_dataloader"
 
 
-def has_own_loader(trainer: Trainer) -> bool:
-    """False if every override of the method passes the call on to ours."""
-    codes = (getattr(inspect.unwrap(method), "__code__", None) for method in overriding(trainer, METHOD))
-    return any(code and METHOD not in code.co_names for code in codes)
+class PassedOn(Exception):
+    """Ends a trial call of a subclass's method when it reaches ours."""
 
 
-def adopt_own_loader(trainer: Trainer) -> None:
-    """Put our methods before that trainer's, on this one object."""
-    own_loader, own_best, parts = trainer.get_train_dataloader, trainer._load_best_model, trainer.muloco
+class OwnLoader:
+    """Stands before a subclass's `get_train_dataloader`, on one trainer, and deals its data to the workers."""
 
-    def get_train_dataloader() -> TrainLoader:
-        build = _builder(trainer, own_loader, parts.layout, parts.seeds.training)
+    def __init__(self, trainer: Trainer) -> None:
+        self.trainer = trainer
+        #: Set during the call that finds out whether the subclass only passes it on.
+        self.is_on_trial = False
+        self._own_loader, self._own_best = trainer.get_train_dataloader, trainer._load_best_model
+        self._own_resume = trainer._load_from_checkpoint
+        trainer.get_train_dataloader = self._get_train_dataloader
+        trainer._load_from_checkpoint = self._load_from_checkpoint
+        trainer._load_best_model = self._load_best_model
+
+    @functools.cached_property
+    def is_used(self) -> bool:
+        """False if the subclass gets its loader from ours. Ask only when all of the trainer's constructors have run."""
+        with suppress(PassedOn), overridden(self, is_on_trial=True):
+            self._build(self.trainer.train_dataset)
+            return True
+        return False
+
+    def _get_train_dataloader(self) -> TrainLoader:
+        trainer, parts = self.trainer, self.trainer.muloco
+        if not self.is_used:
+            return self._own_loader()
         data = (trainer.train_dataset, trainer.data_collator, lambda: None)
-        return make_loader(*data, trainer.args, parts.layout, parts.seeds.data, build)
+        return make_loader(*data, trainer.args, parts.layout, parts.seeds.data, self._build_checked)
 
-    def load_best_model() -> None:
-        own_best()
-        our_class(trainer)._load_best_model(trainer)
+    def _load_from_checkpoint(self, *positional: object, **keywords: object) -> None:
+        # The run reads its own checkpoints. Such a trainer would load them again, without the workers' state.
+        if not self.is_used:
+            self._own_resume(*positional, **keywords)
 
-    trainer.get_train_dataloader = get_train_dataloader
-    # The run reads its own checkpoints. That trainer would load them again, without the workers' state.
-    trainer._load_from_checkpoint = lambda *_, **__: None
-    if overrides(trainer, "_load_best_model"):
-        trainer._load_best_model = load_best_model
+    def _load_best_model(self) -> None:
+        self._own_best()
+        if self.is_used:
+            our_class(self.trainer)._load_best_model(self.trainer)
 
+    def _build_checked(self, dataset: Dataset) -> DataLoader[Any]:
+        loader, whole = self._build(dataset), self.trainer.train_dataset
+        _check_loader(loader, None if dataset is whole else whole, dataset, self.trainer.muloco.layout)
+        return loader
 
-def _builder(trainer: Trainer, own: Callable[[], DataLoader[Any]], layout: Layout, seed: int) -> BuildLoader:
-    """Calls the trainer's `own` method as if one worker were the whole launch, and had only the given data."""
-
-    def build(dataset: Dataset) -> DataLoader[Any]:
-        accelerator, args = trainer.accelerator, trainer.args
+    def _build(self, dataset: Dataset) -> DataLoader[Any]:
+        """Call the subclass's method as if one worker were the whole launch, and had only `dataset`."""
+        trainer, accelerator, args = self.trainer, self.trainer.accelerator, self.trainer.args
+        layout, seed = trainer.muloco.layout, trainer.muloco.seeds.training
         settings = {"seed": seed}
         if size := getattr(args, "generation_batch_size", None):
             # TRL has worked this out for all ranks of the launch.
             settings["generation_batch_size"] = size // layout.num_workers
-        is_part = dataset is not trainer.train_dataset
         with (
             overridden(trainer, train_dataset=dataset),
             overridden(args, **settings),
@@ -120,11 +137,7 @@ def _builder(trainer: Trainer, own: Callable[[], DataLoader[Any]], layout: Layou
         ):
             # Accelerate seeds a shuffle with whatever PyTorch was last seeded with.
             torch.default_generator.manual_seed(seed)
-            loader = own()
-        _check_loader(loader, trainer.train_dataset if is_part else None, dataset, layout)
-        return loader
-
-    return build
+            return self._own_loader()
 
 
 def _prepare(
@@ -149,7 +162,7 @@ def _check_loader(loader: object, whole: Dataset | None, part: Dataset, layout: 
 
 
 def refuse_what_cannot_work(trainer: Trainer, layout: Layout) -> None:
-    """Once the trainer is whole. The names that this reads are TRL's and sentence-transformers'."""
+    """For a trainer with its own loader. The names that this reads are TRL's and sentence-transformers'."""
     args, kind = trainer.args, type(trainer).__name__
     if len(layout.hosted_workers) > 1:
         refuse(

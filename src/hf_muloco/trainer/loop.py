@@ -20,11 +20,11 @@ from hf_muloco.method.exchange import Signal, Work
 from hf_muloco.modeling.loss import IGNORE_INDEX
 from hf_muloco.trainer import upstream
 from hf_muloco.trainer.coordination import Coordinator
-from hf_muloco.trainer.open_runs import OrderFollower
 from hf_muloco.trainer.preflight import ModelGuard, spread_changed_weights, weight_digests
 from hf_muloco.trainer.recording import Recorder
 from hf_muloco.trainer.run import Run, count_tokens
 from hf_muloco.trainer.state import move_schedule
+from hf_muloco.trainer.worker import Worker
 
 logger = logging.getLogger(__name__)
 
@@ -61,8 +61,7 @@ class TrainingLoop:
     epochs: Epochs
     coordinator: Coordinator
     recorder: Recorder | None
-    #: Only in an open run.
-    orders: OrderFollower | None
+    worker: Worker
     seed: int
     #: The inner steps over which the learning rate rises, for a worker that joins with no optimizer state.
     warm_up: int
@@ -294,7 +293,7 @@ class TrainingLoop:
     def _follow_run(self) -> None:
         """Follow an open run's orders, and its step, which can jump. The steps that are skipped count in no mean."""
         trainer, state = self.trainer, self.trainer.state
-        if self.orders and (warm_up := self.orders.follow()) is not None:
+        if (warm_up := self.worker.follow_orders()) is not None:
             self.warm_up, self._warm_steps = warm_up, 0
         trainer.control.should_training_stop |= self.run.has_ended
         if self.run.step != state.global_step:

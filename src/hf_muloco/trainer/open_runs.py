@@ -4,6 +4,7 @@ import contextlib
 import copy
 import functools
 import logging
+import signal
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,10 +12,11 @@ from typing import Any, cast
 
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
-from transformers import Trainer, TrainerState
+from transformers import Trainer
 
 from hf_muloco.checkpoint import CheckpointError
-from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer, Wanted
+from hf_muloco.checkpoint.checkpointer import Checkpoint
+from hf_muloco.checkpoint.store import AbandonedError
 from hf_muloco.data import DataError, TokenStream
 from hf_muloco.data.dealing import LoaderDealer, digest_of_validation
 from hf_muloco.data.loader import OwnDataLoader, Reading, TrainLoader
@@ -22,43 +24,41 @@ from hf_muloco.data.readers import State
 from hf_muloco.data.tokenizer import vocabulary_digest
 from hf_muloco.diloco import DiLoCo
 from hf_muloco.distributed.control import ControlGroup
-from hf_muloco.distributed.mesh import Layout
 from hf_muloco.errors import StoreError
 from hf_muloco.evaluation.evaluator import Evaluator
-from hf_muloco.evaluation.history import all_sites_key
 from hf_muloco.hub.publisher import Publisher
 from hf_muloco.method import compatibility
+from hf_muloco.method.exchange import Signal
 from hf_muloco.open_run import joining, log
 from hf_muloco.open_run.admin import plan_of
 from hf_muloco.open_run.definition import FIRST_EXAMPLES, STREAM, read_run, require_same
 from hf_muloco.open_run.exchange import StoreExchange
 from hf_muloco.open_run.joining import Length, LoopOptions, Membership, as_begun
-from hf_muloco.open_run.ranks import Interrupted
-from hf_muloco.open_run.seat import LEAVING_SECONDS
-from hf_muloco.protocol import evaluations, timetable
-from hf_muloco.protocol.evaluations import Evaluation
+from hf_muloco.protocol import timetable
 from hf_muloco.protocol.messages import describe_amendments
 from hf_muloco.protocol.records import Amendment, Definition, OrdersInForce, Point, Rewind
 from hf_muloco.store.client import Store, open_store
-from hf_muloco.store.threads import Task
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.checks import run_settings
 from hf_muloco.trainer.inheritance import overrides
-from hf_muloco.trainer.starting import Opening, Seeds
+from hf_muloco.trainer.run import Run
+from hf_muloco.trainer.saving import Saver
+from hf_muloco.trainer.starting import Seeds
 from hf_muloco.trainer.state import restore_schedule
 from hf_muloco.trainer.store_files import (
     DERIVED_COLUMN,
     continues_data,
     describe_objective,
     fork_if_named,
+    require_rebuildable,
     write_model_files,
 )
 from hf_muloco.trainer.upstream import overridden
+from hf_muloco.trainer.validation import OpenSiteValidation, StoredEvaluations, Validation, WriterValidation
+from hf_muloco.trainer.worker import FixedRunWorker, Opening, TrainCall, Worker
 
 logger = logging.getLogger(__name__)
 
-
-# What a trainer adds to a worker of an open run: its data and arguments, its own checkpoints, and evaluations.
 
 # Inner steps over which the learning rate rises for a worker that joins with no optimizer state.
 WARM_UP_STEPS = 10
@@ -119,7 +119,7 @@ class SeatReader:
 
 
 class OpenRunWorker:
-    """Every rank calls every method together."""
+    """A `Worker` that takes a seat in a store, and follows the orders there."""
 
     def __init__(self, args: MuLoCoTrainingArguments, control_group: ControlGroup) -> None:
         """Settles the worker's name, and gives it an `output_dir` of its own."""
@@ -136,34 +136,37 @@ class OpenRunWorker:
         self.objective: dict[str, object] = {}
         #: During a call to `train`.
         self.membership: Membership | None = None
-        #: After one: whether this worker wrote the final snapshot, and the step of its weights.
+        self._orders: OrderFollower | None = None
+        self._evaluations: StoredEvaluations | None = None
         self.was_writer = False
         self.last_step: int | None = None
-        self._records: list[Task[bool]] = []
         self._amendments: list[Amendment] = []
         self._saved_reading: Reading = {}
         self._validation_digest = ""
 
-    def look(self, args: MuLoCoTrainingArguments, wanted: Wanted, until_done: contextlib.ExitStack) -> Membership:
-        """Before the model is placed: open the store, and refuse a run that the arguments do not fit.
-
-        If a checkpoint is `wanted` by name, an empty store becomes a fork of it.
-        """
+    def find_start(self, call: TrainCall) -> None:
+        """The store has the weights, so no checkpoint is resumed. One that is named makes an empty store its fork."""
+        self._call, args = call, call.trainer.args
+        call.cleanup.callback(self.close)
         self.membership = membership = Membership(args.run_store, self.name, self.control_group, args.own_data)
         with self.control_group.raise_on_all_ranks():
-            fit_arguments(membership.store, membership.run, membership.last.standing, args, until_done)
+            fit_arguments(membership.store, membership.run, membership.last.standing, args, call.cleanup)
             manifest = joining.newest_manifest(Path(args.output_dir))
             if manifest and manifest.run.get("open_run", {}).get("id", "") != (membership.run or {}).get("id"):
                 raise StoreError(f"{args.output_dir} holds checkpoints of another run. Choose another output_dir.")
-        if fork_if_named(wanted, membership):
+        if fork_if_named(call.wanted, membership):
             membership.look()
         self._saved_reading = self.control_group.broadcast(manifest.run["reading"] if manifest else {})
-        return membership
+        call.launch.membership = membership
+        call.cleanup.enter_context(call.launch.faults.catching(signal.SIGTERM, signal.SIGINT))
 
-    def prepare(self, trainer: Trainer, loader: TrainLoader, seeds: Seeds) -> None:
-        """Tell the membership what the trainer adds."""
+    def prepare(self, loader: TrainLoader) -> None:
+        """Tell the membership what the trainer adds to the run's definition."""
         assert self.membership is not None
-        args = trainer.args
+        trainer, args, seeds = self._call.trainer, self._call.trainer.args, self._call.seeds
+        with self.control_group.raise_on_all_ranks():
+            if self.control_group.is_first:
+                require_rebuildable(trainer.model, from_store=True)
         self._seat = SeatReader(loader, args.num_workers)
         if isinstance(loader, OwnDataLoader):
             loader.settle_order(self.control_group, self._saved_reading)
@@ -199,16 +202,18 @@ class OpenRunWorker:
         batch = trainer.get_total_train_batch_size(args)
         self.membership.options = LoopOptions(describe, self._seat, duties, batch, Path(args.output_dir))
 
-    def settle_length(
-        self, trainer: Trainer, layout: Layout, steps_per_epoch: int, is_stopped: Callable[[], bool]
-    ) -> Length:
-        """For a run that is given in epochs. Only a worker that fits the run has a say in its length."""
+    def settle_length(self, steps_per_epoch: int) -> Length:
+        """Only a worker that fits the run has a say in its length."""
         assert self.membership is not None
+        trainer, launch = self._call.trainer, self._call.launch
+        trainer.muloco.place_model()
         config = trainer.args.diloco_config()
         extensions = compatibility.describe_extensions(trainer.create_optimizer(), None)
         extensions[compatibility.COMPRESSOR] = compatibility.describe_compressor(config.outer_settings().compressor)
-        self.membership.enter(trainer.model, layout, config, extensions)
-        return self.membership.settle_length(config, steps_per_epoch, trainer.args.num_train_epochs, is_stopped)
+        self.membership.enter(trainer.model, launch.topology.layout, config, extensions)
+        return self.membership.settle_length(
+            config, steps_per_epoch, trainer.args.num_train_epochs, lambda: Signal.TERMINATED in launch.faults.raised
+        )
 
     def _describe_data(self, trainer: Trainer, seeds: Seeds, theirs: Definition) -> Definition:
         """Of a worker's own data, nothing: only the tokenizer must be the run's."""
@@ -240,12 +245,10 @@ class OpenRunWorker:
             "by_files": loader.dealer.reads_by_files(),
         }
 
-    def open(self, trainer: Trainer, diloco: DiLoCo, checkpointer: Checkpointer) -> Opening:
+    def open(self, run: Run, loader: TrainLoader) -> Opening:
         """Once the worker has its seat: load the inner state from its own checkpoint, and open the seat's data."""
-        assert self.membership is not None
-        args = trainer.args
-        store = self.membership.store
-        loader = self._seat.loader
+        assert self.membership is not None and run.diloco is not None
+        trainer, args, diloco, store = self._call.trainer, self._call.trainer.args, run.diloco, self.membership.store
         with self.control_group.raise_on_all_ranks():
             if store:
                 write_model_files(store, trainer, loader.dataset, self.recipe)
@@ -259,15 +262,41 @@ class OpenRunWorker:
         if diloco.is_finished:
             notes.append("the run is finished, and the model has its final weights")
         else:
-            warm_up = self.restore_inner_state(diloco, checkpointer, notes)
+            warm_up = self.restore_inner_state(diloco, notes)
         with self.control_group.raise_on_all_ranks():
             self._seat.open()
-        return Opening({"Data": loader.dealer.notes(loader.reading.get("by_files", False)), "Open run": notes}, warm_up)
+        self._orders = OrderFollower(trainer, diloco, self, self._call.evaluator, self._call.publisher)
+        reading = loader.dealer.notes(loader.reading.get("by_files", False))
+        return Opening({"Data": reading, "Open run": notes}, may_continue=True, warm_up=warm_up)
 
-    def restore_inner_state(self, diloco: DiLoCo, checkpointer: Checkpointer, notes: list[str]) -> int:
+    def make_validation(self, run: Run, ignore_keys: list[str] | None) -> Validation:
+        self._evaluations = StoredEvaluations(self.exchange, self._validation_digest)
+        kind = OpenSiteValidation if self._call.trainer.args.own_data else WriterValidation
+        return kind(self._call.trainer, run, self._call.evaluator, ignore_keys, self._evaluations)
+
+    def follow_orders(self) -> int | None:
+        assert self._orders is not None
+        return self._orders.follow()
+
+    @property
+    def is_paused(self) -> bool:
+        return self.exchange.is_paused and not self.exchange.has_left
+
+    def stop_for_restart(self, saver: Saver, hand_in_work: Callable[[], None]) -> str:
+        """The round's work goes first. The checkpoint only spares a restart its warm-up."""
+        hand_in_work()
+        if self.exchange.follower.is_whole:
+            saver.save_and_notify()
+        return f"Left the run at step {saver.trainer.state.global_step}. Start this worker again to rejoin it."
+
+    def finish(self) -> None:
+        assert self._evaluations is not None
+        self._evaluations.add_to_history(self._call.trainer.state)
+
+    def restore_inner_state(self, diloco: DiLoCo, notes: list[str]) -> int:
         """From the worker's newest checkpoint that is not abandoned. Returns the steps of warm-up that it needs."""
-        if found := self.abandon_checkpoints(checkpointer, notes):
-            with self.control_group.raise_on_all_ranks(), checkpointer.reading(found) as state:
+        if found := self.abandon_checkpoints(notes):
+            with self.control_group.raise_on_all_ranks(), self._call.checkpointer.reading(found) as state:
                 diloco.load_outer_state(state)
             notes.append(f"the inner optimizer goes on from {found.folder}")
         elif diloco.global_step:
@@ -275,15 +304,17 @@ class OpenRunWorker:
             return min(WARM_UP_STEPS, diloco.config.sync_interval)
         return 0
 
-    def abandon_checkpoints(self, checkpointer: Checkpointer, notes: list[str]) -> Checkpoint | None:
+    def abandon_checkpoints(self, notes: list[str]) -> Checkpoint | None:
         """Mark those from a stretch that a rewind has abandoned. Returns the newest of the others."""
         assert self.membership is not None and self.membership.run is not None
+        checkpointer = self._call.checkpointer
         checkpointer.last = None
         while True:
             try:
                 found = checkpointer.find("auto")
             except CheckpointError as error:
-                notes.append(f"no checkpoint can be used: {error}".partition(". Name the one")[0])
+                cause = "a rewind has abandoned them all" if isinstance(error, AbandonedError) else error
+                notes.append(f"no checkpoint can be used: {cause}")
                 return None
             if not found or found.manifest.run.get("open_run", {}).get("id") != self.membership.run["id"]:
                 return None
@@ -298,62 +329,25 @@ class OpenRunWorker:
         return self.membership.exchange
 
     def amendments(self) -> list[Amendment]:
-        """Those in force, or after `train` those that were at its end."""
         if self.membership and self.membership.exchange:
             self._amendments = self.exchange.follower.last.standing.amendments
         return self._amendments
 
-    def evaluation(self, metrics: dict[str, float], examples: dict[str, int] | None = None) -> Evaluation:
-        """This worker's, of the global weights as they are."""
-        last = self.exchange.follower.last
-        return Evaluation(last.round, last.step, self.name, metrics, examples or {}, self._validation_digest)
-
-    def record(self, evaluation: Evaluation) -> None:
-        """Keep it in the store, without waiting."""
-        exchange, number = self.exchange, evaluation.round
-        if store := exchange.follower.store:
-            of_site = evaluations.site_key(number, exchange.seat, exchange.term)
-            key = of_site if exchange.rules.own_data else evaluations.writer_key(number)
-            self._records = [task for task in self._records if not task.done]
-            self._records.append(store.threads.spawn(lambda: log.write(store, key, evaluation)))
-
-    def add_evaluations(self, state: TrainerState) -> None:
-        """Those in the store that this worker lacks, so that its curves and its card show the whole run."""
-        first, store = self.exchange.follower.first, self.exchange.follower.store
-        log_history = state.log_history
-        first.deadline = first.threads.now() + 4 * LEAVING_SECONDS
-        with contextlib.suppress(Interrupted):
-            for entry in first.ask(lambda: store and self._stored_entries(store)):
-                logged = (each for each in log_history if each["step"] == entry["step"])
-                if not any(name.startswith("eval_") and name in entry for each in logged for name in each):
-                    log_history.append(entry)
-            log_history.sort(key=lambda entry: entry["step"])
-
-    def _stored_entries(self, store: Store) -> list[dict[str, Any]]:
-        """As `Trainer` logs them. No other validation data's metric has the name of one of this worker's own."""
-        for task in self._records:
-            task.wait(LEAVING_SECONDS)
-        found = log.on_data(
-            log.read_evaluations(store, 0, self.exchange.follower.last.standing), self._validation_digest
-        )
-        if not self.exchange.rules.own_data:
-            return [each.metrics | {"step": each.step} for each in found]
-        own = [site.metrics | {"step": site.step} for each in found for site in each.sites if site.name == self.name]
-        means = ({all_sites_key(name): v for name, v in each.metrics.items()} | {"step": each.step} for each in found)
-        return [*own, *means]
-
     def close(self) -> None:
         """Free the seat if that is still to do, and end all that goes on in the background. A rank may be alone."""
-        for task in self._records:
-            task.wait(LEAVING_SECONDS)
+        if self._evaluations:
+            self._evaluations.wait()
         if self.membership and (exchange := self.membership.exchange):
             self.amendments()
             self.was_writer = exchange.has_left and exchange.is_writer
             self.last_step = exchange.weights_step
         if self.membership:
             self.membership.close()
-        self.membership = None
-        self._records = []
+        self.membership = self._orders = self._evaluations = self._call.launch.membership = None
+
+
+def make_worker(args: MuLoCoTrainingArguments, control_group: ControlGroup) -> Worker:
+    return OpenRunWorker(args, control_group) if args.run_store else FixedRunWorker()
 
 
 def _require_a_batch(loader: TrainLoader) -> None:
@@ -373,7 +367,6 @@ class OrderFollower:
     trainer: Trainer
     diloco: DiLoCo
     worker: OpenRunWorker
-    checkpointer: Checkpointer
     evaluator: Evaluator
     publisher: Publisher
     #: What has been followed so far.
@@ -455,10 +448,10 @@ class OrderFollower:
             state.best_metric = state.best_global_step = state.best_model_checkpoint = None
         self.evaluator.note_evaluation((self.worker.exchange.weights_step, False))
         if not self.worker.exchange.take_abandoned():
-            self.worker.abandon_checkpoints(self.checkpointer, [])
+            self.worker.abandon_checkpoints([])
             return None
         notes: list[str] = []
-        warm_up = self.worker.restore_inner_state(self.diloco, self.checkpointer, notes)
+        warm_up = self.worker.restore_inner_state(self.diloco, notes)
         if self.trainer.is_world_process_zero():
             logger.warning("After the rewind to step %d, %s.", step, "; ".join(notes) or "training begins again")
         return warm_up

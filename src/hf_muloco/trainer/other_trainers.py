@@ -6,7 +6,7 @@ from typing import Any
 from transformers import Seq2SeqTrainer, Seq2SeqTrainingArguments, Trainer, TrainingArguments
 
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
-from hf_muloco.trainer.inheritance import CheckedWhenMade, MergedFields
+from hf_muloco.trainer.inheritance import MergedFields, NextToStock
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 
 
@@ -85,5 +85,5 @@ def _pickle_class(cls: type) -> Any:
     return (with_muloco, (vars(cls)["_made_from"],)) if "_made_from" in vars(cls) else cls.__qualname__
 
 
-copyreg.pickle(CheckedWhenMade, _pickle_class)
+copyreg.pickle(NextToStock, _pickle_class)
 copyreg.pickle(MergedFields, _pickle_class)

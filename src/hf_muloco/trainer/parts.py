@@ -1,7 +1,5 @@
 """The parts that a `MuLoCoTrainer` holds, and their lives: from its construction through each call to `train`."""
 
-import operator
-import signal
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -22,38 +20,27 @@ from hf_muloco.distributed.tensors import reshard
 from hf_muloco.evaluation.evaluator import Evaluator, TokenMean
 from hf_muloco.hub.publisher import Publisher
 from hf_muloco.method.compatibility import OUTER, require_same_model
-from hf_muloco.method.exchange import FaultMonitor, Signal
+from hf_muloco.method.exchange import FaultMonitor
 from hf_muloco.modeling import MuLoCoGemmaForCausalLM
 from hf_muloco.modeling.documents import keep_documents_apart
 from hf_muloco.modeling.fusing import FusedHead
-from hf_muloco.open_run.joining import Length
 from hf_muloco.open_run.ranks import Interrupted
 from hf_muloco.trainer import loading, preflight, starting, upstream
 from hf_muloco.trainer.arguments import is_pretrained
 from hf_muloco.trainer.checks import OWN_BATCHES, refuse, shared_settings
-from hf_muloco.trainer.coordination import Coordinator, make_validation
+from hf_muloco.trainer.coordination import Coordinator
 from hf_muloco.trainer.inheritance import overrides
 from hf_muloco.trainer.loop import Epochs, TrainingLoop
 from hf_muloco.trainer.model_card import Progress, write_card
-from hf_muloco.trainer.open_runs import OpenRunWorker, OrderFollower
+from hf_muloco.trainer.open_runs import make_worker
 from hf_muloco.trainer.placement import Placement, fit_layout, is_spread
 from hf_muloco.trainer.preflight import refusing_reallocation
 from hf_muloco.trainer.recording import Recorder, estimate_bytes
 from hf_muloco.trainer.run import Run
 from hf_muloco.trainer.saving import Saver
-from hf_muloco.trainer.store_files import require_rebuildable
 from hf_muloco.trainer.summary import recording_note
 from hf_muloco.trainer.upstream import overridden
-
-
-class Part:
-    """Shows one of the `Parts` on the trainer. A subclass may use the name for itself, and nothing breaks."""
-
-    def __init__(self, path: str) -> None:
-        self.read = operator.attrgetter(f"muloco.{path}")
-
-    def __get__(self, trainer: Trainer | None, owner: type) -> Any:
-        return self if trainer is None else self.read(trainer)
+from hf_muloco.trainer.worker import TrainCall, Worker
 
 
 class Parts:
@@ -67,7 +54,8 @@ class Parts:
     checkpointer: Checkpointer
     publisher: Publisher
     evaluator: Evaluator
-    open_run: OpenRunWorker | None = None
+    worker: Worker
+    own_loader: loading.OwnLoader | None = None
     #: These are of the current or the interrupted call to `train`.
     run: Run | None = None
     coordinator: Coordinator | None = None
@@ -91,8 +79,7 @@ class Parts:
         self.trainer = trainer
         self.control_group = all_ranks(trainer.args)
         self._settle_arguments(pretrained=False)
-        if trainer.args.run_store:
-            self.open_run = OpenRunWorker(trainer.args, self.control_group)
+        self.worker = make_worker(trainer.args, self.control_group)
         self.publisher = Publisher(trainer.args, trainer.args.layout(), self.control_group)
 
     def complete(self) -> None:
@@ -101,7 +88,9 @@ class Parts:
         require_same_model(model, self.control_group)
         self._settle_arguments(is_pretrained(model))
         self._at_construction = preflight.constructor_settings(args)
-        self.layout = fit_layout(args.layout(), model, args, loading.has_own_loader(self.trainer))
+        has_loader = overrides(self.trainer, loading.METHOD)
+        has_step = overrides(self.trainer, "compute_loss", "training_step")
+        self.layout = fit_layout(args.layout(), model, args, has_loader and has_step)
         self.topology = Topology(self.layout, args.device, timedelta(seconds=args.ddp_timeout), args.sync_delay > 0)
         self.placement = Placement(args, self.topology, self.control_group)
         self.checkpointer = Checkpointer(args.output_dir, self.layout, self.control_group)
@@ -109,14 +98,7 @@ class Parts:
         self.trainer.accelerator.topology = self.topology
         if self.topology.mesh is None and not next(model.parameters()).is_meta and not is_spread(model):
             model.to(args.device)
-        if loading.has_own_loader(self.trainer):
-            loading.adopt_own_loader(self.trainer)
-
-    def check_trainer(self) -> None:
-        """After the constructors of all its classes."""
-        if loading.has_own_loader(self.trainer):
-            with self.control_group.raise_on_all_ranks():
-                loading.refuse_what_cannot_work(self.trainer, self.layout)
+        self.own_loader = loading.OwnLoader(self.trainer) if has_loader else None
 
     @property
     def metrics(self) -> dict[str, float]:
@@ -137,22 +119,17 @@ class Parts:
         """The step whose weights are evaluated and saved now. Mid-round, it is that of the last outer step."""
         if self.run:
             return self.run.weights_step
-        known = (
-            self.best_weights_step,
-            self.open_run.last_step if self.open_run else None,
-            self.trainer.state.global_step,
-        )
+        known = (self.best_weights_step, self.worker.last_step, self.trainer.state.global_step)
         return next(step for step in known if step is not None)
 
     @property
     def is_writer(self) -> bool:
         """Whether this launch makes the scheduled evaluations and pushes. In an open run, one worker at a time does."""
-        return self.run.is_writer if self.run else self.open_run is None or self.open_run.was_writer
+        return self.run.is_writer if self.run else self.worker.was_writer
 
     def progress(self) -> Progress:
         is_hosted = len(self.layout.hosted_workers) > 1
-        given = self.open_run.amendments() if self.open_run else []
-        amendments = [amendment for amendment in given if amendment.step <= self.weights_step]
+        amendments = [amendment for amendment in self.worker.amendments() if amendment.step <= self.weights_step]
         return Progress(self.saved_step, self.weights_step, self.metrics, is_hosted, self._outer_optimizer, amendments)
 
     def without_logits(self, inputs: Mapping[str, object], unless: bool) -> AbstractContextManager[Any]:
@@ -218,6 +195,8 @@ class Parts:
         self._settle_arguments(is_pretrained(trainer.model))
         with self.control_group.raise_on_all_ranks():
             preflight.check_before_training(args, trainer.model, self._at_construction, self.layout)
+            if self.own_loader and self.own_loader.is_used:
+                loading.refuse_what_cannot_work(trainer, self.layout)
             if args.push_to_hub and self.publisher.repository is None:
                 trainer.init_hf_repo()
         self.publisher.connect(saved_bytes(trainer.model))
@@ -226,30 +205,14 @@ class Parts:
         self.evaluator = Evaluator()
         self.best_step_loaded = self.best_weights_step = None
         self._launch = launch = Launch(self.topology, self.control_group, FaultMonitor(self.layout))
-        self._may_continue = bool(wanted or self.open_run)
         with ExitStack() as self._until_loop_ends:
-            self._start = self._find_start(wanted, launch)
+            parts = (self.seeds, self.checkpointer, self.evaluator, self.publisher)
+            self._start = self.worker.find_start(TrainCall(trainer, launch, *parts, self._until_loop_ends, wanted))
             self._until_loop_ends.callback(self._end_training)
             try:
                 yield self._start
             except Interrupted:
                 raise launch.faults.stop() from None
-
-    def _find_start(self, wanted: Wanted, launch: Launch) -> Checkpoint | None:
-        """Also catches the signals that stop the run in order: SIGTERM, and in an open run Ctrl-C."""
-        args = self.trainer.args
-        if self.open_run:
-            self._until_loop_ends.callback(self.open_run.close)
-            launch.membership = self.open_run.look(args, wanted, self._until_loop_ends)
-            self._until_loop_ends.enter_context(launch.faults.catching(signal.SIGTERM, signal.SIGINT))
-            return None
-        if start := starting.find_start(wanted, args, self.checkpointer, self.publisher):
-            # The run keeps the defaults that it began with, however its model was loaded this time.
-            args.refresh(start.manifest.run["pretrained"], start.manifest.run["settings"])
-            if not self.checkpointer.branching:
-                starting.reschedule(args, start.manifest)
-        self._until_loop_ends.enter_context(launch.faults.catching(signal.SIGTERM))
-        return start
 
     def _check_run(self, loader: object) -> TrainLoader:
         """Before the steps are counted. With `own_data`, this works them out from all workers' epochs."""
@@ -264,26 +227,16 @@ class Parts:
         with self.control_group.raise_on_all_ranks():
             preflight.check_model_for_training(trainer.model, args, trainer.train_dataset, trainer.processing_class)
             preflight.require_validation_examples(args, trainer.eval_dataset)
-            # A checkpoint holds all that its run has trained, and must stay resumable.
-            if self.control_group.is_first and not self._start:
-                require_rebuildable(trainer.model, from_store=bool(self.open_run))
             self._steps_per_pass = loading.steps_per_pass(loader) if args.own_data else None
             is_in_epochs = args.own_data and args.max_steps < 1
             own = loading.require_steps_per_epoch(self._steps_per_pass) if is_in_epochs else 0
         advice = "If each worker has its own data, set own_data=True."
         self.control_group.require_same(loader.fingerprint(), advice)
-        if self.open_run:
-            self.open_run.prepare(trainer, loader, self.seeds)
+        self.worker.prepare(loader)
         if is_in_epochs:
-            self._until_loop_ends.enter_context(overridden(args, **loading.in_steps(args, self._settle_length(own))))
+            in_steps = loading.in_steps(args, self.worker.settle_length(own))
+            self._until_loop_ends.enter_context(overridden(args, **in_steps))
         return loader
-
-    def _settle_length(self, own: int) -> Length:
-        if self.open_run is None:
-            return Length.of(max(self.control_group.gather(own)), self.trainer.args.num_train_epochs)
-        self.place_model()
-        faults = self._launch.faults
-        return self.open_run.settle_length(self.trainer, self.layout, own, lambda: Signal.TERMINATED in faults.raised)
 
     def _prepare_training(self, loader: TrainLoader) -> Epochs:
         """Count the steps, place the model, and give the trainer its state, its optimizer and its scheduler."""
@@ -315,8 +268,7 @@ class Parts:
         del metrics["tokens_per_second"]
         self.best_step_loaded = self.best_weights_step = self.coordinator.validation.load_best()
         self.run.share_buffers()
-        if self.open_run:
-            self.open_run.add_evaluations(self.trainer.state)
+        self.worker.finish()
         self._leave_loop()
         self.end_run()
 
@@ -343,39 +295,28 @@ class Parts:
             self._until_loop_ends.callback(run.diloco.leave_process)
             self._until_loop_ends.enter_context(refusing_reallocation(trainer.model))
             self._outer_optimizer = str(run.diloco.extensions[OUTER]) if run.diloco.outer.optimizer else None
-        if self.open_run and run.diloco:
-            opening = self.open_run.open(trainer, run.diloco, self.checkpointer)
-        else:
-            opening = starting.open_fixed_run(
-                trainer, run, loader, self.seeds, self.evaluator, self.checkpointer, start
-            )
-        notes = {
-            "Sharding": [f"some blocks are gathered for the whole pass, because {self.placement.note}"]
-            * bool(self.placement.note)
-        }
+        opening = self.worker.open(run, loader)
+        notes = {}
+        if self.placement.note:
+            notes["Sharding"] = [f"some blocks are gathered for the whole pass, because {self.placement.note}"]
         if args.own_data:
             opening.notes["Data"].insert(0, loading.describe_passes(self._steps_per_pass, trainer.state.max_steps))
         recorder = None
         with self.control_group.raise_on_all_ranks():
             run.workers.check_optimizer()
             if args.save_pseudogradients_every:
-                recorder = Recorder(run, args, run.step, trainer.state.max_steps, self._may_continue)
+                recorder = Recorder(run, args, run.step, trainer.state.max_steps, opening.may_continue)
                 label, note = recording_note(estimate_bytes(trainer.model, args, run.step, trainer.state.max_steps))
                 notes[label] = [note]
         starting.warn_of_joined_documents(trainer, run, loader)
         run.meter.restart(start.manifest.run["counters"] if start else {})
         self.run = run
-        orders = None
-        if self.open_run and run.diloco:
-            orders = OrderFollower(
-                trainer, run.diloco, self.open_run, self.checkpointer, self.evaluator, self.publisher
-            )
         saver = Saver(
             trainer, run, loader, self.seeds, self.evaluator, self.checkpointer, self.publisher, self._write_card
         )
         vote = RequestVote(self.control_group, args.ddp_timeout)
-        validation = make_validation(trainer, run, self.evaluator, self.open_run, ignore_keys)
-        self.coordinator = Coordinator(trainer, run, self.evaluator, validation, saver, vote, self.open_run)
+        validation = self.worker.make_validation(run, ignore_keys)
+        self.coordinator = Coordinator(trainer, run, self.evaluator, validation, saver, vote, self.worker)
         loop = TrainingLoop(
             trainer,
             run,
@@ -383,7 +324,7 @@ class Parts:
             counted,
             self.coordinator,
             recorder,
-            orders,
+            self.worker,
             seed=self.seeds.training,
             warm_up=opening.warm_up,
             steps_per_pass=self._steps_per_pass,

@@ -162,12 +162,12 @@ def refuse_spread(model: nn.Module) -> None:
         refuse("a model spread by device_map", "leave that out, and launch one process for each device instead")
 
 
-def fit_layout(layout: Layout, model: nn.Module, args: MuLoCoTrainingArguments, has_own_loader: bool) -> Layout:
+def fit_layout(layout: Layout, model: nn.Module, args: MuLoCoTrainingArguments, has_own_step: bool) -> Layout:
     """`layout`, or one in which each rank of a worker is a replica, if the model cannot be sharded."""
     if layout.num_shards == 1:
         return layout
     # Such trainers generate, or call the model's parts, and the ranks would then enter different collectives.
-    own = has_own_loader and "its trainer has a loader and a step of its own"
+    own = has_own_step and "its trainer has a loader and a step of its own"
     if not (reason := own or sharding.obstacle(model, args.mixed_precision == "bf16")):
         return layout
     if layout.rank == 0:

@@ -35,8 +35,9 @@ from hf_muloco.modeling.compiling import repeated_blocks
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.checks import launcher_flag, refuse
 
-# A `forward` that calls one of these may skip layers, and each rank draws for itself.
-RANDOM_DRAWS = {"rand", "randint", "randperm", "random", "uniform", "uniform_", "bernoulli", "choice", "sample"}
+#: The models of these skip layers only by `layerdrop`.
+LIBRARIES = ("transformers.", "torch.", "peft.", "hf_muloco.")
+CONTAINERS = (nn.ModuleList, nn.ModuleDict)
 # Adapters that read every layer's parameters outside that layer's `forward`.
 WHOLE_MODEL_ADAPTERS = ("ADALORA", "XLORA")
 
@@ -129,7 +130,7 @@ def _blocks(model: PreTrainedModel, policy: Callable[[nn.Module], bool]) -> dict
     kinds = [config.peft_type for config in getattr(model, "peft_config", {}).values()]
     reasons: dict[str, str | None] = {}
     for name, module in model.named_modules():
-        if module is model or not policy(module) or isinstance(module, nn.ModuleList | nn.ModuleDict):
+        if module is model or not policy(module) or isinstance(module, CONTAINERS):
             continue
         parts = name.split(".")
         parents = [model.get_submodule(".".join(parts[:depth])) for depth in range(len(parts))]
@@ -139,18 +140,22 @@ def _blocks(model: PreTrainedModel, policy: Callable[[nn.Module], bool]) -> dict
             reasons[name] = "layers share weights"
         elif any(map(_skips_at_random, parents)):
             reasons[name] = "layers are skipped at random"
+        elif _is_run_by_other_code(module, parents):
+            reasons[name] = "code that is not the model's own runs the layers, and may skip some"
         else:
             reasons[name] = "some layers run for some inputs only" if _is_optional(model, module, parents) else None
     return reasons
 
 
 def _skips_at_random(module: nn.Module) -> bool:
-    if (rate := getattr(module, "layerdrop", getattr(getattr(module, "config", None), "layerdrop", None))) is not None:
-        return rate > 0
-    if type(module).__module__.startswith(("transformers.", "torch.", "peft.")) and "forward" not in vars(module):
-        return False
-    code = getattr(inspect.unwrap(module.forward), "__code__", None)
-    return code is not None and not RANDOM_DRAWS.isdisjoint(code.co_names)
+    return (getattr(module, "layerdrop", getattr(getattr(module, "config", None), "layerdrop", None)) or 0) > 0
+
+
+def _is_run_by_other_code(block: nn.Module, parents: list[nn.Module]) -> bool:
+    """Whether a wrapper or a patch calls `block`, which is how stochastic depth is added to a published model."""
+    caller = next(parent for parent in reversed(parents) if parent is parents[0] or not isinstance(parent, CONTAINERS))
+    home = getattr(inspect.unwrap(caller.forward), "__module__", "")
+    return home != type(block).__module__ and not home.startswith(LIBRARIES)
 
 
 def _is_optional(model: PreTrainedModel, block: nn.Module, parents: list[nn.Module]) -> bool:

@@ -6,7 +6,6 @@ import logging
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from tqdm.auto import tqdm
 from transformers import Trainer
 
 from hf_muloco.checkpoint import CheckpointError, Manifest
-from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer, Wanted
+from hf_muloco.checkpoint.checkpointer import Checkpoint, Checkpointer
 from hf_muloco.checkpoint.models import read_global_weights
 from hf_muloco.data import PackedDataset, TokenStream, load_tokenizer
 from hf_muloco.data.corpus import BLOCKS
@@ -26,17 +25,15 @@ from hf_muloco.diloco import DiLoCo, Launch
 from hf_muloco.distributed.gradients import ShardedPass
 from hf_muloco.distributed.tensors import plain_name
 from hf_muloco.evaluation.evaluator import Evaluator
-from hf_muloco.hub.publisher import Publisher
 from hf_muloco.method import compatibility
 from hf_muloco.method.hosted_workers import HostedWorkers
 from hf_muloco.modeling import MuLoCoGemmaForCausalLM
 from hf_muloco.modeling.documents import joining_warning, joins_documents
 from hf_muloco.optim import Muon
-from hf_muloco.paper import BASELINES
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.checks import ADJUSTABLE, FIXED, require_unchanged, shared_settings, warn_of_small_rate
 from hf_muloco.trainer.run import Run, count_tokens
-from hf_muloco.trainer.state import relocate, restore_schedule
+from hf_muloco.trainer.state import restore_schedule
 from hf_muloco.trainer.summary import describe_run
 
 logger = logging.getLogger(__name__)
@@ -94,22 +91,6 @@ class Seeds(NamedTuple):
 def describe_data(loader: TrainLoader, args: MuLoCoTrainingArguments, seeds: Seeds) -> dict[str, object]:
     order = {"data_seed": seeds.data, "train_sampling_strategy": args.train_sampling_strategy}
     return loader.fingerprint() | order
-
-
-def find_start(
-    wanted: Wanted, args: MuLoCoTrainingArguments, checkpointer: Checkpointer, publisher: Publisher
-) -> Checkpoint | None:
-    """The checkpoint to resume, or else the one to branch from, if any."""
-    if (found := publisher.find_checkpoint(wanted, checkpointer)) or not args.branch_from_checkpoint:
-        return found
-    checkpointer.branching = True
-    found = publisher.find_checkpoint(args.branch_from_checkpoint, checkpointer)
-    if found and (method := found.manifest.run["settings"]["method"]) != (baseline := BASELINES[args.method]):
-        raise CheckpointError(
-            f"method={args.method!r} branches from a checkpoint of method={baseline!r}, which has its inner "
-            f"optimizer. This one is of {method!r}."
-        )
-    return found
 
 
 def reschedule(args: MuLoCoTrainingArguments, manifest: Manifest) -> None:
@@ -205,16 +186,6 @@ def restore_trainer(trainer: Trainer, evaluator: Evaluator, manifest: Manifest, 
     evaluator.note_new_weights(trainer.state.best_metric)
 
 
-@dataclass
-class Opening:
-    """How a run has begun."""
-
-    #: Lines for the summary, by label.
-    notes: dict[str, list[str]] = field(default_factory=dict)
-    #: The inner steps over which the learning rate rises.
-    warm_up: int = 0
-
-
 def make_run(trainer: Trainer, launch: Launch, sharded: ShardedPass | None) -> Run:
     """Call it once `Trainer` has made the optimizer. In an open run, it takes a seat."""
     args = trainer.args
@@ -225,30 +196,6 @@ def make_run(trainer: Trainer, launch: Launch, sharded: ShardedPass | None) -> R
     config = args.diloco_config()
     diloco = DiLoCo(model, optimizer, config, trainer.create_outer_optimizer, timeout=args.ddp_timeout, launch=launch)
     return Run(diloco.workers, diloco, launch, sharded, args.max_nonfinite_steps)
-
-
-def open_fixed_run(
-    trainer: Trainer,
-    run: Run,
-    loader: TrainLoader,
-    seeds: Seeds,
-    evaluator: Evaluator,
-    checkpointer: Checkpointer,
-    start: Checkpoint | None,
-) -> Opening:
-    """Restore `start`, if there is one, and open the data."""
-    args, control_group = trainer.args, run.control_group
-    if start is None:
-        return Opening({"Data": loader.start(control_group, None, same_batch=True)})
-    saved = start.manifest.run
-    with control_group.raise_on_all_ranks():
-        of_data = check_data(trainer, loader, seeds, start)
-        resumed = restore_run(run, checkpointer, start, args) + of_data
-        restore_trainer(trainer, evaluator, start.manifest, run.weights_step)
-    relocate(trainer.state, args, start.folder, control_group)
-    same_batch = saved["global_batch_size"] == trainer.get_total_train_batch_size(args)
-    reading = loader.start(control_group, None if args.ignore_data_skip else saved, same_batch)
-    return Opening({"Data": reading, "Resuming": resumed})
 
 
 def print_summary(trainer: Trainer, run: Run, loader: TrainLoader, notes: Mapping[str, list[str]]) -> None:

@@ -39,11 +39,11 @@ from hf_muloco.modeling.config import to_stock_config
 from hf_muloco.trainer import preflight, sharding, upstream
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.checks import refuse
-from hf_muloco.trainer.inheritance import CheckedWhenMade, overrides
-from hf_muloco.trainer.loading import make_loader
+from hf_muloco.trainer.inheritance import NextToStock, overrides
+from hf_muloco.trainer.loading import PassedOn, make_loader
 from hf_muloco.trainer.loop import counts_targets
 from hf_muloco.trainer.model_card import completing_card, write_card
-from hf_muloco.trainer.parts import Part, Parts
+from hf_muloco.trainer.parts import Parts
 from hf_muloco.trainer.placement import check_placeable, zero_missing_weights
 from hf_muloco.trainer.run import count_tokens, make_optimizer
 from hf_muloco.trainer.scope import Callbacks, WorkerAccelerator, without_parallelism, without_secret_arguments
@@ -51,7 +51,7 @@ from hf_muloco.trainer.state import best_step, write_base, write_tokenizer_and_a
 from hf_muloco.trainer.upstream import overridden
 
 
-class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
+class MuLoCoTrainer(Trainer, metaclass=NextToStock):
     """A `Trainer` whose K workers each take H inner steps alone, then one outer step together.
 
     With W processes, a worker is W / K neighbouring ranks. One process hosts all K workers in turn. With
@@ -84,12 +84,6 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
     callback_handler: Any
 
     muloco: Parts
-    run = Part("run")
-    publisher = Part("publisher")
-    agreement = Part("control_group")
-    layout = Part("layout")
-    figures = Part("metrics")
-    weights_step = Part("weights_step")
 
     #: Whether `train` ends with a push. A script that adds results first turns this off, and pushes itself.
     pushes_after_training = True
@@ -145,6 +139,11 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
             # `Trainer` decides by the class name, which it does not know for our model or for a sharded one.
             self.label_smoother = functools.partial(self.label_smoother, shift_labels=True)
 
+    @property
+    def weights_step(self) -> int:
+        """The step whose weights are evaluated and saved now. Mid-round, it is that of the last outer step."""
+        return self.muloco.weights_step
+
     def global_weights(self) -> AbstractContextManager[None]:
         """While this is open, `self.model` holds the global weights. Enter it on every rank of a worker."""
         return self.muloco.global_weights()
@@ -178,6 +177,8 @@ class MuLoCoTrainer(Trainer, metaclass=CheckedWhenMade):
         return None
 
     def get_train_dataloader(self) -> TrainLoader:
+        if self.muloco.own_loader and self.muloco.own_loader.is_on_trial:
+            raise PassedOn
         return make_loader(*upstream.training_data(self), self.args, self.muloco.layout, self.muloco.seeds.data)
 
     def get_total_train_batch_size(self, args: MuLoCoTrainingArguments) -> int:

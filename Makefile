@@ -8,7 +8,7 @@ PYTEST := $(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscop
 ON_OLDEST ?= tests/trainer/test_evaluation.py tests/trainer/test_trainer.py tests/trainer/test_upstream.py \
 	tests/open_run/test_parity.py tests/data/test_bookmarks.py
 
-.PHONY: install quickstart test-quick test test-full test-gpu test-oldest lint docs
+.PHONY: install quickstart test test-slow test-full test-gpu test-oldest lint docs
 
 install: $(VENV)/.installed-dev $(VENV)/skypilot/.installed $(if $(shell command -v micromamba),$(VENV)/seaweedfs/bin/weed)
 
@@ -35,20 +35,19 @@ $(VENV)/skypilot/.installed: | $(VENV)/.torch
 quickstart: $(VENV)/.installed-demo
 	$(BIN)/hf-muloco train quickstart
 
-# These tests never wait, so a third process would only add its imports.
-test-quick: install
-	QUICK_TESTS=1 $(PYTEST) --numprocesses 2
-
 test: install
-	$(PYTEST)
+	$(PYTEST) -m "not slow"
+
+test-slow: install
+	$(PYTEST) -m slow
 
 test-full: install
-	FULL_TESTS=1 $(PYTEST)
+	$(PYTEST)
 
 # It checks the active environment if that has the package, since that is the one that will train. If not, .venv.
 HAS_PACKAGE := $(shell $(PYTHON) -c "import hf_muloco" 2>/dev/null && echo yes)
 test-gpu: $(if $(HAS_PACKAGE),,$(VENV)/.installed-test)
-	GPU_TESTS=1 FULL_TESTS=1 $(if $(HAS_PACKAGE),$(PYTHON),$(BIN)/python) -m pytest tests/gpu --tb short \
+	GPU_TESTS=1 $(if $(HAS_PACKAGE),$(PYTHON),$(BIN)/python) -m pytest tests/gpu --tb short \
 		--numprocesses auto --maxprocesses 8 --dist worksteal
 
 $(VENV)/oldest/.installed: tests/oldest.txt | $(VENV)/.torch

@@ -1,11 +1,7 @@
 import gc
 import json
 import os
-import socket
-import subprocess
 import tempfile
-from collections import Counter
-from multiprocessing.process import BaseProcess
 
 from tests.fake_hub import FakeHub
 
@@ -40,9 +36,8 @@ import torch  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 from hf_muloco import network  # noqa: E402
-from tests.sizes import QUICK, only_in_full  # noqa: E402
 
-settings.register_profile("quick", derandomize=True, deadline=None, max_examples=4 if QUICK else 40, database=None)
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
 
 
@@ -60,31 +55,12 @@ SLOWEST += (
 
 
 def pytest_collection_modifyitems(items):
-    cases = Counter()
-    for item in (item for item in items if item.get_closest_marker("half_in_full")):
-        cases[item.function] += 1
-        if cases[item.function] % 2 == 0:
-            item.add_marker(only_in_full)
     items.sort(key=lambda item: not item.nodeid.startswith(tuple(f"tests/{name}.py" for name in SLOWEST)))
 
 
 def pytest_collection_finish():
     # Every call to `train` collects garbage, which takes long if it has to walk all that was imported.
     gc.freeze()
-
-
-def skip_as_not_quick(*_, **__):
-    pytest.skip("starts a process or a server: `make test` runs it")
-
-
-@pytest.fixture(autouse=QUICK, scope="session")
-def no_processes_or_servers():
-    """A test is skipped where it would start one, so none needs a mark."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(socket.socket, "bind", skip_as_not_quick)
-        patch.setattr(subprocess.Popen, "_execute_child", skip_as_not_quick)
-        patch.setattr(BaseProcess, "start", skip_as_not_quick)
-        yield
 
 
 @pytest.fixture(autouse=True)
@@ -96,8 +72,6 @@ def seeded_single_thread():
 
 @pytest.fixture
 def hub(monkeypatch):
-    if QUICK:
-        skip_as_not_quick()
     monkeypatch.setattr(network, "FIRST_WAIT", 0.001)
     yield HUB
     HUB.reset()

@@ -20,7 +20,6 @@ from transformers import TrainingArguments
 import hf_muloco
 from hf_muloco.experiments.recipes import recipe_fields
 from tests.fake_hub import TOKEN
-from tests.sizes import QUICK
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = [hf_muloco] + [
@@ -92,7 +91,7 @@ def test_that_check_finds_an_argument_that_is_missing_or_made_up(described, wron
     assert misdescribed(export) == wrong
 
 
-@pytest.mark.parametrize("name", [name for name in DOCUMENTED if not (QUICK and name == "run_recipe")])
+@pytest.mark.parametrize("name", DOCUMENTED)
 def test_every_export_names_its_arguments_and_has_an_example_that_runs(name, tmp_path, monkeypatch):
     assert not misdescribed(EXPORTS[name])
     doc = inspect.cleandoc(EXPORTS[name].__doc__)

@@ -18,7 +18,6 @@ from tests import tiny
 from tests.open_run import launches
 from tests.open_run.launches import log_of
 from tests.ranks import free_port, run_ranks
-from tests.sizes import half_in_full, not_in_quick, only_in_full
 
 ROOT = Path(__file__).parents[1]
 # Always predicting 0 has a loss of 0.5.
@@ -42,14 +41,13 @@ def losses_of(folder, *commands):
 
 
 @pytest.mark.parametrize("script", ["plain_loop.py", "with_lightning.py"])
-@half_in_full
 def test_an_example_learns_under_torchrun_and_its_workers_end_alike(tmp_path, script):
     torchrun = f"-m torch.distributed.run --nproc_per_node 2 --master_addr 127.0.0.1 --master_port {free_port()}"
     losses = losses_of(tmp_path, [*torchrun.split(), ROOT / "examples" / script])
     assert losses[0] == losses[1] < LEARNT
 
 
-@only_in_full
+@pytest.mark.slow
 def test_the_plain_loop_shares_an_open_run_when_it_is_started_twice(tmp_path):
     command = [ROOT / "examples/plain_loop.py", "--run_store", "store"]
     losses = losses_of(tmp_path, command, command)
@@ -131,7 +129,6 @@ def test_the_plain_loop_guide_shards_two_workers():
     assert not tiny.same(weights[0], tiny.weights(tiny.model()))
 
 
-@not_in_quick
 def test_the_plain_loop_example_follows_an_amended_length(tmp_path, monkeypatch):
     script = (ROOT / "examples/plain_loop.py").read_text("utf-8").replace("max_steps=500", "max_steps=50")
     monkeypatch.setattr(sys, "argv", ["plain_loop.py", "--run_store", str(tmp_path)])
@@ -143,7 +140,6 @@ def test_the_plain_loop_example_follows_an_amended_length(tmp_path, monkeypatch)
     assert names["diloco"].global_step == 200 and losses[1] < losses[0] / 2
 
 
-@not_in_quick
 def test_the_lightning_example_joins_late_and_hands_in_to_the_end(tmp_path):
     example = runpy.run_path(str(ROOT / "examples/with_lightning.py"))
     config = DiLoCoConfig(run_store=tmp_path / "store", sync_interval=4, max_steps=24)

@@ -10,7 +10,6 @@ from benchmarks.finetuning import arms, checks, runs, tables
 from benchmarks.finetuning.texts import SITES, Site
 from benchmarks.study.ledger import Ledger
 from hf_muloco.trainer.arguments import fine_tuning_outer_settings
-from tests.sizes import not_in_quick
 
 COMMON = {"lora": True, "searching": True, "seed": 1, "max_steps": 7, "learning_rate": 0.02}
 
@@ -35,7 +34,6 @@ def measure(settings):
     return runs.measure(COMMON | settings)
 
 
-@not_in_quick
 @pytest.mark.parametrize(
     "settings",
     [arms.federated("diloco", 3) | arms.coded(2), arms.federated("diloco", 3), arms.federated("muloco", 3)],
@@ -50,7 +48,6 @@ def test_stacked_sites_end_at_the_losses_and_bytes_of_our_trainer(small, setting
     assert arms.mean_loss(stacked) < arms.mean_loss(measure({"run": "untrained"})) - 0.03
 
 
-@not_in_quick
 def test_a_stacked_site_alone_ends_where_the_stock_trainer_does(small):
     alone = measure({"run": "alone", "method": "diloco", "searching": False})["losses"]
     stock = measure({"run": "pooled", "sites": SITES[2:3], "adam_beta2": 0.99, "searching": False})["losses"][0]

@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 from tests import tiny
-from tests.sizes import half_in_full
 
 SOURCE = Path(__file__).parents[1] / "src" / "hf_muloco"
 # A folder, or a module at the top, imports only from itself and from those before it.
@@ -112,7 +111,6 @@ main(["status", sys.argv[1]])
         "from transformers import AutoModel, AutoModelForCausalLM; import hf_muloco",
     ],
 )
-@half_in_full
 def test_the_auto_classes_find_our_model_after_a_bare_import(tmp_path, imports):
     tiny.model().save_pretrained(tmp_path)
     load = "[type(auto.from_pretrained(sys.argv[1])).__name__ for auto in (AutoModelForCausalLM, AutoModel)]"

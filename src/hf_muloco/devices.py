@@ -15,8 +15,6 @@ from torch import Tensor
 logger = logging.getLogger(__name__)
 
 
-# What this machine's devices can do.
-
 NVIDIA_SMI_TIMEOUT = 30
 
 
@@ -70,7 +68,7 @@ LOOPS_FROM = 2**18
 
 def loops_for(module: str, *tensors: Tensor) -> ModuleType | None:
     """This package's `module` of loops, if it is to be used for these tensors of fp32 values."""
-    is_plain = all(each.is_cpu and each.dtype == torch.float32 and each.is_contiguous() for each in tensors)
+    is_plain = all(tensor.is_cpu and tensor.dtype == torch.float32 and tensor.is_contiguous() for tensor in tensors)
     return _load(module) if tensors[0].numel() >= LOOPS_FROM and is_plain else None
 
 

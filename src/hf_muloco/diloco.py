@@ -93,7 +93,7 @@ def _fit_workers(layout: Layout, model: nn.Module, config: DiLoCoConfig) -> Layo
             )
         return layout
     if layout.num_processes == 1:
-        if config.num_workers > 1 and any(isinstance(each, DTensor) for each in model.parameters()):
+        if config.num_workers > 1 and any(isinstance(parameter, DTensor) for parameter in model.parameters()):
             raise ValueError("One process cannot host several workers of a sharded model. Leave out fully_shard.")
         return replace(layout, num_workers=config.num_workers)
     if config.num_workers not in (1, layout.num_workers):
@@ -189,7 +189,9 @@ class DiLoCo:
         self.extensions = compatibility.describe_extensions(optimizer, self.outer)
         control_group.require_same(self.extensions)
         parameters = list(self.workers.parameters.values())
-        self._step_sizes = StepSizes(optimizer, [[parameters[i] for i in each] for each in self.outer.fragments])
+        self._step_sizes = StepSizes(
+            optimizer, [[parameters[i] for i in fragment] for fragment in self.outer.fragments]
+        )
         self.global_model = GlobalModel(self.workers, self.outer)
         self._statistics = FixedStatistics(self.workers.model)
         self.outer.on_restart = self.global_model.mend_worker
@@ -409,7 +411,7 @@ class DiLoCo:
         recorded = config.recorded()
         layout = self.launch.topology.layout
         own = {"an open run": bool(self.config.run_store), "the layout": layout.describe(), "the rank": layout.rank}
-        shapes = {f"the shape of {name}": list(each.shape) for name, each in self.workers.parameters.items()}
+        shapes = {f"the shape of {name}": list(parameter.shape) for name, parameter in self.workers.parameters.items()}
         return {name: recorded[name] for name in FIXED} | self.extensions | own | shapes
 
     def _check_step(self, samples: int | None, tokens: int) -> None:
@@ -505,7 +507,9 @@ def _make_outer_step(workers: HostedWorkers, config: DiLoCoConfig, factory: Oute
     parameters = list(workers.parameters.values())
     local = [worker.weights for worker in workers.all]
     make_optimizer = functools.partial(make_custom_optimizer, factory, parameters)
-    outer = OuterStep(local, [each.numel() for each in parameters], workers.topology, settings, make_optimizer)
+    outer = OuterStep(
+        local, [parameter.numel() for parameter in parameters], workers.topology, settings, make_optimizer
+    )
     if outer.optimizer:
         outer.optimizer.check_schedule(settings.changes)
         if config.run_store:

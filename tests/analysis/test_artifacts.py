@@ -14,7 +14,6 @@ from hf_muloco.trainer.recording import estimate_bytes
 from tests import reference, tiny
 from tests.fake_hub import TOKEN
 from tests.ranks import run_ranks
-from tests.sizes import half_in_full
 
 NAME = "model.layers.1.mlp.up_proj.weight"
 RECORDING = {"save_pseudogradients_every": 1, "pseudogradient_steps": ["*.layers.1.*"]}
@@ -48,7 +47,6 @@ def record(rank, folder, settings):
     "settings",
     [{"compression": "rotated", "error_feedback": True}, {"num_fragments": 3, "method": "diloco", "num_replicas": 2}],
 )
-@half_in_full
 def test_a_sharded_resumed_run_is_unchanged_and_its_files_obey_the_nuclear_norm_identity(tmp_path, settings):
     settings = settings | {"max_steps": 9}
     assert all(run_ranks(4, record, tmp_path, settings))

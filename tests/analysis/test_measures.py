@@ -10,7 +10,6 @@ from hf_muloco.analysis import Pseudogradients, cosine, interference_gap, nuclea
 from hf_muloco.cli.main import main
 from tests import tiny
 from tests.cli.test_train import small_run
-from tests.sizes import only_in_full
 
 NAME = "model.layers.0.self_attn.v_proj.weight"
 
@@ -33,7 +32,7 @@ def test_the_gap_of_opposites_is_all_their_top_mass_and_a_float_is_a_share():
             interference_gap(matrices, top)
 
 
-@only_in_full
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["muon", "adamw"])
 def test_the_protocol_branches_with_the_optimizer_state_and_the_same_data(tmp_path, capsys, method):
     flags = f"--method {method} --num_workers 1 --global_batch_size 16 --save_strategy steps --save_steps 1"

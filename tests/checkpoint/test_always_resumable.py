@@ -19,7 +19,6 @@ from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import tiny
 from tests.ranks import run_ranks
-from tests.sizes import only_in_full
 
 SAVING = {"save_strategy": "steps", "save_steps": 2}
 SIZES = {"vocab_size": tiny.VOCABULARY, "hidden_size": 16, "intermediate_size": 32, "num_hidden_layers": 1}
@@ -81,7 +80,7 @@ def save_by_the_clock(rank, folder):
     return found
 
 
-@only_in_full
+@pytest.mark.slow
 def test_a_save_that_ranks_ask_for_at_different_steps_is_made_where_they_next_meet(tmp_path):
     expected = {name: steps for name, (*_, steps) in CLOCKS.items()}
     assert run_ranks(4, save_by_the_clock, tmp_path) == [expected | {"time limit": (3, [3]), "evaluation": [4]}] * 4

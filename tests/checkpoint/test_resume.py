@@ -15,7 +15,7 @@ from hf_muloco.data import Corpus, TokenStream, open_source, streams, train_toke
 from hf_muloco.distributed.tensors import whole
 from tests import reference, tiny
 from tests.ranks import run_ranks
-from tests.sizes import half_in_full, in_full, not_in_quick
+from tests.sizes import slow
 
 EVERYTHING = {
     "sync_interval": 6,
@@ -82,13 +82,13 @@ def stop_twice(rank, folder, kind, settings):
     ("processes", "kind", "settings"),
     [
         (1, "ours", EVERYTHING),
-        in_full(4, "ours", EVERYTHING),
-        in_full(4, "ours", EVERYTHING | ONE_BIT),
+        slow(4, "ours", EVERYTHING),
+        slow(4, "ours", EVERYTHING | ONE_BIT),
         (4, "ours", EVERYTHING | ONE_BIT | {"num_replicas": 2, "offload_outer_state": True}),
-        in_full(4, "ours", EVERYTHING | SPARSE),
-        in_full(4, "random collator", EVERYTHING | {"num_replicas": 2, "compression": "topk", "method": "diloco"}),
+        slow(4, "ours", EVERYTHING | SPARSE),
+        slow(4, "random collator", EVERYTHING | {"num_replicas": 2, "compression": "topk", "method": "diloco"}),
         (2, "shuffled stream", EVERYTHING | {"offload_outer_state": True}),
-        in_full(2, "random collator", {"method": "muon", "num_workers": 1, "max_steps": 14}),
+        slow(2, "random collator", {"method": "muon", "num_workers": 1, "max_steps": 14}),
     ],
 )
 def test_a_run_stopped_twice_equals_the_unbroken_run_bit_for_bit(tmp_path, processes, kind, settings):
@@ -98,8 +98,7 @@ def test_a_run_stopped_twice_equals_the_unbroken_run_bit_for_bit(tmp_path, proce
     assert results[0][1][0] == results[0][1][1]
 
 
-@not_in_quick
-@pytest.mark.parametrize("coding", [in_full({}), ONE_BIT], ids=["statistical", "1 bit"])
+@pytest.mark.parametrize("coding", [slow({}), ONE_BIT], ids=["statistical", "1 bit"])
 def test_every_step_is_a_point_to_resume_from(tmp_path, coding):
     settings = EVERYTHING | coding | {"data": tiny.examples(30)}
     expected = tiny.trained(tmp_path, **settings | SAVING)
@@ -155,7 +154,7 @@ def leg(rank, folder, processes, stop, kind):
         return None
 
 
-@pytest.mark.parametrize("kind", ["ours", in_full("list")])
+@pytest.mark.parametrize("kind", ["ours", slow("list")])
 def test_a_run_moves_between_shard_counts_and_one_process(tmp_path, kind):
     (tmp_path / "text.txt").write_text("\n".join(tiny.sentences(200)), "utf-8")
     expected = run_ranks(4, leg, tmp_path, 4, 0, kind)[0]
@@ -307,7 +306,6 @@ def test_a_stream_that_format_1_split_by_files_goes_on_by_files(tmp_path):
 
 @pytest.mark.parametrize("exchange", [{}, {"num_fragments": 3}, {"sync_delay": 1, "compression": "rotated"}])
 @pytest.mark.parametrize("saved_at", [3, 4])
-@half_in_full
 def test_a_resume_with_another_interval_equals_a_run_that_was_planned_so(tmp_path, exchange, saved_at):
     settings = {"max_steps": 20, "save_strategy": "steps", "save_steps": 1, "lr_scheduler_type": "constant", **exchange}
     planned = tiny.trained(tmp_path / "planned", outer_schedule={saved_at: {"sync_interval": 6}}, **settings)

@@ -17,7 +17,6 @@ from tests.cli.test_train import small_run
 from tests.data.test_files import parquet
 from tests.data.test_mixtures import lines
 from tests.ranks import run_ranks
-from tests.sizes import only_in_full
 
 RELEASED = Path(__file__).parent / "format-1"
 
@@ -26,7 +25,7 @@ def command(rank, words):
     return main(words)
 
 
-@only_in_full
+@pytest.mark.slow
 def test_four_ranks_train_on_a_mixture_ask_the_hub_as_one_would_and_resume_exactly(tmp_path, hub, capsys):
     hub.add("dataset", "someone/mixed", {f"{n}.parquet": parquet(tiny.sentences(300, n + 1)) for n in range(3)})
     train_tokenizer(tiny.sentences(99), 300).save_pretrained(tmp_path / "base")

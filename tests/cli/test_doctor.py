@@ -20,7 +20,6 @@ from hf_muloco.modeling import documents, loss
 from hf_muloco.optim import newton_schulz
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from tests.ranks import run_ranks
-from tests.sizes import half_in_full, not_in_quick
 
 CHECKS = ["attention (sdpa)", "fused loss", "Muon", "compressors", "save and resume"]
 
@@ -73,9 +72,7 @@ def test_a_sound_machine_passes_and_is_left_clean(tmp_path, flags):
     assert not list(tmp_path.iterdir())
 
 
-@not_in_quick
 @pytest.mark.parametrize("name", FAULTS)
-@half_in_full
 def test_a_planted_fault_fails_its_check_with_a_remedy(tmp_path, name):
     with FAULTS[name]():
         status, output = doctor(tmp_path)
@@ -143,7 +140,6 @@ def test_the_suggestion_is_the_mildest_remedy_that_is_enough(bytes_per_second, e
     assert MuLoCoTrainingArguments("out", **found).compression == ("rotated" if expected[1] else "none")
 
 
-@not_in_quick
 def test_the_compiled_step_passes_and_fails_if_its_attention_joins_the_documents(tmp_path):
     args = MuLoCoTrainingArguments(tmp_path, torch_compile_backend="eager")
     device_checks.check_compiled(args, None, stock=True)

@@ -10,7 +10,6 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from hf_muloco.cli.main import main
 from hf_muloco.evaluation.zero_shot import PAPER_TASKS, Suite
 from tests.cli.test_train import small_run
-from tests.sizes import not_in_quick, only_in_full
 
 TASK = """
 task: {name}
@@ -40,7 +39,6 @@ def evaluate(capsys, *words):
     return {(row["data"], row["metric"]): row["value"] for row in json.loads(capsys.readouterr().out)}
 
 
-@not_in_quick
 def test_a_run_and_its_export_give_the_loss_that_training_ended_with(run, capsys, tmp_path):
     results = json.loads((run / "results.json").read_text())
     main(["export", str(run), str(tmp_path)])
@@ -74,7 +72,7 @@ def test_lm_eval_runs_local_tasks_with_the_papers_metrics_and_updates_the_card(r
     assert card.text.count("| piqa | Normalised accuracy | 1.0 |") == card.text.count("Smoothed loss") == 1
 
 
-@only_in_full
+@pytest.mark.slow
 def test_lm_eval_knows_the_papers_seven_tasks():
     assert Suite(["paper"]).tasks == list(PAPER_TASKS) and len(PAPER_TASKS) == 7
 

@@ -18,7 +18,6 @@ from tests import tiny
 from tests.cli.test_train import launch, small_run
 from tests.open_run import launches
 from tests.open_run.simulation import Plan, Simulation
-from tests.sizes import not_in_quick
 
 HOSTILE = "<script>alert(1)</script> $\\bad{$ 東京"
 
@@ -103,7 +102,6 @@ def test_plan_gives_an_open_runs_costs_and_a_recipe_for_it(tmp_path, capsys):
     assert load_recipe(str(tmp_path / "recipe.yaml"))["num_workers"] == 4
 
 
-@not_in_quick
 @pytest.mark.parametrize("compression", ["bf16", "topk"])
 def test_the_planned_bytes_are_those_that_a_simulated_run_moves_and_stores(compression):
     plan = Plan(4, 1, steps=30, compression=compression, min_workers=4, shapes=((512, 512),), latency=0.01)

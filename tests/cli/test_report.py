@@ -9,10 +9,8 @@ from hf_muloco.cli import report
 from hf_muloco.cli.main import main
 from hf_muloco.units import format_bytes
 from tests.cli.test_train import small_run
-from tests.sizes import not_in_quick
 
 
-@not_in_quick
 def test_each_row_has_the_settings_in_which_the_runs_differ_and_no_others(tmp_path):
     changes = {
         "a": [],

@@ -10,7 +10,6 @@ from hf_muloco.evaluation.history import smoothed_loss
 from hf_muloco.experiments.recipes import load_recipe
 from hf_muloco.experiments.sweep import expand, paper_grid, parse_grid
 from tests.cli.test_train import small_run
-from tests.sizes import not_in_quick
 
 
 def test_grids_follow_the_paper_and_keep_the_tokens():
@@ -26,7 +25,6 @@ def test_grids_follow_the_paper_and_keep_the_tokens():
         assert each["weight_decay"] == pytest.approx(0.00125 * each["global_batch_size"] / each["num_workers"] / 64)
 
 
-@not_in_quick
 def test_a_sweep_collects_skips_warns_and_is_reported(tmp_path, capsys, caplog):
     words = [
         "sweep",
@@ -66,7 +64,6 @@ def test_a_sweep_collects_skips_warns_and_is_reported(tmp_path, capsys, caplog):
     assert main(["report", str(tmp_path / "nothing")]) == 1 and "holds no run" in capsys.readouterr().err
 
 
-@not_in_quick
 @pytest.mark.parametrize("intervals", ["2,10", "4,9"])
 def test_runs_that_differ_only_in_name_get_one_loss_whatever_their_h(tmp_path, intervals):
     # With one worker and a plain outer step, H changes nothing.

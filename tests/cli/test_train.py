@@ -17,7 +17,6 @@ from hf_muloco.cli.main import main
 from hf_muloco.data import train_tokenizer
 from tests import tiny
 from tests.ranks import free_port, run_ranks
-from tests.sizes import FULL, not_in_quick, only_in_full
 
 CONFIGS = Path(__file__).parents[2] / "recipes" / "accelerate"
 
@@ -62,7 +61,6 @@ def launch(*arguments, restarts=0, processes=4):
     )
 
 
-@not_in_quick
 def test_the_quick_start_learns_real_text_and_leaves_everything_in_its_folder(tmp_path, capsys):
     assert (
         main(
@@ -138,7 +136,7 @@ def test_under_the_launcher_a_killed_rank_is_restarted_and_the_run_ends_as_the_u
     assert tiny.same(*(load_file(tmp_path / name / "model.safetensors") for name in ("out", "unbroken")))
 
 
-@only_in_full
+@pytest.mark.slow
 def test_the_papers_smallest_recipe_takes_real_steps_on_local_text(tmp_path, capsys):
     (tmp_path / "text.txt").write_text("\n".join(tiny.sentences(200)), "utf-8")
     train_tokenizer(tiny.sentences(50), 300).save_pretrained(tmp_path / "tokenizer")
@@ -151,11 +149,10 @@ def test_the_papers_smallest_recipe_takes_real_steps_on_local_text(tmp_path, cap
     assert json.loads((tmp_path / "out" / "results.json").read_text())["eval_loss"] < math.log(128_256)
 
 
-@not_in_quick
 def test_the_fine_tuning_recipe_goes_on_from_an_exported_model(tmp_path):
     assert main(small_run(tmp_path)) == main(["export", str(tmp_path / "out"), str(tmp_path / "stock")]) == 0
     flags = "--sequence_length 64 --max_steps 6 --warmup_steps 0 --global_batch_size 8 --learning_rate 3e-3"
     flags += f" --model_name_or_path {tmp_path}/stock --dataset {tmp_path}/text.txt --output_dir {tmp_path}/tuned"
-    assert main(["train", "finetune", *flags.split(), "--torch_compile", str(FULL)]) == 0
+    assert main(["train", "finetune", *flags.split(), "--torch_compile", "true"]) == 0
     before, after = (json.loads((tmp_path / name / "results.json").read_text()) for name in ("out", "tuned"))
     assert after["eval_loss"] < before["eval_loss"]

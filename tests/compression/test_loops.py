@@ -7,9 +7,6 @@ import torch
 
 from hf_muloco import DiLoCo, DiLoCoConfig, devices
 from hf_muloco.compression import make_compressor
-from tests.sizes import not_in_quick
-
-pytestmark = not_in_quick
 
 
 def both_ways(monkeypatch, job):

@@ -16,7 +16,6 @@ import trl
 from hf_muloco.data import Corpus, DataError, TokenStream, open_source, train_tokenizer
 from hf_muloco.data.chats import ChatDataset, pad_chats
 from tests import zoo
-from tests.sizes import half_in_full, not_in_quick
 from tests.trainer import test_other_trainers as other
 
 PLAIN = "{% for m in messages %}{{ 'g' if m.role == 'user' else 'h' }} {{ m.content }} <eos> {% endfor %}"
@@ -219,8 +218,6 @@ PUBLISHED = sorted(Path(trl.__file__).parent.glob("chat_templates/*.jinja"))
 OF_IMAGE_MODELS = ("idefics", "llava", "smolvlm")
 
 
-@not_in_quick
-@half_in_full
 @pytest.mark.parametrize("path", [p for p in PUBLISHED if not p.stem.startswith(OF_IMAGE_MODELS)], ids=lambda p: p.stem)
 def test_under_every_template_that_trl_ships_the_answers_are_learnt_to_their_end_and_no_question(path):
     words = train_tokenizer(["text"], 260)

@@ -20,7 +20,6 @@ from hf_muloco.data import Corpus, DataError, broadcast, load_tokenizer, open_so
 from tests import fake_hub
 from tests.data.test_files import TEXTS, documents, nemotron_files
 from tests.data.test_mixtures import lines
-from tests.sizes import FULL, half_in_full
 
 
 def noise(count, length, seed):
@@ -51,7 +50,6 @@ SETS = {
 
 
 @pytest.mark.parametrize("name", SETS)
-@half_in_full
 def test_64_ranks_download_each_byte_about_once(hub, name):
     ending, count, rows, length, pack = SETS[name]
     files = {f"data/{n}.{ending}": pack(noise(rows, length, n)) for n in range(count)}
@@ -73,7 +71,7 @@ def test_1024_ranks_start_on_2000_files_within_a_free_accounts_quota(hub, monkey
     hub.add("dataset", f"someone/{ending}", {f"crawl-{n % 100}/{n}.{ending}": content for n in range(2000)})
     first = Corpus(open_source(f"someone/{ending}"), 0)
     # A rank's requests do not depend on another's, so a sample stands for all.
-    ranks = range(1024) if FULL else random.Random(0).sample(range(1024), 32)
+    ranks = range(1024)
     at_first = {kind: hub.used[kind] for kind in ("api", "resolvers")}
     for rank, corpus in zip(ranks, on_each_rank(first, len(ranks)), strict=True):
         assert len(list(itertools.islice(corpus.documents(rank, 1024), window // 400 + 5))) > window // 400

@@ -25,7 +25,6 @@ from hf_muloco.data.text_files import LineShard
 from tests import tiny
 from tests.data.test_files import parquet
 from tests.data.test_stream import assert_resumes
-from tests.sizes import not_in_quick
 
 
 def texts(name, count, words):
@@ -87,7 +86,6 @@ def test_weights_hold_on_every_lane_and_no_document_is_shared_lost_or_held_out(m
     assert sorted(itertools.chain(mixture.validation, *map(set, read))) == sorted(WEB + CODE + BOOKS)
 
 
-@not_in_quick
 @settings(max_examples=10)
 @given(st.lists(st.tuples(st.integers(1, 5), st.integers(1, 60)), min_size=2, max_size=3))
 def test_a_mixture_resumes_with_the_very_next_sequence_in_any_layout(mixture, legs):

@@ -24,7 +24,6 @@ from tests.data.test_bookmarks import (
     with_hidden_state,
     with_leftovers,
 )
-from tests.sizes import not_in_quick
 
 SEATS, BATCH = 2, 4
 TYPED = datasets.Features({"value": datasets.Value("float32"), "pair": datasets.List(datasets.Value("int8"))})
@@ -122,7 +121,6 @@ def test_a_position_whose_bookmark_is_of_the_whole_stream_still_resumes_exactly(
     assert "bookmark" in whole[5][1] and flat(read_all(source_of(stream, state=whole[5][1]))) == flat(whole[6:])
 
 
-@not_in_quick
 def test_a_loaders_processes_map_every_row_once():
     found = [row for rank in range(2) for batch in read(numbers().map(paired), rank, 2, processes=2) for row in batch]
     assert sorted(found, key=lambda row: row["value"]) == list(numbers().map(paired))[1::SEATS]

@@ -20,7 +20,6 @@ from hf_muloco.distributed.mesh import Layout
 from hf_muloco.protocol import data_assignment
 from hf_muloco.trainer.open_runs import SeatReader
 from tests import tiny
-from tests.sizes import half_in_full
 
 ROWS = 720
 LOADER = {"num_workers": 0}
@@ -60,7 +59,6 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=5)
 @given(st.lists(st.integers(1, 5), min_size=2, max_size=4), st.integers(0, 2**16))
-@half_in_full
 def test_after_any_changes_of_seats_each_example_comes_once(kind, counts, seed):
     (make, sampler), draw = KINDS[kind], random.Random(seed)
     positions, seen = [None] * counts[0], Counter()

@@ -20,7 +20,6 @@ from hf_muloco.data import (
 )
 from tests import tiny
 from tests.data.test_files import parquet
-from tests.sizes import half_in_full, not_in_quick
 
 TEXTS = tiny.sentences(900)
 TOKENIZER = train_tokenizer(TEXTS, 300)
@@ -78,9 +77,7 @@ def test_positions_restart_and_no_label_crosses_a_document(source):
         assert torch.equal(example["labels"], example["input_ids"].masked_fill(starts, -100))
 
 
-@not_in_quick
 @given(st.lists(st.tuples(st.integers(1, 6), st.integers(1, 40)), min_size=2, max_size=3))
-@half_in_full
 def test_resuming_with_any_number_of_readers_goes_on_with_the_very_next_sequence(source, legs):
     assert_resumes(TokenStream(Corpus(source), TOKENIZER, 128, shuffle_window=3000), legs)
 

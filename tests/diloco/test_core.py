@@ -19,7 +19,6 @@ from hf_muloco.method.schedule import FragmentSchedule, split_fragments
 from tests import reference, tiny
 from tests.diloco import loops
 from tests.diloco.loops import STEPS
-from tests.sizes import not_in_quick
 
 DEMANDING = {"num_workers": 3, "num_fragments": 2, "sync_delay": 1, "compression": "rotated", "compression_bits": 1}
 DEMANDING |= {"error_feedback": True, "error_feedback_stages": 2, "outer_schedule": {4: {"sync_interval": 6}}}
@@ -247,7 +246,7 @@ def through_fabric(optimizer):
     return lightning.Fabric(accelerator="cpu").setup_optimizers(optimizer)
 
 
-@pytest.mark.parametrize("wrap", [through_accelerate, pytest.param(through_fabric, marks=not_in_quick)])
+@pytest.mark.parametrize("wrap", [through_accelerate, through_fabric])
 def test_hosted_workers_keep_their_own_state_in_a_wrapped_optimizer(wrap):
     model = loops.net()
     optimizer = wrap(loops.inner(model))

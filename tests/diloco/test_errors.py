@@ -15,7 +15,6 @@ from tests import tiny
 from tests.diloco import loops
 from tests.diloco.test_core import start
 from tests.ranks import run_ranks
-from tests.sizes import FULL, not_in_quick
 
 
 class Interrupting:
@@ -41,11 +40,6 @@ class Interrupting:
                 raise KeyboardInterrupt
 
 
-def every_call(step):
-    """`make test` takes every `step`th."""
-    return itertools.count(1, 1 if FULL else step)
-
-
 COMPRESSED = {"compression": "linear", "error_feedback": True, "error_feedback_stages": 2}
 LOOPS = {
     "plain": {},
@@ -56,7 +50,6 @@ LOOPS = {
 }
 
 
-@not_in_quick
 @pytest.mark.parametrize("case", LOOPS)
 def test_an_error_at_any_call_of_an_outer_step_leaves_the_workers_weights_or_the_global_ones(tmp_path, case):
     def last_step(number):
@@ -79,18 +72,16 @@ def test_an_error_at_any_call_of_an_outer_step_leaves_the_workers_weights_or_the
 
     own, blended, moved, _ = last_step(-1)
     first, seen = tiny.weights(loops.net()), set()
-    for number in every_call(37 if case == "open" else 7):
+    for number in itertools.count(1):
         _, found, lent, remaining = last_step(number)
         if remaining:
             break
         kinds = {"own": own, "old": first, "new": moved, "blended": blended}
         seen.add(kind := next((name for name, each in kinds.items() if tiny.same(found, each)), None))
         assert kind and (tiny.same(lent, first) or tiny.same(lent, moved)), number
-    # Few calls come after an outer optimizer of the user's has stepped, and a sample may miss them.
-    assert seen >= {"own", "old", "new"} - ({"new"} if "own" in case and not FULL else set())
+    assert seen >= {"own", "old", "new"}
 
 
-@not_in_quick
 def test_an_error_at_any_call_of_a_trainers_outer_step_leaves_a_model_that_can_be_saved(tmp_path):
     def train(number):
         interrupting, own = Interrupting(number), {}
@@ -114,7 +105,7 @@ def test_an_error_at_any_call_of_a_trainers_outer_step_leaves_a_model_that_can_b
 
     own, moved, _, _ = train(-1)
     start = tiny.weights(tiny.model(num_hidden_layers=1))
-    for number in every_call(97):
+    for number in itertools.count(1):
         _, found, saved, remaining = train(number)
         if remaining:
             break

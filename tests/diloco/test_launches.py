@@ -17,7 +17,6 @@ from hf_muloco.method.schedule import FragmentSchedule
 from hf_muloco.modeling.config import MuLoCoGemmaConfig
 from hf_muloco.modeling.model import MuLoCoGemmaForCausalLM
 from hf_muloco.scaling.costs import shard_shape
-from tests.sizes import not_in_quick
 
 aten = torch.ops.aten
 WORKERS, SHARDS = 16, 8
@@ -85,7 +84,6 @@ def test_an_outer_step_with_error_feedback_keeps_to_its_launches(name, bits, bud
     assert 0 < launches(name, bits, decay=None if name == "none" else 0.9) <= budget
 
 
-@not_in_quick
 @pytest.mark.parametrize(("name", "bits", "stages", "budget"), [("rotated", 1, 2, 3000), ("sparse", 2, 1, 10_000)])
 def test_so_do_one_bit_with_two_stages_and_sparse(name, bits, stages, budget):
     assert 0 < launches(name, bits, decay=0.9, stages=stages) <= budget

@@ -15,7 +15,6 @@ from hf_muloco.data import train_tokenizer
 from tests import tiny, zoo
 from tests.fake_hub import TOKEN
 from tests.open_run import launches
-from tests.sizes import not_in_quick
 
 LORA = {"r": 2, "lora_alpha": 16, "target_modules": ["q_proj", "v_proj"], "task_type": "CAUSAL_LM"}
 IDS = torch.arange(10)[None]
@@ -58,7 +57,6 @@ def logits(net):
     return net.eval()(IDS).logits.detach()
 
 
-@not_in_quick
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_exported_adapter_and_the_merged_model_give_the_workers_logits(tmp_path, monkeypatch, capsys, kind):
     expected = logits(train(tmp_path, KINDS[kind]).model)
@@ -194,7 +192,6 @@ ON_A_TIED_BASE = {
 }
 
 
-@not_in_quick
 @pytest.mark.parametrize("kind", ON_A_TIED_BASE)
 def test_a_merge_is_the_trained_model_with_its_end_tokens_and_templates(tmp_path, monkeypatch, kind):
     def adapt(net):

@@ -15,7 +15,6 @@ from hf_muloco.store import cloud
 from tests import tiny, zoo
 from tests.fake_hub import TOKEN
 from tests.open_run import hub_gateway, launches
-from tests.sizes import not_in_quick
 from tests.trainer import test_other_trainers as other
 
 SECRET = "made-up-secret-4711"
@@ -25,7 +24,6 @@ NESTED = {
 }
 
 
-@not_in_quick
 def test_a_token_at_any_depth_of_the_arguments_reaches_no_file(tmp_path):
     class Pickling(with_muloco(trl.SFTTrainer)):
         def _save(self, output_dir=None, state_dict=None):

@@ -29,7 +29,6 @@ from tests.cli.test_train import small_run
 from tests.fake_hub import TOKEN
 from tests.hub.test_push import pushing
 from tests.ranks import run_ranks, try_ranks
-from tests.sizes import half_in_full, only_in_full
 
 
 def seeded_faults(seed, rate=0.1):
@@ -62,7 +61,7 @@ def on_eight_disks(rank, folder, resume):
     return tiny.weights(run.model)
 
 
-@only_in_full
+@pytest.mark.slow
 def test_eight_disks_push_20_checkpoints_through_faults_and_a_clean_machine_resumes_the_last(tmp_path, hub):
     # Hours of a real run pass within one window of the quota.
     hub.trouble, hub.quotas["api"] = seeded_faults(0), 10_000
@@ -96,7 +95,6 @@ def test_superseded_checkpoints_free_their_storage_and_a_full_account_is_called_
 
 @pytest.mark.parametrize("strategy", ["every_save", "checkpoint", "all_checkpoints"])
 @pytest.mark.parametrize("known_from", ["the Hub", "hub_storage_gb", "a free account's quota"])
-@half_in_full
 def test_pushes_on_the_way_leave_room_for_the_final_model(tmp_path, hub, caplog, monkeypatch, strategy, known_from):
     name, quota = f"someone/{tmp_path.name}", 400_000 if strategy == "every_save" else 10**6
     hub.storage, hub.looks_ahead = quota, known_from == "the Hub"

@@ -20,7 +20,6 @@ from tests import reference, tiny
 from tests.fake_hub import TOKEN
 from tests.open_run import launches
 from tests.open_run.simulation import Plan, Simulation
-from tests.sizes import not_in_quick
 
 
 def signalled(number, step):
@@ -48,7 +47,6 @@ def test_a_signal_hands_in_the_rounds_work_and_frees_the_seat(tmp_path, number, 
     assert (status["state"], status["workers"][0]["state"]) == ("paused", "left")
 
 
-@not_in_quick
 @pytest.mark.parametrize(
     "settings",
     [
@@ -196,7 +194,6 @@ def test_the_writer_evaluates_snapshots_and_pushes_and_another_takes_over(tmp_pa
     assert not any(TOKEN.encode() in content for content in launches.contents(tmp_path).values())
 
 
-@not_in_quick
 @pytest.mark.parametrize("compression", ["none", "topk"])
 def test_the_store_stays_bounded_but_for_its_log(compression):
     def stored(steps):

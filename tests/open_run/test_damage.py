@@ -14,7 +14,6 @@ from tests import tiny
 from tests.diloco import loops
 from tests.diloco.test_core import start
 from tests.open_run import launches
-from tests.sizes import not_in_quick
 
 SETTINGS = {"sync_interval": 1, "max_steps": 14, "compression": "rotated", "worker_timeout": 0.3, "worker_name": "a"}
 
@@ -62,7 +61,6 @@ def test_a_final_snapshot_shows_that_the_last_entry_is_missing(tmp_path):
         OpenRun(tmp_path).amend(max_steps=20)
 
 
-@not_in_quick
 def test_entries_do_not_grow_with_the_pins_and_every_pin_stays(tmp_path):
     train(tmp_path, 70, max_steps=70, snapshot_steps=1, pause_on_divergence=False)
     sizes = [path.stat().st_size for path in sorted(tmp_path.glob("log/*.json"))]
@@ -127,7 +125,6 @@ def test_a_frozen_tensor_with_other_signs_or_another_order_is_another_model(tmp_
         start(models[1], run_store=tmp_path, **SETTINGS)
 
 
-@not_in_quick
 @pytest.mark.parametrize("harm", [cut, lambda path: path.unlink()], ids=["cut", "gone"])
 def test_the_best_weights_are_not_guessed_from_an_older_ranking(tmp_path, harm):
     best = {"eval_strategy": "steps", "save_strategy": "steps", "eval_steps": 3, "save_steps": 3, "max_steps": 6}

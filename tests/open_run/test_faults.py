@@ -15,7 +15,6 @@ from hf_muloco.store import StoreError
 from hf_muloco.store.client import Store, open_store
 from tests import reference, tiny
 from tests.open_run import faults, launches
-from tests.sizes import not_in_quick
 
 
 def test_real_processes_survive_a_few_faults_with_no_round_lost_and_no_document_repeated(tmp_path):
@@ -130,7 +129,6 @@ def test_a_worker_whose_deltas_stay_broken_stops_and_frees_its_seat_and_the_weig
     assert (tmp_path / "store/seats/0-1-left.json").exists()
 
 
-@not_in_quick
 def test_an_outage_is_waited_out(tmp_path, caplog):
     def unmount(**_):
         (tmp_path / "store").rename(tmp_path / "away")
@@ -187,7 +185,6 @@ def test_a_damaged_snapshot_is_passed_over_and_a_damaged_round_is_named(tmp_path
     assert read_weights(store, 0)[1] == 0
 
 
-@not_in_quick
 def test_a_forgotten_worker_stops_when_its_store_is_emptied_and_never_writes_the_new_runs_log(tmp_path):
     def begin_anew(**_):
         shutil.rmtree(tmp_path / "store", ignore_errors=True)

@@ -19,7 +19,6 @@ from tests import tiny
 from tests.diloco import loops
 from tests.diloco.test_core import start
 from tests.open_run import launches, test_format
-from tests.sizes import half_in_full
 
 ALONE = {"num_workers": 1, "lr_scheduler_type": "constant"}
 SAVING = {"save_strategy": "steps", "save_steps": 3}
@@ -79,7 +78,6 @@ PLANS = {
     ("exchange", "takes_effect"),
     [({}, 6), ({"compression": "rotated", "error_feedback": True, "sync_delay": 1}, 9), ({"num_fragments": 3}, 5)],
 )
-@half_in_full
 def test_a_run_that_is_amended_while_it_trains_equals_one_that_was_planned_so(tmp_path, plan, exchange, takes_effect):
     first, amendment, planned = copy.deepcopy(PLANS[plan])
     if "outer_schedule" in planned:

@@ -11,7 +11,7 @@ from hf_muloco.compression import make_compressor
 from hf_muloco.open_run import averaging, transfer
 from hf_muloco.scaling.costs import open_run_costs
 from tests.open_run.simulation import Plan, Simulation, requests_in_a_round
-from tests.sizes import in_full, not_in_quick
+from tests.sizes import slow
 
 MINUTE = {"interval": 30, "steps": 120, "timeout": 60, "step_seconds": 2, "latency": 0.05, "shapes": ((256, 4),)}
 
@@ -20,8 +20,7 @@ def planned(plan, seconds):
     return sum(open_run_costs(plan.shapes, make_compressor("none"), plan.seats).requests_in(seconds))
 
 
-@not_in_quick
-@pytest.mark.parametrize(("seats", "most"), [(4, 50), in_full(16, 80)])
+@pytest.mark.parametrize(("seats", "most"), [(4, 50), slow(16, 80)])
 def test_a_round_of_a_minute_takes_few_requests_beside_its_parts(seats, most):
     plan = Plan(seats, min_workers=seats, **MINUTE)
     counts, seconds = requests_in_a_round(plan)
@@ -37,7 +36,6 @@ def test_a_worker_that_waits_for_others_looks_ever_more_seldom():
     assert made[3] - made[2] <= 26 < 0.5 * (made[1] - made[0])
 
 
-@not_in_quick
 def test_the_guides_run_on_a_hub_bucket_fits_a_free_account_and_plan_knows_its_requests(tmp_path, capsys, monkeypatch):
     guide = (Path(__file__).parents[2] / "docs/guides/open-runs.md").read_text("utf-8")
     (tmp_path / "team.yaml").write_text(re.search(r"```yaml\n(   base: .*?)```", guide, re.S)[1].replace("   ", ""))

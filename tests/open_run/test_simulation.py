@@ -25,7 +25,7 @@ from tests.open_run.simulation import (
     lesson,
     starting_weights,
 )
-from tests.sizes import QUICK, in_full, not_in_quick
+from tests.sizes import slow
 
 SCHEDULES, BATCHES = 1000, 4
 
@@ -156,7 +156,7 @@ def check_each(check_one, seeds):
     return seen
 
 
-@pytest.mark.parametrize("batch", [0, *map(in_full, range(1, BATCHES))])
+@pytest.mark.parametrize("batch", [0, *map(slow, range(1, BATCHES))])
 def test_workers_never_disagree_or_stall_whatever_happens_at_any_call_to_the_store(batch, caplog, monkeypatch):
     def check_either_way(seed):
         # Half of the schedules fetch ahead, as with deltas of a real size.
@@ -164,10 +164,10 @@ def test_workers_never_disagree_or_stall_whatever_happens_at_any_call_to_the_sto
         return check(seed)
 
     caplog.set_level(logging.CRITICAL, "hf_muloco")
-    seen = check_each(check_either_way, range(batch, 20 if QUICK else SCHEDULES, BATCHES))
+    seen = check_each(check_either_way, range(batch, SCHEDULES, BATCHES))
     kinds = ("crash", "stop", "delay", "failure", "sigterm", "corruption", "left out", "short round", "seat missing")
     kinds += ("conflict", "throttled", "round in calm", *DISABLING, *HARMLESS)
-    assert QUICK or all(seen[kind] >= 5 for kind in kinds), seen
+    assert all(seen[kind] >= 5 for kind in kinds), seen
 
 
 def test_the_simulation_finds_the_fault_in_a_store_that_overwrites(monkeypatch):
@@ -185,7 +185,6 @@ def test_the_simulation_finds_the_fault_in_a_store_that_overwrites(monkeypatch):
             Simulation(seed, Plan(latency=2, chance=0.02, timeout=1, faults_end=100, compression="topk")).run()
 
 
-@not_in_quick
 @pytest.mark.parametrize(
     ("rule", "value", "said"),
     [

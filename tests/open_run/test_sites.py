@@ -29,7 +29,6 @@ from hf_muloco.store.client import open_store
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import sites, tiny
 from tests.open_run import launches
-from tests.sizes import half_in_full
 from tests.trainer.test_own_data import accuracy
 
 EVALUATING = {"eval_strategy": "steps", "eval_steps": 3}
@@ -95,7 +94,6 @@ def tokens(folder, count):
 
 
 @pytest.mark.parametrize("kind", ["table", "stream", "text"])
-@half_in_full
 def test_a_position_belongs_to_the_name_in_whichever_seat_and_without_a_checkpoint(tmp_path, monkeypatch, kind):
     def visit(store, name, until, data):
         given = {"net": tiny.model(vocab_size=300), "train_sampling_strategy": "random", "store": str(tmp_path / store)}
@@ -174,7 +172,6 @@ def with_best(folder, name, stops, settings):
     ],
     ids=["to the end", "all stop early", "one stops all"],
 )
-@half_in_full
 def test_all_sites_and_the_store_end_on_the_weights_with_the_best_mean(tmp_path, capsys, stopping, settings):
     ranks = {"clinic": 1 + bool(settings)}
     found = launches.together(
@@ -254,7 +251,6 @@ def test_whoever_is_absent_weights_are_the_best_just_if_the_sites_did_better(los
         ({"max_steps": -1}, "max_steps is -1 here and 6"),
     ],
 )
-@half_in_full
 def test_a_site_that_would_end_on_another_model_is_refused(tmp_path, settings, said):
     train(tmp_path, "lab", BEST | {"callbacks": [leave_at(3)], "metric_for_best_model": "eval_loss"})
     before = launches.contents(tmp_path / "store")

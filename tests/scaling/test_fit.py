@@ -11,7 +11,6 @@ import pytest
 from hf_muloco.cli.main import main
 from hf_muloco.paper import PAPER_LOSSES
 from hf_muloco.scaling.laws import read_losses, write_losses
-from tests.sizes import not_in_quick
 
 PAPER = PAPER_LOSSES.read_text()
 TUNED = "".join(line for line in PAPER.splitlines(keepends=True) if not line.startswith("15b"))
@@ -22,7 +21,6 @@ def fit(capsys, *words):
     return json.loads(capsys.readouterr().out)
 
 
-@not_in_quick
 def test_the_papers_losses_give_the_papers_laws(tmp_path, capsys):
     (tmp_path / "losses.csv").write_text(TUNED)
     report = fit(capsys, tmp_path / "losses.csv")

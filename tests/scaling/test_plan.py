@@ -16,7 +16,7 @@ from hf_muloco.scaling.extrapolation import any_model_size, hyperparameters_for
 from hf_muloco.scaling.planner import COMPRESSIONS, make_plan
 from tests import tiny, zoo
 from tests.ranks import run_ranks
-from tests.sizes import half_in_full, in_full, not_in_quick
+from tests.sizes import slow
 
 
 def test_training_hours_give_the_papers_table():
@@ -65,7 +65,7 @@ def planned_and_real(rank, folder, replicas):
     return pairs
 
 
-@pytest.mark.parametrize(("processes", "replicas"), [(1, 1), in_full(4, 1), (4, 2)])
+@pytest.mark.parametrize(("processes", "replicas"), [(1, 1), slow(4, 1), (4, 2)])
 def test_the_planners_bytes_and_state_are_those_of_a_real_run(tmp_path, processes, replicas):
     for (sent, state), (really_sent, really_held) in run_ranks(processes, planned_and_real, tmp_path, replicas)[0]:
         assert sent == really_sent and state == pytest.approx(really_held, rel=0.015)
@@ -84,11 +84,9 @@ def test_off_the_table_settings_are_marked_and_follow_the_trend():
     assert [any_model_size(name) for name in ("3B", "1.8b", "15b")] == list(map(model_size, ("3.1b", "1.8b", "15b")))
 
 
-@not_in_quick
 @pytest.mark.parametrize(
     ("size", "flags"), [("416m", []), ("7b", ["--sync_delay", "5"]), ("416m", ["--method", "adamw"])]
 )
-@half_in_full
 def test_the_plan_writes_a_recipe_that_resolves_to_the_same_run(tmp_path, capsys, size, flags):
     words = ["plan", size, "--devices", "64", "--workers", "8", "--bandwidth", "1", "--output", str(tmp_path), *flags]
     assert main([*words, "--json"]) == 0
@@ -117,7 +115,6 @@ def test_egress_follows_the_tiers_month_by_month():
     assert s3.with_changes(0.0).of_egress(1e12, 1) == 0 and s3.with_changes(None, read=None) == s3
 
 
-@not_in_quick
 def test_the_largest_tuned_recipe_as_an_open_run_costs_what_its_bytes_do_and_has_cheaper_ways(tmp_path, capsys):
     words = ["--devices", "128", "--run_store", "s3://team/run", "--egress_price", "0.02"]
     chosen, own, recipe = plan(capsys, tmp_path, "muloco-3.1b-k16", *words)
@@ -139,7 +136,6 @@ def test_the_largest_tuned_recipe_as_an_open_run_costs_what_its_bytes_do_and_has
     assert not load_recipe(str(tmp_path / "recipe.yaml"))["reduce_once_per_step"]
 
 
-@not_in_quick
 def test_a_model_folder_with_lora_sends_only_its_adapter_and_its_recipe_runs_as_planned(tmp_path, capsys):
     zoo.model("llama").config.save_pretrained(tmp_path / "base")
     words = ["--devices", "2", "--workers", "2", "--sequence_length", "16", "--compression", "none"]
@@ -153,7 +149,6 @@ def test_a_model_folder_with_lora_sends_only_its_adapter_and_its_recipe_runs_as_
     assert main(["train", str(tmp_path / "plan/recipe.yaml"), "--dry_run", "2"]) == 0
 
 
-@not_in_quick
 def test_a_recipe_keeps_its_own_compression_until_another_is_asked_for(tmp_path, capsys):
     (own := tmp_path / "own.yaml").write_text(
         "base: quickstart\ncompression: linear\ncompression_bits: 2\nerror_feedback: true"

@@ -7,7 +7,6 @@ from transformers import AutoModelForCausalLM
 
 from tests import tiny, zoo
 from tests.ranks import Failure, run_ranks
-from tests.sizes import FULL, SLOW
 
 LAYERS = {"target_modules": ["q_proj", "v_proj"]}
 PROMPT = {"num_virtual_tokens": 3}
@@ -71,9 +70,7 @@ VARIANTS = {
     "with new tokens": LORA | {"trainable_token_indices": [3, 4, 5]},
     "built into the model": LORA,
 }
-# The common ones, and those with random, shared or growing state.
-SAMPLE = ["LORA", "IA3", "PREFIX_TUNING", "ADALORA", "VERA", "VBLORA", "SHIRA", "TRAINABLE_TOKENS"]
-NAMES = [*(KINDS if FULL else SAMPLE), *VARIANTS]
+NAMES = [*KINDS, *VARIANTS]
 SETTINGS = {"max_steps": 5, "sync_interval": 2, "weight_decay": 0.0, "remove_unused_columns": False}
 
 
@@ -129,14 +126,9 @@ def train_and_resume(folder, name, label, workers):
     return logits(trainer.model, name), logits(resumed.model, name)
 
 
-def names_for(label):
-    """Short of the full tests, half of the kinds run sharded."""
-    return list(NAMES) if FULL or label == "hosted" else list(NAMES)[::2]
-
-
 def every_kind(rank, folder, label, workers):
     results = {}
-    for name in names_for(label):
+    for name in NAMES:
         try:
             results[name] = train_and_resume(folder, name, label, workers)
         except Exception as error:
@@ -157,8 +149,6 @@ def launched(request, tmp_path_factory):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_an_adapter_resumes_and_reloads_to_the_same_logits(launched, name):
-    if name not in names_for(launched[1]):
-        pytest.skip(SLOW)
     folder, label, results = launched
     assert not isinstance(results[name], Failure), results[name]
     trained, resumed = results[name]

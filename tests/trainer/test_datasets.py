@@ -20,7 +20,6 @@ from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import tiny
 from tests.ranks import run_ranks
-from tests.sizes import half_in_full
 
 
 class Spy(torch.nn.Linear):
@@ -119,7 +118,6 @@ def test_one_pass_gives_the_workers_each_example_of_the_first_ranks_stream_once(
 
 
 @pytest.mark.parametrize("name", [name for name in STREAMS if "unseeded" in name])
-@half_in_full
 def test_an_unseeded_stream_resumes_in_the_order_that_it_began_with(tmp_path, name):
     write_files(tmp_path, [1, 20, 4, 7])
     unbroken = spy_on(tmp_path, STREAMS[name](tmp_path), 12, save_strategy="steps", save_steps=3)

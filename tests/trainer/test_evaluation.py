@@ -16,7 +16,6 @@ from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import reference, tiny
 from tests.fake_hub import TOKEN
 from tests.ranks import run_ranks
-from tests.sizes import not_in_quick
 
 # Few enough to be learnt by heart, so that the loss on them falls with every outer step.
 ROWS = tiny.examples(8)
@@ -136,7 +135,6 @@ def test_a_waiting_evaluation_survives_a_resume_and_none_is_repeated(tmp_path):
         assert evaluations(run_with(tmp_path / "again", tmp_path / f"checkpoint-{step}", **settings)) == expected
 
 
-@not_in_quick
 @pytest.mark.parametrize(
     "settings",
     [{}, {"num_fragments": 2, "sync_delay": 1, "sync_interval": 4, "compression": "linear", "error_feedback": True}],

@@ -13,7 +13,6 @@ from hf_muloco.optim import local_shard
 from tests import tiny
 from tests.kill_runs import kill_runs
 from tests.ranks import Ranks, run_ranks, try_ranks
-from tests.sizes import half_in_full
 
 
 def spoil_gradient(run, steps):
@@ -101,7 +100,6 @@ def lose_rank_3(rank, folder, how, settings):
 @pytest.mark.parametrize(
     ("how", "settings"), [("dies", {}), ("hangs", {"sync_delay": 1}), ("hangs", {"num_workers": 4})]
 )
-@half_in_full
 def test_the_others_stop_and_say_that_a_peer_was_lost(tmp_path, how, settings):
     with Ranks(4, lose_rank_3, tmp_path, how, settings) as ranks:
         for failure in ranks.results(timeout=90, ranks=[0, 1, 2]):
@@ -129,7 +127,6 @@ def terminate(rank, folder, victim, settings):
     ("processes", "settings", "step"),
     [(1, {}, 4), (4, {}, 6), (2, {"sync_delay": 1}, 7), (2, {"method": "adamw", "num_workers": 1}, 4)],
 )
-@half_in_full
 def test_sigterm_on_one_rank_saves_where_the_workers_next_meet_and_all_exit(tmp_path, processes, settings, step):
     assert all(run_ranks(processes, terminate, tmp_path, processes - 1, settings))
     assert [path.name for path in tmp_path.iterdir()] == [f"checkpoint-{step}"]

@@ -12,7 +12,6 @@ from torch.distributed.tensor import DTensor
 from hf_muloco.trainer.other_trainers import MuLoCoSeq2SeqTrainer, MuLoCoSeq2SeqTrainingArguments
 from tests import tiny, zoo
 from tests.ranks import Failure, run_ranks
-from tests.sizes import half_in_full
 
 PLAIN_ROWS = {"remove_unused_columns": False, "extras": {"data_collator": zoo.Collator()}}
 
@@ -370,7 +369,6 @@ def freeze(rank, folder, step, settings):
         (2, 6, {"num_workers": 1}),
     ],
 )
-@half_in_full
 def test_a_layer_frozen_mid_run_stays_frozen_also_through_a_resume(tmp_path, processes, step, settings):
     unchanged = run_ranks(processes, freeze, tmp_path, step, settings)[0]
     assert unchanged == {name for name in tiny.weights(tiny.model()) if "layers.0." in name}

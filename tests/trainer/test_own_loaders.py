@@ -17,7 +17,7 @@ from hf_muloco.trainer.other_trainers import with_muloco
 from tests import tiny, zoo
 from tests.open_run import launches
 from tests.ranks import run_ranks
-from tests.sizes import half_in_full, in_full, not_in_quick
+from tests.sizes import slow
 from tests.trainer import test_other_trainers as other
 
 SETTINGS = other.SETTINGS | {"max_steps": 6, "per_device_train_batch_size": 4, "learning_rate": 0.01}
@@ -96,7 +96,6 @@ def trained(trainer, resume=None):
     return tiny.weights(trainer.model), trainer.seen
 
 
-@not_in_quick
 @pytest.mark.parametrize(
     ("kind", "settings"),
     [
@@ -107,7 +106,6 @@ def trained(trainer, resume=None):
     ],
     ids=str,
 )
-@half_in_full
 def test_one_worker_with_adamw_and_a_plain_mean_is_the_stock_trainer(tmp_path, kind, settings):
     stock = make(tmp_path, kind, ours=False, **settings)
     start, (expected, batches) = tiny.weights(stock.model), trained(stock)
@@ -115,7 +113,6 @@ def test_one_worker_with_adamw_and_a_plain_mean_is_the_stock_trainer(tmp_path, k
     assert seen == batches and tiny.relative_gap(weights, expected, start) < 1e-3
 
 
-@not_in_quick
 def test_the_best_embeddings_are_loaded_at_the_end(tmp_path):
     best = {
         "eval_strategy": "steps",
@@ -162,7 +159,7 @@ def two_workers(rank, folder, ranks):
     return found
 
 
-@pytest.fixture(scope="module", params=[1, in_full(2)], ids=["one rank each", "two ranks each"])
+@pytest.fixture(scope="module", params=[1, slow(2)], ids=["one rank each", "two ranks each"])
 def launched(request, tmp_path_factory):
     encoder(folder := tmp_path_factory.mktemp("loaders"))
     return folder, run_ranks(2 * request.param, two_workers, folder, request.param, timeout=400)
@@ -209,7 +206,7 @@ def in_open_run(folder, name, own_data):
     return found
 
 
-@pytest.mark.parametrize("own_data", [in_full(False), True])
+@pytest.mark.parametrize("own_data", [slow(False), True])
 def test_an_open_run_ends_where_the_fixed_one_does(launched, tmp_path, own_data):
     if len(results := launched[1]) > 2:
         pytest.skip("Two ranks draw other completions than one.")
@@ -243,9 +240,9 @@ def test_grpos_reward_rises_with_two_workers_as_under_stock(tmp_path):
         ("embeddings", {"loss": lambda net: losses.SoftmaxLoss(net, 16, 2)}, "SoftmaxLoss: it has weights of its own"),
     ],
 )
-def test_what_cannot_work_is_refused_when_the_trainer_is_made(tmp_path, kind, settings, said):
+def test_what_cannot_work_is_refused_before_training(tmp_path, kind, settings, said):
     with pytest.raises(ValueError, match=said):
-        make(tmp_path, kind, **settings)
+        make(tmp_path, kind, **settings).train()
 
 
 def refusals(rank, folder):
@@ -258,13 +255,13 @@ def refusals(rank, folder):
         with_muloco(Own)(tiny.model(), args, train_dataset=tiny.examples()).train()
 
     attempts = [
-        lambda: make(folder, "grpo", num_workers=2, per_device_train_batch_size=2),
+        lambda: make(folder, "grpo", num_workers=2, per_device_train_batch_size=2).train(),
         lambda: make(
             folder,
             "embeddings",
             num_workers=2,
             loss=lambda net: losses.MultipleNegativesRankingLoss(net, gather_across_devices=True),
-        ),
+        ).train(),
         lambda: loading(lambda data: DataLoader(data, 2, sampler=DistributedSampler(data))),
         lambda: loading(lambda data: DataLoader(tiny.examples(), 2)),
         lambda: loading(lambda data: DataLoader(data, 2)),
@@ -298,3 +295,26 @@ def test_a_subclass_that_passes_the_call_on_can_still_be_hosted(tmp_path):
     args = with_muloco(hf.TrainingArguments)(tmp_path, **tiny.DEFAULTS)
     (run := with_muloco(Passing)(tiny.model(), args, train_dataset=tiny.examples())).train()
     assert tiny.same(tiny.weights(run.model), tiny.trained(tmp_path))
+
+
+def test_a_loader_is_judged_by_what_the_subclass_does_and_not_by_the_names_in_its_code(tmp_path):
+    def stock_loader(trainer):
+        return super(Indirect, trainer).get_train_dataloader()
+
+    class Indirect(hf.Trainer):
+        def get_train_dataloader(self):
+            return stock_loader(self)
+
+    class Conditional(hf.Trainer):
+        def get_train_dataloader(self):
+            if self.train_dataset is None:
+                return super().get_train_dataloader()
+            return DataLoader(self.train_dataset, 2, collate_fn=self.data_collator)
+
+    def train(kind, **settings):
+        args = with_muloco(hf.TrainingArguments)(tmp_path, **tiny.DEFAULTS | settings)
+        (run := with_muloco(kind)(tiny.model(), args, train_dataset=tiny.examples())).train()
+        return run
+
+    assert tiny.same(tiny.weights(train(Indirect).model), tiny.trained(tmp_path))
+    assert train(Conditional, num_workers=1).state.global_step == tiny.DEFAULTS["max_steps"]

@@ -15,7 +15,6 @@ from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import tiny, zoo
 from tests.ranks import Failure, run_ranks
-from tests.sizes import FULL, SLOW, half_in_full
 
 SHARED = {
     "num_train_epochs": 2,
@@ -128,7 +127,6 @@ def make_trainer(folder, set_up, classes=(MuLoCoTrainer, MuLoCoTrainingArguments
 
 
 @pytest.mark.parametrize("name", TABLE)
-@half_in_full
 def test_adamw_sees_the_examples_and_reaches_the_weights_of_the_stock_trainer(tmp_path, name):
     set_up = TABLE[name]
     stock = make_trainer(tmp_path, set_up, (hf.Trainer, hf.TrainingArguments))
@@ -194,14 +192,9 @@ def whole_life(folder, name, workers):
     return weights, tiny.weights(resumed.model), loss, trainer.state.global_step
 
 
-def names_for(workers):
-    """Short of the full tests, half of the set-ups run with two workers, and a quarter as two shards."""
-    return list(TABLE) if FULL else list(TABLE)[::2] if workers == 2 else list(TABLE)[1::4]
-
-
 def all_set_ups(rank, folder, workers):
     results = {}
-    for name in names_for(workers):
+    for name in TABLE:
         try:
             results[name] = whole_life(folder / name, name, workers)
         except Exception as error:
@@ -218,8 +211,6 @@ def launched(request, tmp_path_factory):
 @pytest.mark.parametrize("name", TABLE)
 def test_two_ranks_train_save_resume_and_reload_as_one_process_does(launched, tmp_path, name):
     (workers, folder, ranks), set_up = launched, TABLE[name]
-    if name not in names_for(workers):
-        pytest.skip(SLOW)
     assert not isinstance(ranks[0][name], Failure), ranks[0][name]
     weights, resumed, loss, steps = ranks[0][name]
     assert tiny.same(weights, resumed) and tiny.same(weights, ranks[1][name][0])

@@ -8,7 +8,6 @@ import sys
 import pytest
 
 from tests.conftest import USER_HUB
-from tests.sizes import only_in_full
 
 NO_MODEL = 3
 SCRIPT = f"""
@@ -44,7 +43,7 @@ trainer.create_model_card(finetuned_from="distilbert/distilgpt2", tasks="text-ge
 """
 
 
-@only_in_full
+@pytest.mark.slow
 def test_distilgpt2s_held_out_loss_falls_with_the_default_rate(tmp_path):
     """It downloads the model."""
     (tmp_path / "script.py").write_text(SCRIPT)

@@ -18,7 +18,7 @@ from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import reference, tiny
 from tests.ranks import run_ranks
-from tests.sizes import half_in_full, in_full
+from tests.sizes import slow
 
 HELD_OUT = tiny.examples(11, seed=5)
 
@@ -115,7 +115,6 @@ def train_other_model(rank, folder, name, processes):
 
 
 @pytest.mark.parametrize("name", ["gpt2", "mixtral", "bert", "llama with frozen and unused parts"])
-@half_in_full
 def test_other_models_train_sharded_as_they_do_whole(tmp_path, name):
     sharded = run_ranks(4, train_other_model, tmp_path / "sharded", name, 4)[0]
     start = other_model(name)
@@ -180,7 +179,7 @@ def train_with_options(rank, folder, processes):
     return {name: tiny.trained(folder, gradient_accumulation_steps=2, **settings) for name, settings in options.items()}
 
 
-@pytest.mark.parametrize("processes", [1, in_full(4)])
+@pytest.mark.parametrize("processes", [1, slow(4)])
 def test_inherited_options_leave_the_result_as_it_is(tmp_path, processes):
     results = run_ranks(processes, train_with_options, tmp_path, processes, timeout=300)[0]
     gaps = {name: tiny.relative_gap(found, results["plain"]) for name, found in results.items()}

@@ -21,15 +21,15 @@ GREY = "0.55"
 
 def _names(rounds: Sequence[LogEntry]) -> list[str]:
     """In the order of their first appearance."""
-    return list(dict.fromkeys(who.name for each in rounds for who in (*each.deltas, *each.left_out)))  # type: ignore[attr-defined]
+    return list(dict.fromkeys(who.name for entry in rounds for who in (*entry.deltas, *entry.left_out)))  # type: ignore[attr-defined]
 
 
 def worker_rows(rounds: Sequence[LogEntry]) -> list[dict[str, Any]]:
     counted, tokens = Counter[str](), Counter[str]()
-    for delta in (delta for each in rounds for delta in each.deltas):
+    for delta in (delta for entry in rounds for delta in entry.deltas):
         counted[delta.name] += 1
         tokens[delta.name] += delta.tokens
-    left_out = Counter(fault.name for each in rounds for fault in each.left_out)
+    left_out = Counter(fault.name for entry in rounds for fault in entry.left_out)
     return [
         {
             "Worker": f"{number}. {name}",
@@ -43,7 +43,7 @@ def worker_rows(rounds: Sequence[LogEntry]) -> list[dict[str, Any]]:
 
 
 def order_rows(entries: Sequence[LogEntry]) -> list[dict[str, Any]]:
-    orders = [(each.step, each.order) for each in entries if each.order]
+    orders = [(entry.step, entry.order) for entry in entries if entry.order]
     return [
         {"Order": f"{number}. {order.kind}", "At step": f"{step:,}", "What it did": " ".join(order.lines)}
         for number, (step, order) in enumerate(orders, start=1)
@@ -82,7 +82,7 @@ def participation_figure(entries: Sequence[LogEntry], validation: Mapping[int, f
     height = min(0.6 + 0.35 * len(names), 9)
     figure = Figure(figsize=(10, 2.8 + height), dpi=110, layout="constrained")
     loss, lanes = figure.subplots(2, 1, sharex=True, height_ratios=[2.4, height])
-    trained = {each.step: each.loss for each in rounds if each.loss is not None}
+    trained = {entry.step: entry.loss for entry in rounds if entry.loss is not None}
     loss.plot(list(trained), list(trained.values()), color=COLOURS[-1], linewidth=1, label="training")
     if validation:
         loss.plot(
@@ -100,7 +100,7 @@ def participation_figure(entries: Sequence[LogEntry], validation: Mapping[int, f
     # A fork begins at its source's step.
     first_step = 0 if entries[0].is_outer_step else entries[0].step
     bars: dict[str, list[tuple[int, int, int]]] = {name: [] for name in names}
-    for start, each in zip([first_step, *(each.step for each in rounds)], rounds, strict=False):
+    for start, each in zip([first_step, *(entry.step for entry in rounds)], rounds, strict=False):
         for delta in each.deltas if each.step > start else ():
             bars[delta.name].append((start, each.step - start, delta.steps))
         for fault in each.left_out:
@@ -113,7 +113,7 @@ def participation_figure(entries: Sequence[LogEntry], validation: Mapping[int, f
     rows = range(0, len(names), 1 + len(names) // MAX_LABELS)
     lanes.set_yticks(rows, [label_of(row + 1, names[row]) for row in rows], parse_math=False)
     lanes.set(
-        xlabel="step", xlim=(first_step, max(each.step for each in entries)), ylim=(max(1, len(names)) - 0.5, -0.5)
+        xlabel="step", xlim=(first_step, max(entry.step for entry in entries)), ylim=(max(1, len(names)) - 0.5, -0.5)
     )
     for axes in (loss, lanes):
         axes.grid(alpha=0.25, axis="x")
@@ -134,7 +134,7 @@ def site_rows(evaluated: Sequence[Evaluated]) -> list[dict[str, object]]:
 
     rows = [row(f"{number}. {name}", **site) for number, (name, site) in enumerate(sites.items(), start=1)]
     for last in evaluated[-1:]:
-        rows.append(row("Mean", last.step, sum(sites[each.name]["examples"] for each in last.sites), last.metrics))
+        rows.append(row("Mean", last.step, sum(sites[site.name]["examples"] for site in last.sites), last.metrics))
     return rows
 
 
@@ -142,12 +142,17 @@ def sites_figure(evaluated: Sequence[Evaluated]) -> Any:
     """Of the loss, or of the first metric if the sites give no loss."""
     from matplotlib.figure import Figure
 
-    known = [name for each in evaluated for name in each.metrics]
+    known = [name for evaluation in evaluated for name in evaluation.metrics]
     metric = "eval_loss" if "eval_loss" in known or not known else known[0]
     figure = Figure(figsize=(10, 3.4), dpi=110, layout="constrained")
     axes = figure.subplots()
     for number, name in enumerate(latest_by_site(evaluated), start=1):
-        own = [site for each in evaluated for site in each.sites if site.name == name and metric in site.metrics]
+        own = [
+            site
+            for evaluation in evaluated
+            for site in evaluation.sites
+            if site.name == name and metric in site.metrics
+        ]
         style = {
             "color": COLOURS[(number - 1) % (len(COLOURS) - 1)],
             "linewidth": 1,
@@ -155,7 +160,7 @@ def sites_figure(evaluated: Sequence[Evaluated]) -> Any:
             "label": label_of(number, name),
         }
         axes.plot([site.step for site in own], [site.metrics[metric] for site in own], **style)  # type: ignore[arg-type]
-    means = {each.step: each.metrics[metric] for each in evaluated if metric in each.metrics}
+    means = {evaluation.step: evaluation.metrics[metric] for evaluation in evaluated if metric in evaluation.metrics}
     axes.plot(list(means), list(means.values()), color="black", linewidth=2, marker=".", label="mean")
     axes.set_xlabel("step")
     axes.set_ylabel("validation loss" if metric == "eval_loss" else metric, parse_math=False)

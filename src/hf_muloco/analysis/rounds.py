@@ -207,7 +207,7 @@ def _matrix(run: Pseudogradients, number: int, name: str, top: float, reference:
         measures["compression_error"] = float(error.square().sum() / mean.square().sum())
     inner, *of_others = (run.steps(number, STEP, worker, name) for worker in alignments)
     # In an open run, a worker may have been cut short.
-    if inner and (not run.run.get("open_run") or all(each == inner for each in of_others)):
+    if inner and (not run.run.get("open_run") or all(other == inner for other in of_others)):
         measures |= _steps(run, number, name, list(alignments), inner, mean, float(after.sum()))
     return measures
 

@@ -147,7 +147,7 @@ class Checkpointer:
         shared = [outer_file(shard) for shard in shards if outer_file(shard) in manifest.files]
         workers = layout.hosted_workers if self.branching or manifest.num_workers == layout.num_workers else []
         return shared, {
-            each: [worker_file(0 if self.branching else each, shard) for shard in shards] for each in workers
+            worker: [worker_file(0 if self.branching else worker, shard) for shard in shards] for worker in workers
         }
 
     def release_originals(self) -> None:

@@ -64,7 +64,7 @@ def model_tensors(model: nn.Module, trained: Collection[Tensor] | None = None) -
 def saved_bytes(model: nn.Module) -> int:
     """The size of the model's tensors on disk, with the trained ones in fp32, as the global weights are."""
     tensors = model_tensors(model, [parameter for parameter in model.parameters() if parameter.requires_grad])
-    return sum(each.numel() * (4 if each.requires_grad else each.element_size()) for each in tensors.values())
+    return sum(tensor.numel() * (4 if tensor.requires_grad else tensor.element_size()) for tensor in tensors.values())
 
 
 @contextmanager

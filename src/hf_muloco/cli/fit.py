@@ -85,7 +85,7 @@ def fit(runs: Sequence[Run], hold_out: str | None, baseline: str, loss: float | 
         raise ValueError(f"--loss {loss} is never reached: the irreducible loss is {shared[0].floor:.3f}.")
     target = loss or min((run.loss for run in fitted if run.method == baseline), default=math.nan)
     return report | {
-        "batch_sizes": [each._asdict() for each in sizes],
+        "batch_sizes": [size._asdict() for size in sizes],
         "batch_laws": laws.batch_laws(sizes),
         "time_ratios": laws.time_ratios(shared, sizes, baseline, target),
     }
@@ -95,7 +95,9 @@ def _records(title: str, records: Sequence[dict[str, Any]], leave_out: Sequence[
     if not records:
         return []
     keys = [key for key in records[0] if key not in leave_out]
-    rows = [[f"{each[key]:.4g}" if isinstance(each[key], float) else each[key] for key in keys] for each in records]
+    rows = [
+        [f"{record[key]:.4g}" if isinstance(record[key], float) else record[key] for key in keys] for record in records
+    ]
     return [f"{title}\n{table([key.replace('_', ' ') for key in keys], rows)}"]
 
 

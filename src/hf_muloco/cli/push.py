@@ -43,7 +43,7 @@ def main(argv: Sequence[str]) -> None:
     if is_store(options.folder):
         store = open_store(options.folder)
         if not (
-            steps := [each.step for each in read_entry(store, log_end(store)).pinned]
+            steps := [pin.step for pin in read_entry(store, log_end(store)).pinned]
             if options.pinned
             else [options.step]
         ):

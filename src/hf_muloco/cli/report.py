@@ -116,8 +116,8 @@ def _loss_figure(runs: Sequence[Logged], key: str, title: str, ticks: Callable[[
             x = np.interp(steps, [0, *amounts], [0, *amounts.values()])
             y = [losses[step] for step in steps]
             axes.plot(x, y, DASHES[dash], color=colour, marker="." if len(x) < 30 else "")
-            orders = (each for each in run.rounds if each.order)
-            if ordered := [each.step for each in orders if not run.rounds[-1].standing.abandons(each.round)]:
+            orders = (entry for entry in run.rounds if entry.order)
+            if ordered := [order.step for order in orders if not run.rounds[-1].standing.abandons(order.round)]:
                 places = np.interp(ordered, steps, x), np.interp(ordered, steps, y)
                 axes.scatter(*places, s=30, c="white", marker="D", edgecolors=colour, zorder=3)
     axes.set(xlabel=title, ylabel="validation loss" if validated else "training loss")
@@ -190,7 +190,7 @@ def main(argv: Sequence[str]) -> None:
     page = jinja2.Template(Path(__file__).with_name("report.html").read_text("utf-8"), autoescape=True).render(
         rows=list(map(_row, range(len(runs)), runs, differences([run.settings for run in runs]))),
         losses={title: image for key, title, ticks in AXES if (image := _loss_figure(runs, key, title, ticks))},
-        open_runs=[_taking_part(run) for run in runs if any(each.deltas for each in run.rounds)],
+        open_runs=[_taking_part(run) for run in runs if any(entry.deltas for entry in run.rounds)],
         figures={CAPTIONS[name]: _image(figure) for name, figure in (make_figures(entries) if entries else {}).items()},
     )
     options.output.parent.mkdir(parents=True, exist_ok=True)

@@ -38,10 +38,10 @@ def _timing(status: dict[str, Any]) -> list[str]:
 
 def _past(status: dict[str, Any]) -> list[str]:
     """The latest orders, and the steps that the run can go back to."""
-    orders = [(each["step"], each["kind"], each["text"]) for each in status["orders"]]
+    orders = [(order["step"], order["kind"], order["text"]) for order in status["orders"]]
     lines = ["", table(("At step", "Order", ""), orders[-SHOWN_ORDERS:])] * bool(orders)
     lines += [f"--json has all {len(orders)} orders."] * (len(orders) > SHOWN_ORDERS)
-    kept = [(each["step"], each["kind"], format_bytes(each["bytes"])) for each in status["kept"]]
+    kept = [(point["step"], point["kind"], format_bytes(point["bytes"])) for point in status["kept"]]
     total = f"Snapshots and rounds take up {format_bytes(status['stored_bytes'])} in all."
     return lines + ["", table(("Kept step", "As", "Needs"), kept), total] * bool(kept)
 
@@ -76,29 +76,29 @@ def describe(status: dict[str, Any]) -> str:
         figures.append(f"validation loss {status['eval_loss']:.4f} at step {status['eval_step']:,}")
     rows = [
         (
-            each["seat"],
-            each["name"],
-            each["state"] + ", writer" * each["writer"],
-            each["ranks"],
-            each["tokens_per_second"] and format_count(each["tokens_per_second"]),
-            f"{each['share']:.0%}",
-            *(None if each[name] is None else f"{each[name]:.4g}" for name in ("loss", "norm")),
-            f"{each['weight']:.0%}",
-            f"{_span(each['seconds_since_seen'])} ago",
+            worker["seat"],
+            worker["name"],
+            worker["state"] + ", writer" * worker["writer"],
+            worker["ranks"],
+            worker["tokens_per_second"] and format_count(worker["tokens_per_second"]),
+            f"{worker['share']:.0%}",
+            *(None if worker[name] is None else f"{worker[name]:.4g}" for name in ("loss", "norm")),
+            f"{worker['weight']:.0%}",
+            f"{_span(worker['seconds_since_seen'])} ago",
         )
-        for each in status["workers"]
+        for worker in status["workers"]
     ]
-    free = status["seats"] - sum(each["state"] not in ("silent", "left", "evicted") for each in status["workers"])
+    free = status["seats"] - sum(worker["state"] not in ("silent", "left", "evicted") for worker in status["workers"])
     lines = [f"{status['state'].capitalize()}: {', '.join(figures)}", *status["alerts"], *_timing(status), ""]
     lines += [table(WORKER_COLUMNS, rows), ""]
     lines += _validation(status)
     lines.append(f"{free} of {status['seats']} seats are free. Speed and share cover the last {RECENT_ROUNDS} rounds.")
-    lines += [f"{each['name']} {problem}." for each in status["workers"] for problem in each["problems"]]
+    lines += [f"{worker['name']} {problem}." for worker in status["workers"] for problem in worker["problems"]]
     lines += [
-        f"{each['name']} looks faulty: {each['reason']}. To shut it out, run: {each['command']}"
-        for each in status["suspects"]
+        f"{suspect['name']} looks faulty: {suspect['reason']}. To shut it out, run: {suspect['command']}"
+        for suspect in status["suspects"]
     ]
-    latest = {each["name"]: each for each in status["left_out"]}.values()
+    latest = {fault["name"]: fault for fault in status["left_out"]}.values()
     lines += [f"Left out at step {each['step']:,}: {each['name']}, because {each['reason']}." for each in latest]
     lines += [f"Evicted: {', '.join(status['evicted'])}."] * bool(status["evicted"])
     return "\n".join(lines + _past(status))

@@ -178,7 +178,9 @@ def decode_all_means(
             continue
         stack = Stack(compressor, [targets[place] for place in group])
         matrix = stack.new_matrix()
-        mean_into(stack.row_compressor, matrix, [stack.joined([each[place] for place in group]) for each in sources])
+        mean_into(
+            stack.row_compressor, matrix, [stack.joined([source[place] for place in group]) for source in sources]
+        )
         stack.store(matrix)
 
 
@@ -192,9 +194,9 @@ def merge_all(
         return
     for group in _groups(compressor, scratch):
         if len(group) == 1:
-            compressor.merge_into(payloads[group[0]], [each[group[0]] for each in sources], scratch[group[0]])
+            compressor.merge_into(payloads[group[0]], [source[group[0]] for source in sources], scratch[group[0]])
             continue
         stack = Stack(compressor, [scratch[place] for place in group])
-        payload, joined = stack.new_payload(), [stack.joined([each[place] for place in group]) for each in sources]
+        payload, joined = stack.new_payload(), [stack.joined([source[place] for place in group]) for source in sources]
         stack.row_compressor.merge_into(payload, joined, stack.new_matrix())
         stack.split_into([payloads[place] for place in group], payload)

@@ -157,7 +157,7 @@ def register_compressor(name: str, factory: Callable[..., Compressor]) -> None:
 
 def _wanted_settings(factory: Callable[..., Compressor]) -> list[str]:
     parameters = inspect.signature(factory).parameters
-    takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     return [name for name in SETTINGS if takes_all or name in parameters]
 
 

@@ -93,7 +93,7 @@ def _spelt(data: bytes) -> str:
 
 
 def _documents_to_json(documents: list[Document]) -> list[Any]:
-    return [each if isinstance(each, str) else [_spelt(each)] for each in documents]
+    return [document if isinstance(document, str) else [_spelt(document)] for document in documents]
 
 
 def _documents_from_json(values: list[Any]) -> list[Document]:

@@ -233,7 +233,7 @@ def pad_chats(examples: Sequence[Example]) -> Example:
         return pad_sequence(rows, batch_first=True, padding_value=value)
 
     return {
-        "input_ids": padded([each["input_ids"] for each in examples], 0),
-        "attention_mask": padded([torch.ones_like(each["input_ids"]) for each in examples], 0),
-        "labels": padded([each["labels"] for each in examples], IGNORE_INDEX),
+        "input_ids": padded([example["input_ids"] for example in examples], 0),
+        "attention_mask": padded([torch.ones_like(example["input_ids"]) for example in examples], 0),
+        "labels": padded([example["labels"] for example in examples], IGNORE_INDEX),
     }

@@ -211,7 +211,7 @@ def cut(shards: list[Shard], num_lanes: int, block: int, groups: RowGroups | Non
 
 def _dealt(cuts: list[Cut], lane: int, num_lanes: int, draw: Callable[[], float]) -> list[Piece]:
     """Of each `num_lanes` pieces in a row, every lane gets one. The largest goes to the lane that has least."""
-    pieces = [(each.size(part), part, *each) for each in cuts for part in range(each.pieces)]
+    pieces = [(cut.size(part), part, *cut) for cut in cuts for part in range(cut.pieces)]
     loads, own = [0.0] * num_lanes, []
     for start in range(0, len(pieces), num_lanes):
         row, turn = sorted(pieces[start : start + num_lanes], key=lambda piece: -piece[0]), int(draw() * num_lanes)

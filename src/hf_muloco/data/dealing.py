@@ -74,7 +74,7 @@ class Dealer:
             return {"dataset": "a stream"} | (
                 {SHUFFLING: digest_of_values(streams.sample_shuffle())} if shuffles else {}
             )
-        lengths = (len(each) if hasattr(each, "__len__") else None for each in self._tables())
+        lengths = (len(table) if hasattr(table, "__len__") else None for table in self._tables())
         return {"dataset": f"{' + '.join(map(str, lengths))} examples"}
 
     def size(self) -> list[int]:
@@ -83,7 +83,7 @@ class Dealer:
             source = stream.corpus.source
             files = [len(source.shards), source.size or 0, len(source.parts), len(stream.corpus.validation)]
             return [*files, stream.sequence_length, stream.shuffle_window, stream.seed]
-        return [len(each) for each in self._tables() if hasattr(each, "__len__")]
+        return [len(table) for table in self._tables() if hasattr(table, "__len__")]
 
     def num_batches(self) -> int:
         """A reader's batches in an epoch. Raises `TypeError` for a stream without a length."""

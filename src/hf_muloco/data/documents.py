@@ -11,8 +11,6 @@ from numpy.typing import NDArray
 from hf_muloco.modeling.loss import IGNORE_INDEX
 from hf_muloco.network import causes, describe_failure, http_status, is_transient
 
-# Errors that name what is wrong with a source.
-
 LOG_IN = "run `hf auth login` or set HF_TOKEN on every machine"
 
 

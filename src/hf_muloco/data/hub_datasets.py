@@ -328,7 +328,7 @@ def _not_read(reason: str, files: list[str]) -> list[str]:
 def _can_read_directly(builder: DatasetBuilder, files: list[str]) -> bool:
     """Whether our readers, which can seek and take up a failed read, give the rows that `datasets` would."""
     config, plain = builder.config, type(builder.config)()
-    names = (each.name for each in dataclasses.fields(config) if each.name not in NEUTRAL)
+    names = (setting.name for setting in dataclasses.fields(config) if setting.name not in NEUTRAL)
     if any(getattr(config, name) != getattr(plain, name) for name in names):
         return False
     return all(format_of(file) and "::" not in file for file in files)

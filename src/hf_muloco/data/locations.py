@@ -42,8 +42,8 @@ class File(NamedTuple):
 def suffix(location: str) -> str:
     """The ending that gives a file's format, before any of compression."""
     name = without_secrets(location).lower()
-    for each in COMPRESSED_SUFFIXES:
-        name = name.removesuffix(each)
+    for suffix in COMPRESSED_SUFFIXES:
+        name = name.removesuffix(suffix)
     return os.path.splitext(name)[1]
 
 

@@ -343,7 +343,7 @@ class ParquetShard(Shard):
 
 def _chunks_of(group: pq.RowGroupMetaData, columns: list[str]) -> list[pq.ColumnChunkMetaData]:
     chunks = (group.column(number) for number in range(group.num_columns))
-    return [each for each in chunks if f"{each.path_in_schema}.".startswith(tuple(f"{name}." for name in columns))]
+    return [chunk for chunk in chunks if f"{chunk.path_in_schema}.".startswith(tuple(f"{name}." for name in columns))]
 
 
 def _end_of(chunk: pq.ColumnChunkMetaData) -> int:

@@ -182,7 +182,8 @@ class SlicedSource(Source):
     def _weights(self) -> dict[int, float]:
         """By place in `slices`, of those that are read."""
         shares = (
-            self.mixture[each["source"]] if self.mixture and each["source"] is not None else 1 for each in self.slices
+            self.mixture[piece["source"]] if self.mixture and piece["source"] is not None else 1
+            for piece in self.slices
         )
         weights = (float(size(each)) * share for each, share in zip(self.slices, shares, strict=True))
         return {place: weight for place, weight in enumerate(weights) if weight}

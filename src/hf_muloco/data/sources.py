@@ -215,7 +215,7 @@ def _files(entries: list[str], config: str | None, split: str, revision: str | N
             continue
         found = folder_dataset(folders[entry], config, split, options)
         if not found.shards:
-            raise DataError(" ".join([str(nothing_found(entry)), *(f"Files {each}." for each in found.warnings)]))
+            raise DataError(" ".join([str(nothing_found(entry)), *(f"Files {warning}." for warning in found.warnings)]))
         for whole, own in zip(result, found, strict=True):
             whole.extend(own)  # type: ignore[attr-defined]
     return result._replace(shards=list({shard.location: shard for shard in result.shards}.values()))

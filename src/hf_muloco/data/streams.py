@@ -42,7 +42,7 @@ def roughly(value: object) -> object:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(name): roughly(each) for name, each in value.items()}
+        return {str(name): roughly(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [roughly(each) for each in value[: SAMPLED if value and isinstance(value[0], float | list) else None]]
     return f"{value:.2g}" if isinstance(value, float) else value

@@ -186,7 +186,7 @@ def broadcast(tensors: Iterable[Tensor], group: dist.ProcessGroup, device: torch
 def copy_from_first_rank(tensors: Iterable[Tensor], topology: Topology) -> None:
     """Within a worker, overwrite the `tensors` that are not sharded with its first rank's."""
     if topology.worker_group is not None:
-        whole = (each for each in tensors if not isinstance(each, DTensor) and not each.is_meta)
+        whole = (tensor for tensor in tensors if not isinstance(tensor, DTensor) and not tensor.is_meta)
         broadcast(whole, topology.worker_group, topology.device)
 
 

@@ -32,7 +32,7 @@ def drop_unfinished_step(model: nn.Module) -> None:
     """Forget a step that an error cut short. FSDP would add what it has accumulated to the next one's gradient."""
     if _states(model)[0]._is_root:
         getattr(model, "reset_iter_state", functools.partial(_reset_iteration, model))()
-    for held in (each for group in _groups_that_accumulate_apart(model) for each in group.fsdp_params):
+    for held in (parameter for group in _groups_that_accumulate_apart(model) for parameter in group.fsdp_params):
         held.unsharded_accumulated_grad = None
         if hasattr(held, "_unsharded_param"):
             held._unsharded_param.grad = None
@@ -103,7 +103,7 @@ class ShardedPass:
         self._watched: set[str] = set()
         self._used: set[str] = set()
         names = {parameter: plain_name(name) for name, parameter in model.named_parameters()}
-        for prefix, unit in (each for each in model.named_modules() if isinstance(each[1], FSDPModule)):
+        for prefix, unit in ((name, part) for name, part in model.named_modules() if isinstance(part, FSDPModule)):
             places = [(module, key, names[parameter]) for module, key, parameter in _own_parameters(unit)]
             unit.register_forward_pre_hook(self._hook(prefix.encode(), places))
 

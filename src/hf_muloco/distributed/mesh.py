@@ -23,9 +23,6 @@ from hf_muloco.distributed.transport import DistributedTransport, InProcessTrans
 logger = logging.getLogger(__name__)
 
 
-# The arithmetic of workers, replicas, shards and ranks.
-
-
 def divisors(number: int) -> list[int]:
     return [divisor for divisor in range(1, number + 1) if number % divisor == 0]
 
@@ -273,7 +270,9 @@ def _replicating_ranks(model: nn.Module) -> list[int]:
     wrappers = [module for module in model.modules() if isinstance(module, DistributedDataParallel)]
     groups = {tuple(dist.get_process_group_ranks(wrapper.process_group)) for wrapper in wrappers}
     wrapped = {parameter for wrapper in wrappers for parameter in wrapper.parameters()}
-    outside = [name for name, each in model.named_parameters() if each.requires_grad and each not in wrapped]
+    outside = [
+        name for name, parameter in model.named_parameters() if parameter.requires_grad and parameter not in wrapped
+    ]
     if wrappers and (outside or len(groups) > 1):
         cause = f"it leaves out {outside[0]}" if outside else "it has several process groups"
         raise ValueError(f"DistributedDataParallel must cover all trained parameters alike, but {cause}.")

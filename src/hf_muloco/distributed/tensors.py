@@ -63,7 +63,7 @@ def squared_norm(tensors: list[Tensor], device: torch.device) -> Tensor:
 
 
 def trained_parameters(model: nn.Module) -> dict[str, Tensor]:
-    return {plain_name(name): each for name, each in model.named_parameters() if each.requires_grad}
+    return {plain_name(name): parameter for name, parameter in model.named_parameters() if parameter.requires_grad}
 
 
 def check_trainable(model: nn.Module) -> None:
@@ -140,9 +140,11 @@ class TensorNames:
 
     def __init__(self, parameters: Tensors, layout: Layout) -> None:
         self.names = list(parameters)
-        self._first_rows = {name: first_row(each, layout) for name, each in parameters.items()}
+        self._first_rows = {name: first_row(parameter, layout) for name, parameter in parameters.items()}
         #: For each parameter, the entries of the whole tensor that come before this rank's shard.
-        self.offsets = [self._first_rows[name] * math.prod(each.shape[1:]) for name, each in parameters.items()]
+        self.offsets = [
+            self._first_rows[name] * math.prod(parameter.shape[1:]) for name, parameter in parameters.items()
+        ]
 
     def name(self, kind: str, tensors: Sequence[Tensor], indices: Iterable[int] | None = None) -> dict[str, Tensor]:
         """`tensors` has one for each parameter, or for each of those at `indices`."""

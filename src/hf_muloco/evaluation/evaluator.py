@@ -11,8 +11,6 @@ from transformers.trainer_utils import EvalLoopOutput
 from hf_muloco.data import PackedDataset
 from hf_muloco.modeling.loss import IGNORE_INDEX
 
-# When a run's global weights are evaluated, and a language model's loss as the mean over all its targets.
-
 #: Tells global weights apart: the step after which they last moved, and whether the closing outer step moved them.
 Weights = tuple[int, bool]
 

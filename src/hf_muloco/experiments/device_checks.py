@@ -233,7 +233,7 @@ def _train(args: MuLoCoTrainingArguments, folder: Path, checkpoint: Path | None 
 
     def weights() -> Tensor:
         with trainer.global_weights():
-            return torch.cat([local_shard(each).detach().flatten() for each in model.parameters()]).cpu()
+            return torch.cat([local_shard(parameter).detach().flatten() for parameter in model.parameters()]).cpu()
 
     start = weights()
     trainer.train(checkpoint)

@@ -214,7 +214,12 @@ def _advice(
     parameters = list(loading.empty_model(config, job).parameters())
     shapes = [parameter.shape for parameter in parameters if parameter.requires_grad]
     rows = args.per_device_train_batch_size * args.gradient_accumulation_steps
-    flops = 6 * sum(each.numel() for each in parameters) * rows * loading.sequence_length(job.sequence_length, config)
+    flops = (
+        6
+        * sum(parameter.numel() for parameter in parameters)
+        * rows
+        * loading.sequence_length(job.sequence_length, config)
+    )
     step_seconds = max(control_group.gather(estimate_step_seconds(args, flops)))
     settings = suggest(shapes, args.num_workers, args.sync_interval, step_seconds, bytes_per_second)
     flags = _flags(settings | _outer_settings(args, settings["sync_interval"]))

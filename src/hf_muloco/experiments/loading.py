@@ -281,7 +281,7 @@ def validation_name(job: Job) -> str:
     """What the run is evaluated on, for its card."""
     dataset = job.eval_dataset or job.dataset
     entries = dataset if isinstance(dataset, list) else [dataset]
-    paths = [each["path"] if isinstance(each, dict) else each for each in entries]
+    paths = [entry["path"] if isinstance(entry, dict) else entry for entry in entries]
     name = without_secrets(
         ", ".join(str(each) for path in paths for each in (path if isinstance(path, list) else [path]))
     )

@@ -46,11 +46,11 @@ class Subject:
 
     @property
     def parameters(self) -> int:
-        return sum(each.numel() for each in self.step.model.parameters())
+        return sum(parameter.numel() for parameter in self.step.model.parameters())
 
     @property
     def trained(self) -> int:
-        return sum(each.numel() for each in self.step.model.parameters() if each.requires_grad)
+        return sum(parameter.numel() for parameter in self.step.model.parameters() if parameter.requires_grad)
 
     @property
     def compressions(self) -> dict[str, Any]:

@@ -94,7 +94,7 @@ def write_adapter(
         if lacking := [name for name, each in saved.items() if each.data_ptr() not in held]:
             raise StoreError(f"The adapter's {lacking[0]} is frozen, and so stayed with the workers. {WORKERS_MODEL}")
         written = {each.data_ptr() for each in saved.values()}
-        if others := [name for name, each in trained.items() if each.data_ptr() not in written]:
+        if others := [name for name, parameter in trained.items() if parameter.data_ptr() not in written]:
             raise StoreError(f"The run also trained {others[0]}, which an adapter's file cannot hold. {WORKERS_MODEL}")
     write_tensors(folder / ADAPTER_NAME, {name: each.detach().clone() for name, each in saved.items()})
     config.inference_mode = True

@@ -102,8 +102,9 @@ def model_card(content: CardContent) -> ModelCard:
 
 def _results_table(results: Sequence[EvalResult]) -> str:
     rows = [
-        f"| {plain(each.dataset_name)} | {plain(each.metric_name or each.metric_type)} | {plain(each.metric_value)} |"
-        for each in results
+        f"| {plain(result.dataset_name)} | {plain(result.metric_name or result.metric_type)} | "
+        f"{plain(result.metric_value)} |"
+        for result in results
     ]
     table = ["## Results", "", "| Data | Measure | Value |", "| --- | --- | --- |", *rows] if rows else []
     return "\n".join(["<!-- results -->", *table, "", "<!-- end of results -->"])
@@ -128,8 +129,10 @@ def add_results(path: Path, results: Sequence[EvalResult], **metadata: str | Non
 def _with_valid_ids(results: Sequence[EvalResult]) -> list[EvalResult]:
     """Release 0.1.0 wrote a file's path as the id, with its slashes."""
     return [
-        each if DATASET_ID.fullmatch(each.dataset_type) else replace(each, dataset_type=dataset_id(each.dataset_name))
-        for each in results
+        result
+        if DATASET_ID.fullmatch(result.dataset_type)
+        else replace(result, dataset_type=dataset_id(result.dataset_name))
+        for result in results
     ]
 
 

@@ -34,8 +34,6 @@ from hf_muloco.units import format_bytes
 T = TypeVar("T")
 
 
-# One branch of a Hub repository, with every request retried and every commit within the Hub's limits.
-
 MAX_FILES_PER_COMMIT = 90
 MAX_OBJECT_BYTES = 5 * 10**9
 MAIN = "main"
@@ -229,7 +227,7 @@ class Repository:
                     raise
                 # Any other refusal is left for the push itself to meet and to explain.
                 return server_message(error) or ""
-            return " ".join(each["error"].get("message", "") for each in errors)
+            return " ".join(error["error"].get("message", "") for error in errors)
 
         with self.explaining("push to"):
             return not re.search("storage|quota", self._retried(ask), re.I)

@@ -72,7 +72,7 @@ class Averager:
         """
         transport, means = self.transport, contributions[0].deltas
         buckets = self._plan(means)
-        shared = [[self.compressor.fit(delta) for delta in each.deltas] for each in contributions]
+        shared = [[self.compressor.fit(delta) for delta in contribution.deltas] for contribution in contributions]
         job = _Averaging(self.compressor, transport, contributions, shared, included)
         # Each turn codes a new bucket and takes the older ones a stage on, so coding overlaps sending. The order
         # depends on the plan alone, as it must for the peers' collectives to match.
@@ -131,7 +131,9 @@ class _Averaging:
         return self._gather(whole)
 
     def _reduce(self, part: PartCodec) -> Iterator[None]:
-        pending = self.transport.all_reduce([join(part.select(each.deltas)) for each in self.contributions])
+        pending = self.transport.all_reduce(
+            [join(part.select(contribution.deltas)) for contribution in self.contributions]
+        )
         yield
         means = part.select(self.means)
         if len(means) == 1:
@@ -213,7 +215,7 @@ class CollectiveExchange:
     def __init__(self, outer: OuterStep, faults: FaultMonitor, worker_weights: Sequence[float] = ()) -> None:
         """`worker_weights` has each worker's weight in the mean. By default all count alike."""
         #: What each worker multiplies its delta by, so that the plain mean is the weighted one. Empty if that is 1.
-        self._factors = [each / fmean(worker_weights) for each in worker_weights if len(set(worker_weights)) > 1]
+        self._factors = [weight / fmean(worker_weights) for weight in worker_weights if len(set(worker_weights)) > 1]
         self.outer = outer
         self.faults = faults
         self.topology = outer.topology
@@ -224,7 +226,9 @@ class CollectiveExchange:
         if (decay := outer.settings.mean_feedback_decay) is not None:
             fragments = [[outer.weights[index] for index in indices] for indices in outer.fragments]
             for worker in self.workers:
-                self.mean_feedback.append([self.averager.mean_feedback(each, worker, decay) for each in fragments])
+                self.mean_feedback.append(
+                    [self.averager.mean_feedback(fragment, worker, decay) for fragment in fragments]
+                )
                 outer.pin(*(each.residuals for each in self.mean_feedback[-1]))
         self.in_flight: Future[Outcome] | None = None
         self.step = 0

@@ -29,8 +29,6 @@ from hf_muloco.distributed.tensors import (
 from hf_muloco.method.outer_step import OuterStep
 from hf_muloco.optim import local_shard
 
-# The workers that this process computes for. They take turns on one model and one optimizer.
-
 
 @dataclass
 class Worker:
@@ -61,7 +59,9 @@ class HostedWorkers:
         for index in others:
             # Some optimizers, such as Adagrad, fill their state when they are built.
             state = defaultdict(dict, {key: copy.deepcopy(each) for key, each in optimizer.state.items()})
-            self.all.append(Worker(index, [each.clone() for each in weights], self.buffers.capture(copy=True), state))
+            self.all.append(
+                Worker(index, [tensor.clone() for tensor in weights], self.buffers.capture(copy=True), state)
+            )
         #: The place in `all` of the worker whose turn it is.
         self.slot = 0
 

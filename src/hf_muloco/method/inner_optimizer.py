@@ -36,7 +36,7 @@ def guard_optimizer(optimizer: Optimizer) -> Optimizer:
 
     def group_numbers() -> list[dict[str, float]]:
         return [
-            {key: each for key, each in group.items() if isinstance(each, int | float)}
+            {key: value for key, value in group.items() if isinstance(value, int | float)}
             for group in optimizer.param_groups
         ]
 
@@ -91,7 +91,7 @@ class OtherOptimizers:
 
         def note(optimizer: Optimizer, *_: object) -> None:
             if not found and id(unwrapped(optimizer)) != own_id:
-                stepped = (each for group in optimizer.param_groups for each in group["params"])
+                stepped = (parameter for group in optimizer.param_groups for parameter in group["params"])
                 if name := next((names[id(each)] for each in stepped if id(each) in names), None):
                     found.append(f"A second optimizer, {type(optimizer).__name__}, has stepped {name}.")
 

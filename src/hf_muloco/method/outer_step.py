@@ -56,7 +56,7 @@ def make_custom_optimizer(
         return None
     if not isinstance(optimizer, torch.optim.Optimizer):
         raise TypeError(f"The outer optimizer must be a torch.optim.Optimizer, not {type(optimizer).__name__}.")
-    if {id(each) for group in optimizer.param_groups for each in group["params"]} != set(map(id, weights)):
+    if {id(parameter) for group in optimizer.param_groups for parameter in group["params"]} != set(map(id, weights)):
         raise ValueError("The outer optimizer must hold all the weights that it is given, and no other tensor.")
     return CustomOuterOptimizer(optimizer, weights)
 
@@ -114,9 +114,9 @@ class CustomOuterOptimizer:
         plain = (int, float, str, tuple, list)
         groups = [
             {
-                key: each
-                for key, each in group.items()
-                if key not in ("params", *KERNEL_KEYS) and isinstance(each, plain)
+                key: value
+                for key, value in group.items()
+                if key not in ("params", *KERNEL_KEYS) and isinstance(value, plain)
             }
             for group in self.optimizer.param_groups
         ]
@@ -321,7 +321,7 @@ class OuterStep:
         for is_frozen, (means, weights, velocity) in _in_chunks(others):
             mean = join(means)
             squares.append(torch.dot(mean, mean))
-            moved = torch.cat([each.to(mean.device, non_blocking=True).view(-1) for each in weights])
+            moved = torch.cat([tensor.to(mean.device, non_blocking=True).view(-1) for tensor in weights])
             if outcome.included:
                 with as_one(velocity, mean.device) as flat_velocity:
                     factors = (1.0, 0.0) if is_frozen else (learning_rate, momentum)

@@ -8,8 +8,6 @@ from huggingface_hub.dataclasses import strict
 from torch import Tensor
 from transformers import Gemma3TextConfig, PreTrainedConfig
 
-# The model's configuration and the paper's six sizes.
-
 # Layers, heads, hidden size and MLP size, from the MuLoCo paper.
 MODEL_SIZES = {
     "150m": (6, 4, 512, 1408),

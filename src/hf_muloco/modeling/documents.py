@@ -202,7 +202,7 @@ class Spans:
     def attend(self, query: Tensor, key: Tensor, value: Tensor, **settings: Any) -> Tensor:
         """From (batch, heads, length, size) to (batch, length, heads * size)."""
         if self._kernel and query.dtype == self.dtype and not settings["dropout_p"]:
-            flat = (each.transpose(1, 2).flatten(0, 1) for each in (query, key, value))
+            flat = (states.transpose(1, 2).flatten(0, 1) for states in (query, key, value))
             attended = self._kernel(*flat, self._offsets, query.shape[2], settings["scale"])
         elif torch.compiler.is_compiling():
             attended = self._attend_in_graph(query, key, value, **settings)
@@ -214,8 +214,8 @@ class Spans:
         """The graph is the same for any documents."""
         if query.is_cpu and not settings["dropout_p"]:
             if (group := query.shape[1] // key.shape[1]) > 1:
-                key, value = (each.repeat_interleave(group, dim=1) for each in (key, value))
-            by_token = (each.transpose(1, 2).contiguous() for each in (query, key, value))
+                key, value = (states.repeat_interleave(group, dim=1) for states in (key, value))
+            by_token = (states.transpose(1, 2).contiguous() for states in (query, key, value))
             return attend_documents(*by_token, self.documents, settings["scale"])[0]
         mask = _additive_mask(self.documents, query.dtype)
         return scaled_dot_product_attention(query, key, value, mask, **settings).transpose(1, 2)
@@ -227,10 +227,10 @@ class Spans:
                 None if group is None else _additive_mask(group, query.dtype) for group in groups
             ]
         pieces = [
-            [span.transpose(0, 1)[None] for span in each.transpose(1, 2).flatten(0, 1).split(lengths)]
+            [span.transpose(0, 1)[None] for span in states.transpose(1, 2).flatten(0, 1).split(lengths)]
             if lengths
-            else [each]
-            for each in (query, key, value)
+            else [states]
+            for states in (query, key, value)
         ]
         outputs = [
             scaled_dot_product_attention(q, k, v, mask, is_causal=mask is None, **settings).transpose(1, 2)

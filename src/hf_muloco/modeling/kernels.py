@@ -86,7 +86,7 @@ def checked_attention(kernel: Attention, device: torch.device, dtype: torch.dtyp
     offsets = torch.tensor([0, 5, 6, 32, 64, 64, 64], dtype=torch.int32, device=device)
 
     def plain(*tensors: Tensor) -> Tensor:
-        documents = zip(*(each.float().transpose(0, 1).split(lengths, 1) for each in tensors), strict=True)
+        documents = zip(*(tensor.float().transpose(0, 1).split(lengths, 1) for tensor in tensors), strict=True)
         attend = functools.partial(scaled_dot_product_attention, is_causal=True, scale=scale, enable_gqa=True)
         return torch.cat([attend(*(each[None] for each in document))[0] for document in documents], 1).transpose(0, 1)
 

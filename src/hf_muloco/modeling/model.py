@@ -104,7 +104,7 @@ class MuLoCoGemmaAttention(Gemma3Attention):
         shape = (*hidden_states.shape[:-1], -1, self.head_dim)
         query, key, value = (each(hidden_states).view(shape) for each in (self.q_proj, self.k_proj, self.v_proj))
         query, key = (_rotated(each, *position_embeddings) for each in (self.q_norm(query), self.k_norm(key)))
-        query, key, value = (each.transpose(1, 2) for each in (query, key, value))
+        query, key, value = (states.transpose(1, 2) for states in (query, key, value))
         if (cache := kwargs.get(CACHE)) is not None:
             cache.update(key, value, self.layer_idx, kwargs=kwargs)
         attended = attention_mask.attend(

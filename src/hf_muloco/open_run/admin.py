@@ -428,7 +428,11 @@ def _begin_if_forked(store: Store, make: MakeEntry, dry_run: bool) -> None:
 def _require_replayable(store: Store, now: RunState, target: LogEntry) -> None:
     """Its snapshot must be whole, and each round from there to `target` must have what it needs."""
     way = target.standing
-    bases = [each.round for each in now.snapshots if each.round <= target.round and not way.abandons(each.round)]
+    bases = [
+        snapshot.round
+        for snapshot in now.snapshots
+        if snapshot.round <= target.round and not way.abandons(snapshot.round)
+    ]
     if not bases:
         raise StoreError(f"The snapshot that step {target.step} needs is damaged or gone. Choose another step.")
     numbers = [each for each in range(max(bases) + 1, target.round + 1) if not way.abandons(each)]

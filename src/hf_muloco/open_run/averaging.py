@@ -28,7 +28,7 @@ SLACK = 1.01
 
 
 class Result(NamedTuple):
-    decision: LogEntry
+    entry: LogEntry
     #: It holds the payloads of `keys_to_apply`.
     transfer: Transfer | None = None
     #: For each delta, its worker's buffers that differ from the run's.
@@ -40,11 +40,11 @@ def own_name(part: int) -> str:
     return f"own/{part}"
 
 
-def keys_to_apply(decision: LogEntry, wire: Wire, part: int) -> list[str]:
+def keys_to_apply(entry: LogEntry, wire: Wire, part: int) -> list[str]:
     """The mean's or, if there is no second stage, every delta's."""
     if wire.two_stage:
-        return [records.mean_key(decision.round, decision.attempt, part)]
-    return [records.delta_key(decision.round, wire.homes[part], part, each.seat, each.term) for each in decision.deltas]
+        return [records.mean_key(entry.round, entry.attempt, part)]
+    return [records.delta_key(entry.round, wire.homes[part], part, delta.seat, delta.term) for delta in entry.deltas]
 
 
 class UnusableError(Exception):
@@ -176,7 +176,7 @@ class Averaging:
                 if waited > allowed / TURNS and is_overtaken():
                     return None
                 gone = absent() if waited > LATE_SECONDS else set()
-                stand_ins = self.wire.reducers([each for each in proposal.reducers if each not in gone])
+                stand_ins = self.wire.reducers([reducer for reducer in proposal.reducers if reducer not in gone])
                 mine = [
                     part
                     for part in missing
@@ -197,7 +197,7 @@ class Averaging:
         )
 
     def read_back(self, proposal: LogEntry) -> bool:
-        """Start to read this worker's own objects, since no decision may rest on them unseen. True once all are in."""
+        """Start to read this worker's own objects, since no entry may rest on them unseen. True once all are in."""
         own = [delta for delta in proposal.deltas if self._key(delta, 0) in self._own and not self.wire.two_stage]
         wanted = {self._key(delta, part): part for delta in own for part in range(len(self.wire.parts))}
         for key, part in (wanted | self._unread).items():
@@ -209,22 +209,22 @@ class Averaging:
                 raise UnusableError([outliers.fault(delta, str(task.error or "it is missing")) for delta in own])
         return all(task and task.done for task in tasks)
 
-    def result(self, decision: LogEntry) -> Result:
-        """Raises `DamagedError` if what the decision needs is pruned or damaged."""
-        handed_in = list(map(self._buffers_of, decision.deltas))
-        parts = range(len(self.wire.parts) if decision.deltas else 0)
+    def result(self, entry: LogEntry) -> Result:
+        """Raises `DamagedError` if what the entry needs is pruned or damaged."""
+        handed_in = list(map(self._buffers_of, entry.deltas))
+        parts = range(len(self.wire.parts) if entry.deltas else 0)
         if not self.wire.two_stage:
-            self._request(decision, parts)
+            self._request(entry, parts)
             for part in parts:
-                for delta in decision.deltas:
+                for delta in entry.deltas:
                     self._await(self._key(delta, part), part)
-            return Result(decision, self.transfer, handed_in)
-        keys = [records.mean_key(self.number, decision.attempt, part) for part in parts]
+            return Result(entry, self.transfer, handed_in)
+        keys = [records.mean_key(self.number, entry.attempt, part) for part in parts]
         for part, key in enumerate(keys):
             self._fetch(key, part)
-        if [self._await(key, part) for part, key in enumerate(keys)] != decision.means:
-            raise DamagedError(f"the mean of step {decision.step} is not the one in the log")
-        return Result(decision, self.transfer, handed_in)
+        if [self._await(key, part) for part, key in enumerate(keys)] != entry.means:
+            raise DamagedError(f"the mean of step {entry.step} is not the one in the log")
+        return Result(entry, self.transfer, handed_in)
 
     def _buffers_of(self, delta: Delta) -> Named:
         if (holder := (delta.seat, delta.term)) not in self._buffers:

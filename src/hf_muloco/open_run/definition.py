@@ -28,8 +28,6 @@ from hf_muloco.protocol.records import Amendment, Definition, LogEntry, OrdersIn
 from hf_muloco.protocol.timetable import OF_THE_RATE, timetable_of
 from hf_muloco.store.client import SCHEMES, Store
 
-# What all workers of an open run have in common: `run.json`.
-
 FORMAT, VERSION = "hf-muloco-run", 5
 RUN_KEY, FILES_KEY, FILES_BYTES = "run.json", "model/files.json", 2**27
 #: If a plain loop began the run, the first trainer to join writes here what all trainers must have in common.
@@ -109,7 +107,7 @@ def require_same(store: Store, theirs: Definition, ours: Definition, amended: Ma
     current: dict[str, object] = dict(ours["settings"])
     # The length is compared in the form that this worker has it in, if the run has it in that form too.
     unused = "max_steps" if "num_train_epochs" in saved.keys() & current.keys() else "num_train_epochs"
-    saved, current = ({name: each[name] for name in each if name != unused} for each in (saved, current))
+    saved, current = ({name: side[name] for name in side if name != unused} for side in (saved, current))
     if "materials" in ours and saved["own_data"] == current["own_data"]:
         saved |= theirs["extensions"]
         current |= ours["extensions"]
@@ -119,10 +117,10 @@ def require_same(store: Store, theirs: Definition, ours: Definition, amended: Ma
     if ("reading" in theirs) != ("reading" in ours):
         # A plain loop knows nothing of a trainer's data and learning rate, so only what it knows is compared.
         known = {*(current if "reading" in theirs else saved), FROZEN}
-        saved, current = ({name: each[name] for name in each if name in known} for each in (saved, current))
+        saved, current = ({name: side[name] for name in side if name in known} for side in (saved, current))
     if saved["own_data"] != current["own_data"]:
         # The other differences follow from this one.
-        saved, current = ({"own_data": each["own_data"]} for each in (saved, current))
+        saved, current = ({"own_data": side["own_data"]} for side in (saved, current))
     saved |= {name: value for name, value in (amended or {}).items() if saved.get(name) != current.get(name)}
     if changed := compatibility.differences(saved, current, "{name} is {current!r} here and {saved!r} in the run"):
         advice = "Use the run's recipe, and change the run with `hf-muloco amend`. A new run needs another run_store."
@@ -143,7 +141,7 @@ def require_same_decoding(store: Store, run: Definition, compressor: Compressor,
 
 def comparable_materials(theirs: Definition, ours: Definition) -> tuple[dict[str, object], dict[str, object]]:
     """The two fingerprints, without the differences that do not matter."""
-    saved, current = (compatibility.without_incidental(each["materials"]) for each in (theirs, ours))
+    saved, current = (compatibility.without_incidental(side["materials"]) for side in (theirs, ours))
     for name in theirs.get("objective", {}).keys() & ours["objective"].keys():
         saved[name] = theirs["objective"][name]
         current[name] = ours["objective"][name]
@@ -228,7 +226,7 @@ def read_fork(store: Store) -> Fork | None:
 def require_fit(store: Store, fork: Fork, ours: Definition) -> None:
     """Before a worker begins the run: it may change anything but the model."""
     both = comparable_materials(fork.definition, ours)
-    saved, current = ({name: each[name] for name in each if name.startswith(OF_THE_MODEL)} for each in both)
+    saved, current = ({name: side[name] for name in side if name.startswith(OF_THE_MODEL)} for side in both)
     if FROZEN not in saved:
         # A checkpoint does not hold the base of an adapter.
         current.pop(FROZEN, None)
@@ -250,7 +248,10 @@ def _inherited(fork: Fork, run: Definition) -> list[Amendment]:
             return run.get("continues_data", False)
         return all(theirs.get(each) == ours.get(each) for each in RESTS_ON.get(name, [name]))
 
-    kept = (replace(each, settings={n: v for n, v in each.settings.items() if holds(n)}) for each in fork.amendments)
+    kept = (
+        replace(amendment, settings={n: v for n, v in amendment.settings.items() if holds(n)})
+        for amendment in fork.amendments
+    )
     return [each for each in kept if each.settings]
 
 
@@ -272,7 +273,7 @@ def first_entry(store: Store, fork: Fork, run: Definition) -> LogEntry:
     lines = [
         f"The run begins at step {step:,} of another, and its data {'goes on' if continues else 'starts at the top'}."
     ]
-    entry = orders.entry(
+    entry = orders.next_entry(
         orders.RunState(run, LogEntry(), snapshots=[fork.snapshot.point]), "fork", lines, standing, start
     )
     timetable = timetable_of(run).under(entry.standing)
@@ -319,7 +320,7 @@ INCIDENTAL_ADAPTER_FIELDS = (
 def describe_model(model: nn.Module, layout: Layout, control_group: ControlGroup) -> Definition:
     """The sections of a run's definition that follow from the model. Every rank calls it."""
     trained = trained_parameters(model)
-    frozen = [each for each in model.parameters() if not each.requires_grad]
+    frozen = [parameter for parameter in model.parameters() if not parameter.requires_grad]
     fingerprint = compatibility.describe_model(model)
     fingerprint["the order of the trainable tensors"] = compatibility.digest({"names": list(trained)})[:16]
     if frozen:
@@ -328,7 +329,7 @@ def describe_model(model: nn.Module, layout: Layout, control_group: ControlGroup
         "materials": fingerprint,
         "digests": {FROZEN: frozen_digests(model, layout, control_group)} if frozen else {},
         "objective": adapter_settings(active_adapters(model)),
-        "tensors": {name: list(each.shape) for name, each in trained.items()},
+        "tensors": {name: list(parameter.shape) for name, parameter in trained.items()},
         "starting_weights": _digest(list(trained.values()), None, layout, control_group),
     }
 
@@ -342,7 +343,9 @@ def frozen_digests(model: nn.Module, layout: Layout, control_group: ControlGroup
     adapters = {name for holder in _adapter_holders(model) for name in holder.peft_config}
     idle = adapters - set(active_adapters(model)) | {"original_module"}
     frozen = [
-        each for name, each in model.named_parameters() if not each.requires_grad and idle.isdisjoint(name.split("."))
+        parameter
+        for name, parameter in model.named_parameters()
+        if not parameter.requires_grad and idle.isdisjoint(name.split("."))
     ]
     return digests_of(frozen, layout, control_group)
 
@@ -364,7 +367,9 @@ def active_adapters(model: nn.Module) -> dict[str, dict[str, object]]:
 def _adapter_holders(model: nn.Module) -> list[Any]:
     """The outermost module that has adapters, if there is one."""
     return [
-        each for each in model.modules() if getattr(each, "peft_config", None) and hasattr(each, "active_adapters")
+        module
+        for module in model.modules()
+        if getattr(module, "peft_config", None) and hasattr(module, "active_adapters")
     ][:1]
 
 
@@ -378,6 +383,6 @@ def adapter_settings(adapters: dict[str, dict[str, object]]) -> dict[str, object
 
 
 def _digest(parameters: Sequence[Tensor], dtype: torch.dtype | None, layout: Layout, group: ControlGroup) -> str:
-    shards = (local_shard(each) for each in parameters)
-    rounded = (each.to(dtype) if dtype and each.is_floating_point() else each for each in shards)
+    shards = (local_shard(parameter) for parameter in parameters)
+    rounded = (shard.to(dtype) if dtype and shard.is_floating_point() else shard for shard in shards)
     return Shards(parameters, layout, group).digest(rounded)

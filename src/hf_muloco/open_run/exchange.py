@@ -302,24 +302,24 @@ class StoreExchange:
     def _follow_orders(self) -> bool:
         """Take the orders that come next in the log, while no delta is on its way. False if there is none."""
         before = self.follower.last.round
-        while (decision := self.follower.next_order()) is not None:
-            if not self._take_order(decision):
+        while (entry := self.follower.next_order()) is not None:
+            if not self._take_order(entry):
                 self._start_over(repeats_steps=True)
             elif self.stragglers:
                 self.stragglers.watch(self.next_round)
         return self.follower.last.round != before
 
-    def _take_order(self, decision: LogEntry) -> bool:
+    def _take_order(self, entry: LogEntry) -> bool:
         """Returns whether the worker can go on from its own weights and data."""
-        assert decision.order is not None
+        assert entry.order is not None
         has_trained = self.step > self.follower.last.step
-        self.follower.apply(decision, None, 0.0)
-        self.reporter.note_order(decision)
-        refuse_evicted(self.rules.name, decision.standing, self.reporter.address)
+        self.follower.apply(entry, None, 0.0)
+        self.reporter.note_order(entry)
+        refuse_evicted(self.rules.name, entry.standing, self.reporter.address)
         self._follow_settings()
-        is_void = not self.follower.is_whole or decision.standing.abandons(self._trains_from, self.step)
-        is_dealt_anew = decision.dealt or self.seat >= self.follower.seats
-        return not (is_void or is_dealt_anew or (decision.order.restarts and has_trained))
+        is_void = not self.follower.is_whole or entry.standing.abandons(self._trains_from, self.step)
+        is_dealt_anew = entry.dealt or self.seat >= self.follower.seats
+        return not (is_void or is_dealt_anew or (entry.order.restarts and has_trained))
 
     def _follow_settings(self) -> None:
         """Hand what the log has changed to the parts that speak to the store."""
@@ -337,7 +337,7 @@ class StoreExchange:
             return
         with self.outer.timed():
             self.writer.ensure_snapshot((self.seat, self.term))
-            for final in (each for each in follower.find_snapshots() if each.round == follower.last.round):
+            for final in (snapshot for snapshot in follower.find_snapshots() if snapshot.round == follower.last.round):
                 if final.digest != follower.digest():
                     self.reporter.say("This worker's final weights differ from the writer's. It loads those.")
                     follower.read_snapshot(final)
@@ -424,51 +424,51 @@ class StoreExchange:
             self.stragglers.pause()
         while True:
             found = self.follower.first.wait(self._settling)
-            decision = self.follower.receive(found)
-            if not (isinstance(decision, LogEntry) and decision.order and self._send_again(sent, decision)):
+            entry = self.follower.receive(found)
+            if not (isinstance(entry, LogEntry) and entry.order and self._send_again(sent, entry)):
                 break
         self.sent = None
         self._round = None
         self._settling = None
-        if not isinstance(decision, LogEntry) or decision.order:
-            if not isinstance(decision, LogEntry):
+        if not isinstance(entry, LogEntry) or entry.order:
+            if not isinstance(entry, LogEntry):
                 self.sender.drop_residuals(sent)
-            self._start_over(repeats_steps=isinstance(decision, LogEntry))
+            self._start_over(repeats_steps=isinstance(entry, LogEntry))
             return False
         holder = (self.seat, self.term)
-        if counted := decision.counts(*holder):
+        if counted := entry.counts(*holder):
             self.sender.keep_residuals(sent)
-        self.follower.apply(decision, found, mix, spare=sent.deltas)
-        self._trains_from = decision.round
+        self.follower.apply(entry, found, mix, spare=sent.deltas)
+        self._trains_from = entry.round
         self._follow_settings()
-        if is_bad := self.reporter.note_round(decision, holder):
+        if is_bad := self.reporter.note_round(entry, holder):
             self.outer.restart_worker(0)
-        if self._must_reload(decision, sent.digest) or not counted:
+        if self._must_reload(entry, sent.digest) or not counted:
             # After a bad delta the data is not rewound, since the same batches would break the worker again.
             self._start_over(keep_data=is_bad)
             return False
         if self.is_writer:
             self.writer.after_round(holder)
-        if decision.dealt or self.seat >= self.follower.seats:
+        if entry.dealt or self.seat >= self.follower.seats:
             self._start_over(repeats_steps=True)
             return False
         if self.stragglers:
-            self.stragglers.learn(decision, was_short=not sent.is_whole)
+            self.stragglers.learn(entry, was_short=not sent.is_whole)
             self.stragglers.resume() if self.sender.has_work else self.stragglers.begin(self.next_round)
             self.stragglers.watch(self.next_round)
         return True
 
-    def _must_reload(self, decision: LogEntry, digest: str) -> bool:
+    def _must_reload(self, entry: LogEntry, digest: str) -> bool:
         """If reloading does not help, this device computes otherwise. Once for each snapshot then bounds the drift."""
-        if self.has_left or not decision.digest or (decision.digest == digest and not decision.tied):
+        if self.has_left or not entry.digest or (entry.digest == digest and not entry.tied):
             return False
-        again = self._disputed == decision.round - 1
-        self._disputed = decision.round
-        if again and decision.round - self._reloaded < self.writer.interval:
+        again = self._disputed == entry.round - 1
+        self._disputed = entry.round
+        if again and entry.round - self._reloaded < self.writer.interval:
             return False
-        whose = "The workers' global weights differ" if decision.tied else "Its global weights differ from the run's"
-        self.reporter.say("Step %d: this worker reloads from the store. %s.", decision.step, whose)
-        self._reloaded = decision.round
+        whose = "The workers' global weights differ" if entry.tied else "Its global weights differ from the run's"
+        self.reporter.say("Step %d: this worker reloads from the store. %s.", entry.step, whose)
+        self._reloaded = entry.round
         self.follower.is_whole = False
         return True
 
@@ -516,5 +516,5 @@ class StoreExchange:
             if not self.seating.round_is_closed(self.next_round):
                 return
             found = follower.first.run(lambda: self.member and self._settle(Round(self.member, follower.last, False)))
-            if isinstance(decision := follower.receive(found), LogEntry):
-                follower.apply(decision, found, 0.0)
+            if isinstance(entry := follower.receive(found), LogEntry):
+                follower.apply(entry, found, 0.0)

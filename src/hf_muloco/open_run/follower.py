@@ -140,58 +140,58 @@ class Follower:
 
     def receive(self, found: Result | str | None) -> LogEntry | str | None:
         """Tell all ranks what the first one has found: a round's result, why it cannot be had, or nothing."""
-        own = found.decision if isinstance(found, Result) else found
+        own = found.entry if isinstance(found, Result) else found
         if self.control_group.group is None:
             return own
         told = self.control_group.broadcast(records.as_json(own))
         return records.typed(told, LogEntry) if isinstance(told, dict) else told
 
-    def apply(self, decision: LogEntry, found: Result | None, mix: float, spare: list[Tensor] | None = None) -> None:
+    def apply(self, entry: LogEntry, found: Result | None, mix: float, spare: list[Tensor] | None = None) -> None:
         """Follow an entry of the log. `spare` are tensors like the fragment's deltas, which may be overwritten.
 
         After a rewind, the weights are not whole until `catch_up` has read those that it goes back to.
         """
-        if not decision.is_outer_step:
-            self.is_whole &= not decision.standing.abandons(self.last.round)
-            self._move_to(decision)
+        if not entry.is_outer_step:
+            self.is_whole &= not entry.standing.abandons(self.last.round)
+            self._move_to(entry)
             return
-        wire, device = self.wires[decision.fragment], self.topology.device
+        wire, device = self.wires[entry.fragment], self.topology.device
         means = spare or [torch.empty_like(self.outer.weights[index], device=device) for index in wire.indices]
-        weights, by_index = [1.0] if wire.two_stage else decision.weights, dict(zip(wire.indices, means, strict=True))
+        weights, by_index = [1.0] if wire.two_stage else entry.weights, dict(zip(wire.indices, means, strict=True))
         buffers = wire.buffers(1 if wire.two_stage else 2, device)
         held = self.nodes.own_share(found.transfer if found else None)
-        for number, part in enumerate(wire.parts if decision.deltas else ()):
+        for number, part in enumerate(wire.parts if entry.deltas else ()):
             # One at a time, however many deltas there are.
-            payloads = (self.nodes.share(held, key, number, part.size) for key in keys_to_apply(decision, wire, number))
+            payloads = (self.nodes.share(held, key, number, part.size) for key in keys_to_apply(entry, wire, number))
             if wire.two_stage and self.topology.mesh is None:
                 part.decode_into(part.select(by_index), next(payloads))
             else:
                 self.shards.assign(part, part.weighted_mean(payloads, weights, buffers)[0], by_index)
-        if not decision.deltas:
+        if not entry.deltas:
             torch._foreach_zero_(means)
-        included = [delta.seat for delta in decision.deltas]
+        included = [delta.seat for delta in entry.deltas]
         # The log says what is frozen, so that every worker takes the same step.
-        self.outer.apply(Outcome(decision.step, decision.fragment, included, 0, means), mix, decision.frozen)
+        self.outer.apply(Outcome(entry.step, entry.fragment, included, 0, means), mix, entry.frozen)
         self.outer.finish_offloading()
         if self.part_feedback and held:
-            self.part_feedback.replace(decision, held.lost)
-        if any(delta.changed_buffer_bytes for delta in decision.deltas):
+            self.part_feedback.replace(entry, held.lost)
+        if any(delta.changed_buffer_bytes for delta in entry.deltas):
             changed = buffers_after_round(self.buffers, found.buffers, self.averages_buffers) if found else {}
             # A worker that only replays the round has no buffers of its own that would fit the weights.
             self.take_buffers(self.copier.share_buffers(changed), self.averages_buffers or spare is None)
-        self._move_to(decision)
+        self._move_to(entry)
 
-    def _move_to(self, decision: LogEntry) -> None:
+    def _move_to(self, entry: LogEntry) -> None:
         """Take the settings that hold after this entry."""
-        standing = decision.standing
-        self.last = decision
-        if decision.is_outer_step or standing.abandons(self.last_move.round):
-            self.last_move = decision
+        standing = entry.standing
+        self.last = entry
+        if entry.is_outer_step or standing.abandons(self.last_move.round):
+            self.last_move = entry
         if standing.origin != self.timetable.origin:
             self.timetable = self.timetable.under(standing)
             changes = _outer_changes(self._first_settings, standing)
             self.outer.settings = replace(self._first_settings, schedule=self.timetable.schedule, changes=changes)
-        if (seats := standing.seats(decision.step, self.first_seats)) != self.seats:
+        if (seats := standing.seats(entry.step, self.first_seats)) != self.seats:
             self.seats = seats
             self.wires = self._cut_wires()
             if self.part_feedback:
@@ -212,25 +212,25 @@ class Follower:
         while self.is_whole and not (until and self.last.round == until.round):
             number = way.after(self.last.round)
             found = self.first.run(functools.partial(self._fetch, number, with_mean=True))
-            if not isinstance(decision := self.receive(found), LogEntry):
-                return decision or (f"{records.log_key(number)} is missing" if number <= end else None)
-            if decision.digest and not decision.tied and decision.digest != self.digest():
+            if not isinstance(entry := self.receive(found), LogEntry):
+                return entry or (f"{records.log_key(number)} is missing" if number <= end else None)
+            if entry.digest and not entry.tied and entry.digest != self.digest():
                 self.is_whole = False
                 tries[self.snapshot.round if self.snapshot else 0] += 1
                 return (
                     f"the weights that the log leads to are not those that the workers had before "
-                    f"{records.log_key(decision.round)}, as happens if the compressor's code has changed"
+                    f"{records.log_key(entry.round)}, as happens if the compressor's code has changed"
                 )
-            self.apply(decision, found, 0.0)
+            self.apply(entry, found, 0.0)
         return None
 
     def _fetch(self, number: int, with_mean: bool) -> Result | str | None:
         try:
-            decision = self.reader.decision(number)
-            if decision is None:
+            entry = self.reader.read_entry(number)
+            if entry is None:
                 return None
-            has_mean = with_mean and decision.is_outer_step
-            return Averaging(self.reader, number).result(decision) if has_mean else Result(decision)
+            has_mean = with_mean and entry.is_outer_step
+            return Averaging(self.reader, number).result(entry) if has_mean else Result(entry)
         except DamagedError as error:
             return str(error)
 
@@ -253,9 +253,9 @@ class Follower:
 
     def read_snapshot(self, snapshot: Snapshot) -> str | None:
         """Returns why it failed, if it did."""
-        decision = self.receive(self.first.run(lambda: self._fetch(snapshot.round, with_mean=False)))
-        if not isinstance(decision, LogEntry):
-            return decision or f"{records.log_key(snapshot.round)} is missing"
+        entry = self.receive(self.first.run(lambda: self._fetch(snapshot.round, with_mean=False)))
+        if not isinstance(entry, LogEntry):
+            return entry or f"{records.log_key(snapshot.round)} is missing"
         self.is_whole = False
         if self.part_feedback:
             self.part_feedback.residuals.clear()
@@ -263,8 +263,8 @@ class Follower:
         is_at_hand = snapshot.round == 0 and self.digest() == snapshot.digest
         if reason := self.read_weights(snapshot, snapshots.KINDS[is_at_hand:]):
             return reason
-        self._move_to(decision)
-        self.last_move = decision
+        self._move_to(entry)
+        self.last_move = entry
         self.snapshot = snapshot
         self.is_whole = True
         return None
@@ -289,8 +289,8 @@ class Follower:
 def _outer_changes(first: OuterSettings, standing: OrdersInForce) -> dict[int, dict[str, float]]:
     """The outer rates and momenta that the run was planned with, and those that amendments have added."""
     changes = {step: dict(change) for step, change in first.changes.items()}
-    for each in standing.amendments:
+    for amendment in standing.amendments:
         for name in ("learning_rate", "momentum"):
-            if f"outer_{name}" in each.settings:
-                changes.setdefault(each.step, {})[name] = each.settings[f"outer_{name}"]
+            if f"outer_{name}" in amendment.settings:
+                changes.setdefault(amendment.step, {})[name] = amendment.settings[f"outer_{name}"]
     return dict(sorted(changes.items()))

@@ -93,7 +93,7 @@ def _go_to_best(store: Store, follower: Follower) -> None:
         )
     best_round = ranking.best_round
     if best_round is not None and best_round != follower.last.round:
-        best = [each for each in follower.find_snapshots() if each.round == best_round]
+        best = [snapshot for snapshot in follower.find_snapshots() if snapshot.round == best_round]
         if (
             problem := follower.read_snapshot(best[0])
             if best
@@ -222,7 +222,7 @@ def _positions(saved: dict[str, Any]) -> tuple[list[Place], int | None]:
     positions = saved["positions"]
     if not data_assignment.is_one_lane_each(positions):
         positions = data_assignment.deal(positions, len(positions))
-    return [Place(reader, 0, 0, each) for reader, each in enumerate(positions)], len(positions)
+    return [Place(reader, 0, 0, position) for reader, position in enumerate(positions)], len(positions)
 
 
 def _model_files(folder: Path, manifest: Manifest) -> dict[str, Any]:

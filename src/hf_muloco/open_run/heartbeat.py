@@ -213,14 +213,14 @@ class OwnSeat(Seats):
         first_seen = dict[int, float]()
         for tries in itertools.count():
             holders = self.view()
-            same = [each for each in holders.values() if each.claim.name == self.name]
+            same = [holder for holder in holders.values() if holder.claim.name == self.name]
             if before and any(each.is_there and (each.seat, each.term) != before for each in same):
                 raise StoreError(
                     f"Another worker named {self.name!r} has taken this one's seat in {self.store.address}. Give each "
                     "worker a worker_name of its own."
                 )
             free = [seat for seat in range(self.count) if seat not in holders or holders[seat].state == "left"]
-            free += [seat for seat, each in sorted(holders.items()) if each.state == "silent"]
+            free += [seat for seat, holder in sorted(holders.items()) if holder.state == "silent"]
             seats = [each.seat for each in sorted(same, key=lambda each: each.silence)] or free
             if seats:
                 # Workers that start together spread out over more seats each time that they collide.
@@ -229,8 +229,8 @@ class OwnSeat(Seats):
                     return
                 continue
             # Holders that were killed a moment ago look like living ones, until those give a sign.
-            first_seen = {seat: each.seen for seat, each in holders.items()} | first_seen
-            if all(each.seen > first_seen[seat] for seat, each in holders.items()):
+            first_seen = {seat: holder.seen for seat, holder in holders.items()} | first_seen
+            if all(holder.seen > first_seen[seat] for seat, holder in holders.items()):
                 names = ", ".join(each.claim.name for _, each in sorted(holders.items())[:8])
                 raise FullError(
                     f"The run in {self.store.address} is full: its {self.count} seat(s) are held by {names}"

@@ -169,7 +169,7 @@ def as_begun(run: Definition | None, standing: OrdersInForce, given: Mapping[str
     A worker may so start with either, and follows the amendments from the first all the same.
     """
     first = {"min_workers": run["min_workers"], **run["settings"]} if run else {}
-    amended = [item for each in standing.amendments for item in each.settings.items()]
+    amended = [item for amendment in standing.amendments for item in amendment.settings.items()]
     changed = {
         name: first[name] for name, value in amended if name in first and given.get(name) == value != first[name]
     }

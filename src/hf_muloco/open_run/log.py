@@ -143,7 +143,7 @@ class Evaluated(Evaluation):
 
     @classmethod
     def of(cls, sites: list[Evaluation]) -> "Evaluated":
-        first, names = sites[0], ", ".join(each.name for each in sites)
+        first, names = sites[0], ", ".join(site.name for site in sites)
         return cls(first.round, first.step, names, mean_metrics(sites), data=first.data, sites=sites)
 
 
@@ -154,7 +154,7 @@ def read_entries(store: Store, newest: int = 0) -> list[LogEntry]:
 
 def current_rounds(entries: Sequence[LogEntry]) -> list[LogEntry]:
     """The outer steps among `entries` that have led to the weights of the last."""
-    return [each for each in entries if each.is_outer_step and not entries[-1].standing.abandons(each.round)]
+    return [entry for entry in entries if entry.is_outer_step and not entries[-1].standing.abandons(entry.round)]
 
 
 def read_evaluations(store: Store, newest: int = 0, standing: OrdersInForce | None = None) -> list[Evaluated]:
@@ -170,7 +170,7 @@ def read_evaluations(store: Store, newest: int = 0, standing: OrdersInForce | No
 def on_data(evaluated: Sequence[Evaluated], data: str | None = None) -> list[Evaluated]:
     """Without those that a writer is known to have made on other validation data. By default, than the newest's."""
     data = evaluated[-1].data if evaluated and data is None else data
-    return [each for each in evaluated if not data or each.data in ("", data)]
+    return [evaluation for evaluation in evaluated if not data or evaluation.data in ("", data)]
 
 
 def as_log_history(rounds: Sequence[LogEntry], evaluated: Sequence[Evaluated]) -> list[dict[str, Any]]:
@@ -185,7 +185,7 @@ def as_log_history(rounds: Sequence[LogEntry], evaluated: Sequence[Evaluated]) -
 
 
 def latest_by_site(evaluated: Sequence[Evaluated]) -> dict[str, dict[str, Any]]:
-    latest = {site.name: site for each in evaluated for site in each.sites}
+    latest = {site.name: site for evaluation in evaluated for site in evaluation.sites}
     return {
         name: {"step": site.step, "examples": max(site.examples.values(), default=0), "metrics": site.metrics}
         for name, site in sorted(latest.items())

@@ -40,7 +40,7 @@ class Reader:
     wires: Sequence[Wire]
     nodes: Nodes
 
-    def decision(self, number: int) -> LogEntry | None:
+    def read_entry(self, number: int) -> LogEntry | None:
         found = log.read(self.store, records.log_key(number), LogEntry) if number else LogEntry()
         if found and number and not self.timetable.fits(found, number):
             raise DamagedError(f"{records.log_key(number)} does not belong at that place in the log")

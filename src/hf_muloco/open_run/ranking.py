@@ -110,7 +110,9 @@ class Ranker:
     def _still_evaluating(self, holders: set[tuple[int, int]]) -> set[tuple[int, int]]:
         """Those of `holders` that trained in the last round, and have not gone on to hand in the next."""
         last = self.follower.last
-        counted = {each for each in holders if last.counts(*each)}
+        counted = {holder for holder in holders if last.counts(*holder)}
         if not counted or self._member.is_decided(last.round + 1):
             return set()
-        return counted - {(each.seat, each.term) for each in read_inbox(self._member.store, last.round + 1).headers}
+        return counted - {
+            (header.seat, header.term) for header in read_inbox(self._member.store, last.round + 1).headers
+        }

@@ -1,7 +1,7 @@
 """One worker's part in deciding one round. Any worker can take any of these steps, and the first to write wins.
 
-Hand in a delta; wait for the others; propose which deltas count; make their mean; write the decision to the log. The
-mean is whole and checked before the decision is written, so a decided round can always be applied.
+Hand in a delta; wait for the others; propose which deltas count; make their mean; write the entry to the log. The
+mean is whole and checked before the entry is written, so a decided round can always be applied.
 """
 
 import functools
@@ -98,8 +98,8 @@ class Round:
                 is_overtaken = functools.partial(self._is_overtaken, attempt)
                 means = self.averaging.carry_out(proposal, self.own, is_overtaken, self._absent_seats)
                 if means is not None:
-                    decision = self._decide(replace(proposal, means=means, pseudogradient_norm=self.averaging.norm))
-                    return self.averaging.result(decision) if decision else None
+                    entry = self._decide(replace(proposal, means=means, pseudogradient_norm=self.averaging.norm))
+                    return self.averaging.result(entry) if entry else None
             except UnusableError as error:
                 if self.member.is_decided(self.number) or self._has_lost_seat(self.seat.view()):
                     break
@@ -109,8 +109,8 @@ class Round:
                     raise StoreError(message) from None
                 self._propose_again(attempt, proposal, error.faults)
             attempt = None if self.member.is_decided(self.number) else read_inbox(self.store, self.number).attempt
-        decision = self.member.decision(self.number)
-        return self.averaging.result(decision) if decision else None
+        entry = self.member.read_entry(self.number)
+        return self.averaging.result(entry) if entry else None
 
     def _await_upload(self) -> None:
         since = self.threads.now()
@@ -223,7 +223,7 @@ class Round:
         return read_inbox(self.store, self.number).attempt != attempt or self.member.is_decided(self.number)
 
     def _decide(self, proposal: LogEntry) -> LogEntry | None:
-        """No decision may rest on an object that only its author has seen, from memory.
+        """No entry may rest on an object that only its author has seen, from memory.
 
         So one reducer says that it has read all objects but its own, and another, which has read those too, decides.
         Anyone else decides late, after reading its own objects back.
@@ -237,15 +237,15 @@ class Round:
         while not (role == 1 and self.store.get(witness, 2)):
             if self.threads.now() - began >= courtesy and self.averaging.read_back(proposal):
                 break
-            if decision := self.member.decision(self.number):
-                return decision
+            if entry := self.member.read_entry(self.number):
+                return entry
             self.member.pause(began)
         if self._has_lost_seat(self.seat.view()):
             return None
         if log.write(self.store, records.log_key(self.number), proposal):
             return proposal
         # A store may report the conflict before the winner's object can be read.
-        while (decision := self.member.decision(self.number)) is None:
+        while (entry := self.member.read_entry(self.number)) is None:
             self.member.pause(began)
             log.write(self.store, records.log_key(self.number), proposal)
-        return decision
+        return entry

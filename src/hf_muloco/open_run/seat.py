@@ -231,10 +231,10 @@ class Reporter:
         if self.follower.store:
             logger.warning(message, *values)
 
-    def note_order(self, decision: LogEntry) -> None:
-        assert decision.order is not None
-        self.say("The run has an order to %s. %s", decision.order.kind, " ".join(decision.order.lines))
-        self._amendments = decision.standing.amendments
+    def note_order(self, entry: LogEntry) -> None:
+        assert entry.order is not None
+        self.say("The run has an order to %s. %s", entry.order.kind, " ".join(entry.order.lines))
+        self._amendments = entry.standing.amendments
 
     def note_catching_up(self) -> None:
         """The orders that the worker has passed may be old, so it says only where they have led."""
@@ -244,24 +244,24 @@ class Reporter:
             self.say("The run has been amended, and this worker follows: %s.", changes)
         self._amendments = standing.amendments
 
-    def note_round(self, decision: LogEntry, holder: tuple[int, int]) -> bool:
+    def note_round(self, entry: LogEntry, holder: tuple[int, int]) -> bool:
         """Say who was left out or named. Returns whether this worker's weights were broken by what it had trained."""
-        own, counted = None, decision.counts(*holder)
-        for each in decision.left_out:
-            self.say("Step %d: the delta of %s is left out, because %s.", decision.step, each.name, each.reason)
+        own, counted = None, entry.counts(*holder)
+        for each in entry.left_out:
+            self.say("Step %d: the delta of %s is left out, because %s.", entry.step, each.name, each.reason)
             own = each if (each.seat, each.term) == holder else own
-        for delta in (each for each in decision.deltas if each.steps and each.reports_loss and each.loss is None):
-            self.say("Step %d: the loss of %s was not finite in this round.", decision.step, delta.name)
-        self._name_faulty(decision)
-        self._warn_of_missing_samples(decision)
-        if self.follower.is_finished and (pause := decision.standing.pause) and pause.reason:
+        for delta in (each for each in entry.deltas if each.steps and each.reports_loss and each.loss is None):
+            self.say("Step %d: the loss of %s was not finite in this round.", entry.step, delta.name)
+        self._name_faulty(entry)
+        self._warn_of_missing_samples(entry)
+        if self.follower.is_finished and (pause := entry.standing.pause) and pause.reason:
             self.say("%s", describe_pause(pause, self.address))
         is_bad = own is not None and own.breaks_weights
         if own and own.kind in (FaultKind.STAYS_WRONG, FaultKind.TOO_LARGE):
             # It goes on handing in, so that it counts again once it is right, and `min_workers` is still met.
             return is_bad
         self._bad_deltas = self._bad_deltas + 1 if own else 0 if counted else self._bad_deltas
-        if decision.standing.pause:
+        if entry.standing.pause:
             self._bad_deltas = 0
         if own and self._bad_deltas == MAX_EXCLUSIONS:
             raise mark_agreed(
@@ -270,21 +270,21 @@ class Reporter:
                     f"{own.reason}. The run in the store is unharmed. Check this worker's data, devices and link."
                 )
             )
-        if not counted and own is None and decision.step < self.follower.timetable.max_steps and not decision.ends_run:
-            self.say("Step %d was taken without this worker's delta, which came too late.", decision.step)
+        if not counted and own is None and entry.step < self.follower.timetable.max_steps and not entry.ends_run:
+            self.say("Step %d was taken without this worker's delta, which came too late.", entry.step)
         return is_bad
 
-    def _name_faulty(self, decision: LogEntry) -> None:
-        self._named &= decision.conduct.keys()
-        for name, conduct in decision.conduct.items():
+    def _name_faulty(self, entry: LogEntry) -> None:
+        self._named &= entry.conduct.keys()
+        for name, conduct in entry.conduct.items():
             if outliers.is_named(conduct) and name not in self._named:
                 self._named.add(name)
                 message = "Step %d: the worker %s looks faulty: %s. To shut it out, run: %s"
-                self.say(message, decision.step, name, conduct.reason, command("evict", self.address, name))
+                self.say(message, entry.step, name, conduct.reason, command("evict", self.address, name))
 
-    def _warn_of_missing_samples(self, decision: LogEntry) -> None:
-        interval = self.follower.timetable.interval(decision.round)
-        others_count = any(delta.sequences > round(delta.share * interval) for delta in decision.deltas)
+    def _warn_of_missing_samples(self, entry: LogEntry) -> None:
+        interval = self.follower.timetable.interval(entry.round)
+        others_count = any(delta.sequences > round(delta.share * interval) for delta in entry.deltas)
         if self.lacks_samples and others_count and not self._has_warned_of_samples:
             self._has_warned_of_samples = True
             self.say("This worker's steps count as one sample each, and so less than others'. Call step(samples=...).")

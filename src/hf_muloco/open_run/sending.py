@@ -320,7 +320,7 @@ class Writer:
                 # The run has begun, and this worker's own weights need not be those that it began with.
                 return False
             holders = member.seat.view()
-            there = [n for n, each in holders.items() if each.can_upload or n == seat]
+            there = [n for n, holder in holders.items() if holder.can_upload or n == seat]
             in_turn = last.writer if last.writer is not None and last.writer in there else min(there, default=seat)
             overdue = member.store.threads.now() - began > self._patience
             if overdue and in_turn != seat:

@@ -28,8 +28,6 @@ from hf_muloco.store.threads import Task
 logger = logging.getLogger(__name__)
 
 
-# Snapshots in the store, and pruning what they make needless.
-
 KINDS = ("weights", "momentum")
 # Snapshots add at most half a payload a round to the writer's uploads, unless that leaves more rounds to replay.
 SHARE_OF_UPLOADS, MAX_ROUNDS = 0.5, 64
@@ -114,7 +112,7 @@ def prune_snapshots(store: Store, wire: Wire, last: LogEntry) -> list[Snapshot]:
         return []
     small = {folder: [key for key, *_ in store.list(folder)] for folder in ("log", "snapshots", "evaluations")}
     best = log.newest_ranking(store, standing, small["evaluations"]).best_round
-    wanted = {*newest, *(each.round for each in kept.snapshots), best}
+    wanted = {*newest, *(snapshot.round for snapshot in kept.snapshots), best}
 
     def is_dropped(key: str) -> bool:
         return (number := records.round_of(key)) is not None and number < kept.unknown_from and number not in wanted
@@ -207,7 +205,7 @@ class Copier:
         assert store is not None and transfer is not None
 
         def send_share(node: int) -> None:
-            for key, part in (each for each in files if self.nodes.node_of(each[1]) == node):
+            for key, part in ((key, part) for key, part in files if self.nodes.node_of(part) == node):
                 self.give_way()
                 _send(transfer, key, part)
 

@@ -20,8 +20,6 @@ from hf_muloco.protocol.orders import RunState
 from hf_muloco.protocol.records import Definition, LogEntry
 from hf_muloco.store.client import Store
 
-# Read how an open run stands, for someone without a seat.
-
 WATCH_SECONDS = 0.5
 
 
@@ -53,10 +51,12 @@ def read_run_state(store: Store, seats: Seats | None = None) -> RunState:
     seats.count = now.seats
     holders = seats.view()
     # Where heartbeats lie in the future, only watching for a few heartbeats tells whether they still come.
-    while any(each.clock_offset > 0 and each.is_there and not seats.has_shown_life(each) for each in holders.values()):
+    while any(
+        holder.clock_offset > 0 and holder.is_there and not seats.has_shown_life(holder) for holder in holders.values()
+    ):
         store.sleep(WATCH_SECONDS)
         holders = seats.view()
-    return replace(now, holders=[each for _, each in sorted(holders.items())])
+    return replace(now, holders=[holder for _, holder in sorted(holders.items())])
 
 
 # How an open run stands, as `hf-muloco status` shows it.
@@ -119,20 +119,20 @@ class Status:
             "sites": log.latest_by_site(evaluated) if has_own_data else {},
             "best_step": best[0].step if best else None,
             "snapshot_step": max(
-                (each.step for each in now.snapshots if not standing.abandons(each.round)), default=None
+                (snapshot.step for snapshot in now.snapshots if not standing.abandons(snapshot.round)), default=None
             ),
             "seats": now.seats,
             "min_workers": now.min_workers,
             "workers": [_worker(holder, now, recent) for holder in now.holders],
             "left_out": [
-                {"step": each.step, "name": fault.name, "reason": fault.reason}
-                for each in recent
-                for fault in each.left_out
+                {"step": entry.step, "name": fault.name, "reason": fault.reason}
+                for entry in recent
+                for fault in entry.left_out
             ],
             "suspects": [
-                {"name": name, "reason": each.reason, "command": command("evict", store.address, name)}
-                for name, each in last.conduct.items()
-                if outliers.is_named(each) and name not in standing.evicted
+                {"name": name, "reason": record.reason, "command": command("evict", store.address, name)}
+                for name, record in last.conduct.items()
+                if outliers.is_named(record) and name not in standing.evicted
             ],
             "evicted": standing.evicted,
             "pause": standing.pause and records.as_json(standing.pause),
@@ -152,28 +152,30 @@ class Status:
         """Why no round is coming, if none is. `seconds` have passed since the last entry."""
         if now.is_finished or now.is_paused:
             return []
-        unable = [each for each in now.holders if each.state in ("silent", "stuck")]
+        unable = [holder for holder in now.holders if holder.state in ("silent", "stuck")]
         causes = [
             f"{each.claim.name} {DOING.get(each.state) or f'has been silent for {each.silence:.0f} s'}."
             for each in unable
         ]
-        if (able := sum(each.can_upload for each in now.present)) < now.min_workers:
+        if (able := sum(holder.can_upload for holder in now.present)) < now.min_workers:
             return [f"Too few workers: {able} can hand in, and min_workers is {now.min_workers}.", *causes]
-        handed = read_inbox(self.store, now.last.round + 1).by_seat({each.seat: each for each in now.holders})
-        awaited = [each for each in now.present if each.seat not in handed]
-        timeout = max(each.claim.timeout for each in now.present)
+        handed = read_inbox(self.store, now.last.round + 1).by_seat({holder.seat: holder for holder in now.holders})
+        awaited = [holder for holder in now.present if holder.seat not in handed]
+        timeout = max(holder.claim.timeout for holder in now.present)
         # The workers may have come back only now, after a long time without a round.
-        arrivals = sorted(each.claimed[each.term] for each in now.present)
+        arrivals = sorted(holder.claimed[holder.term] for holder in now.present)
         seconds = min(seconds, self.seats.store_time() - arrivals[now.min_workers - 1])
         usual = (pace or 0.0) * now.timetable.steps_in(now.last.round + 1)
-        is_starting = any(each.state == "joining" for each in awaited)
-        is_training = any(each.state == "training" for each in awaited)
+        is_starting = any(holder.state == "joining" for holder in awaited)
+        is_training = any(holder.state == "training" for holder in awaited)
         if seconds <= max(OVERDUE * usual, timeout * (AWAY_TIMEOUTS if is_starting else 1)) or (
             is_training and not pace
         ):
             return []
         causes += [
-            f"{each.claim.name} {DOING.get(each.state, 'is still training')}." for each in awaited if each.can_upload
+            f"{holder.claim.name} {DOING.get(holder.state, 'is still training')}."
+            for holder in awaited
+            if holder.can_upload
         ]
         return [
             f"No round has ended for {seconds:.0f} s" + f", where {usual:.3g} s is usual" * bool(pace) + ".",
@@ -189,9 +191,9 @@ class Status:
         kept, abandons = now.kept, now.standing.abandons
         rows: dict[tuple[int, bool], dict[str, Any]] = {}
         for point in now.kept_points():
-            pins = [each for each in kept.pins if each.point == point]
-            base = min((each.base for each in pins), default=retention.base_of(kept, now.standing, point.round))
-            base = point.round if point in kept.snapshots and not any(each.by_rewind for each in pins) else base
+            pins = [pin for pin in kept.pins if pin.point == point]
+            base = min((pin.base for pin in pins), default=retention.base_of(kept, now.standing, point.round))
+            base = point.round if point in kept.snapshots and not any(pin.by_rewind for pin in pins) else base
             needed = [n for n in range(base, point.round + 1) if pins or n == base or not abandons(n)]
             size = sum(sizes["weights"].get(n, 0) for n in needed)
             size += sum(sizes[folder].get(n, 0) for folder in ("means", "deltas") for n in needed[1:])
@@ -208,8 +210,8 @@ class Status:
 
 def _damaged(now: RunState, listed: Collection[int | None], recent: Sequence[LogEntry]) -> list[int]:
     """The entries that a joiner would need and that are not `listed`, or are missing among the `recent` ones read."""
-    base = max((each.round for each in now.snapshots if not now.standing.abandons(each.round)), default=0)
-    read = {each.round for each in recent}
+    base = max((snapshot.round for snapshot in now.snapshots if not now.standing.abandons(snapshot.round)), default=0)
+    read = {entry.round for entry in recent}
     return [
         number
         for number in range(min(base, now.last.round) + 1, now.next_number)
@@ -222,7 +224,7 @@ def _state(now: RunState, stalls: Sequence[str]) -> str:
     if now.is_finished:
         return "finished"
     # A run whose workers have all left in order has always been called paused.
-    if now.is_paused or all(each.state == "left" for each in now.holders):
+    if now.is_paused or all(holder.state == "left" for holder in now.holders):
         return "paused"
     return "stalled" if stalls else "running"
 
@@ -236,16 +238,16 @@ def _seconds_per_step(entries: Sequence[LogEntry], written: Mapping[int | None, 
     ]
     # A store's times may be whole seconds, so the workers' own times set a floor.
     own = [
-        min(d.seconds / d.steps for d in each.deltas if d.steps)
-        for each in entries
-        if any(d.steps for d in each.deltas)
+        min(d.seconds / d.steps for d in entry.deltas if d.steps)
+        for entry in entries
+        if any(d.steps for d in entry.deltas)
     ]
     return max(statistics.median_low(paces or [0.0]), statistics.median_low(own or [0.0])) or None
 
 
 def _worker(holder: Holder, now: RunState, recent: Sequence[LogEntry]) -> dict[str, Any]:
     name = holder.claim.name
-    deltas = [delta for each in recent for delta in each.deltas]
+    deltas = [delta for entry in recent for delta in entry.deltas]
     own = [delta for delta in deltas if (delta.seat, delta.name) == (holder.seat, name)]
     seconds, total = sum(delta.seconds for delta in own), sum(delta.claim for delta in deltas)
     last = recent[-1] if recent else LogEntry()

@@ -103,14 +103,14 @@ class StragglerMonitor:
         self._seen = None
         self.handed_in = handed_in or self.handed_in
 
-    def learn(self, decision: LogEntry, was_short: bool) -> None:
-        steps, rules = self.member.timetable.steps_in(decision.round), self.member.rules
-        times = sorted(delta.seconds for delta in decision.deltas if delta.steps >= steps > 0)
+    def learn(self, entry: LogEntry, was_short: bool) -> None:
+        steps, rules = self.member.timetable.steps_in(entry.round), self.member.rules
+        times = sorted(delta.seconds for delta in entry.deltas if delta.steps >= steps > 0)
         self._expected = times[rules.min_workers - 1] if was_short and len(times) >= rules.min_workers else math.inf
-        self._usual = (decision.round + 1, times[min(rules.min_workers, len(times)) - 1] if times else 0.0)
+        self._usual = (entry.round + 1, times[min(rules.min_workers, len(times)) - 1] if times else 0.0)
         finished: list[float] = []
         unfinished: list[float] = []
-        for delta in (each for each in decision.deltas if each.share):
+        for delta in (each for each in entry.deltas if each.share):
             (finished if delta.steps >= steps else unfinished).append(delta.sequences / delta.share)
         self._owed = least_share(finished, unfinished, rules.straggler_patience)
         if self._seen and self._seen.deadline == math.inf:
@@ -203,6 +203,6 @@ class StragglerMonitor:
                 seen.cut_short[header.seat] = delta.steps / max(1, self.member.timetable.steps_in(seen.number))
         seen.owed = required_step_fraction(*given, seen.cut_short)
         if seen.deadline == math.inf:
-            found = max(finished.values(), key=lambda header: header.written).read(member.store, "")
+            found = read_delta(member.store, max(finished.values(), key=lambda header: header.written), "")
             seconds = found.seconds if isinstance(found, Delta) else self.seconds
             seen.deadline = self.threads.now() + member.rules.straggler_patience * seconds

@@ -193,7 +193,7 @@ class Feed:
     def _log(self, number: int, step: int, values: Mapping[str, float]) -> None:
         if not values:
             return
-        rewinds = sum(each <= number for each in self._rewinds)
+        rewinds = sum(rewind <= number for rewind in self._rewinds)
         if rewinds not in self._trackers:
             self._trackers[rewinds] = self.kind(
                 self.folder, self.project, self.name + f"-rewind-{rewinds}" * bool(rewinds)

@@ -157,15 +157,15 @@ class PartFeedback:
                 torch.zero_(rows)
         mean.add_(carried)
 
-    def replace(self, decision: LogEntry, lost: Callable[[str], Tensor | None]) -> None:
+    def replace(self, entry: LogEntry, lost: Callable[[str], Tensor | None]) -> None:
         """After a round. `lost` has a residual for the key of each part of the mean that this node has made."""
-        if not decision.deltas:
+        if not entry.deltas:
             return
-        for name in [name for name in self.residuals if name.startswith(f"{decision.fragment}/")]:
+        for name in [name for name in self.residuals if name.startswith(f"{entry.fragment}/")]:
             del self.residuals[name]
-        for part in range(len(decision.means)):
-            if (residual := lost(records.mean_key(decision.round, decision.attempt, part))) is not None:
-                self.residuals[f"{decision.fragment}/{part}"] = residual
+        for part in range(len(entry.means)):
+            if (residual := lost(records.mean_key(entry.round, entry.attempt, part))) is not None:
+                self.residuals[f"{entry.fragment}/{part}"] = residual
 
 
 # All that is done with the bytes of a round or a snapshot, on the node that holds them.

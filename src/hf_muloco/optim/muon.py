@@ -15,8 +15,6 @@ from torch.optim.optimizer import ParamsT
 from hf_muloco.optim.distributed import Sharding, local_shard, orthogonalize_shards
 from hf_muloco.optim.newton_schulz import Coefficients, resolve_coefficients
 
-# Muon for hidden matrices and AdamW for everything else, as one optimizer.
-
 # The factor on the learning rate, from a matrix's (fan_out, fan_in).
 LR_SCALES: dict[str, Callable[[int, int], float]] = {
     "spectral": lambda fan_out, fan_in: math.sqrt(fan_out / fan_in),

@@ -40,26 +40,28 @@ def deal(positions: Sequence[State | None], seats: int, mixture: Sequence[float]
     if len(owned) != seats:
         slices = [each for own in owned for each in own]
         owned = [[] for _ in range(seats)]
-        for source in dict.fromkeys(each["source"] for each in slices):
-            _cut_evenly([each for each in slices if each["source"] == source], owned)
-    weights = list(mixture) if mixture else next((each.get("mixture") for each in positions if each), None)
+        for source in dict.fromkeys(piece["source"] for piece in slices):
+            _cut_evenly([piece for piece in slices if piece["source"] == source], owned)
+    weights = list(mixture) if mixture else next((position.get("mixture") for position in positions if position), None)
     return [{"slices": [each | {"drawn": 0} for each in own], "mixture": weights} for own in owned]
 
 
 def is_one_lane_each(positions: Sequence[State | None]) -> bool:
     """False for a `TokenStream` that was resumed in another layout, whose readers then take from its lanes in turn."""
-    return all(each.get("lanes", len(positions)) == len(positions) for each in positions if each)
+    return all(position.get("lanes", len(positions)) == len(positions) for position in positions if position)
 
 
 def _as_slices(positions: Sequence[State | None]) -> list[list[Slice]]:
     if not is_one_lane_each(positions):
-        by_lane = {int(lane): each for each in positions if each for lane in each["positions"]}
+        by_lane = {int(lane): position for position in positions if position for lane in position["positions"]}
         positions = [by_lane[lane] for lane in sorted(by_lane)]
     return [
-        each["slices"]
-        if each and "slices" in each
-        else [Slice(lane=lane, lanes=len(positions), low="0", high="1", source=None, position=each or None, drawn=0)]
-        for lane, each in enumerate(positions)
+        position["slices"]
+        if position and "slices" in position
+        else [
+            Slice(lane=lane, lanes=len(positions), low="0", high="1", source=None, position=position or None, drawn=0)
+        ]
+        for lane, position in enumerate(positions)
     ]
 
 
@@ -70,10 +72,10 @@ def _by_source(each: Slice, sources: int) -> list[Slice]:
 def _cut_evenly(slices: list[Slice], owned: list[list[Slice]]) -> None:
     """Lay `slices` end to end, and give each seat an equal stretch."""
     stretch, before = sum(map(size, slices), Fraction()) / len(owned), Fraction()
-    for each in slices:
-        after = before + size(each)
+    for piece in slices:
+        after = before + size(piece)
         for seat in range(before // stretch, -(-after // stretch)):
             ends = max(before, seat * stretch), min(after, (seat + 1) * stretch)
-            low, high = (str(Fraction(each["low"]) + (end - before) * each["lanes"]) for end in ends)
-            owned[seat].append(each | {"low": low, "high": high})
+            low, high = (str(Fraction(piece["low"]) + (end - before) * piece["lanes"]) for end in ends)
+            owned[seat].append(piece | {"low": low, "high": high})
         before = after

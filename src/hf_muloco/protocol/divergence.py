@@ -1,4 +1,4 @@
-"""Notice that a run has blown up, from what its log holds. It reads nothing and writes nothing.
+"""Notice that a run has blown up, from what its log holds.
 
 Each worker's loss is compared with its own past, so a site with harder data that joins is no alarm.
 """
@@ -27,19 +27,19 @@ class Divergence(NamedTuple):
     good_round: int
 
 
-def follow_losses(previous: LogEntry, decision: LogEntry) -> dict[str, Trend]:
+def follow_losses(previous: LogEntry, entry: LogEntry) -> dict[str, Trend]:
     trends = {
-        name: each
-        for name, each in previous.trends.items()
-        if decision.round - each.round < REMEMBERED_ROUNDS or name in decision.conduct
+        name: trend
+        for name, trend in previous.trends.items()
+        if entry.round - trend.round < REMEMBERED_ROUNDS or name in entry.conduct
     }
     # A new site pulls the model towards its own data, and the others' losses then rise for a good reason.
-    if any(delta.own_data and delta.name not in trends and delta.loss for delta in decision.deltas):
+    if any(delta.own_data and delta.name not in trends and delta.loss for delta in entry.deltas):
         trends = {}
-    for delta in decision.deltas:
+    for delta in entry.deltas:
         # A loss of exactly 0 is that of a round without a reward or a target, and says nothing of the weights.
         if delta.loss:
-            trends[delta.name] = _follow(trends.get(delta.name), delta.loss, decision.round)
+            trends[delta.name] = _follow(trends.get(delta.name), delta.loss, entry.round)
     return trends
 
 
@@ -73,34 +73,34 @@ def _short(value: float) -> float:
     return float(f"{value:.4g}")
 
 
-def find(previous: LogEntry, decision: LogEntry, growth: float) -> Divergence | None:
-    """`decision` has its trends. `growth` is how many times longer its round was than the one before."""
-    return _of_losses(decision) or _of_norms(previous, decision, growth) or _of_faults(previous, decision)
+def find(previous: LogEntry, entry: LogEntry, growth: float) -> Divergence | None:
+    """`entry` has its trends. `growth` is how many times longer its round was than the one before."""
+    return _of_losses(entry) or _of_norms(previous, entry, growth) or _of_faults(previous, entry)
 
 
-def _of_losses(decision: LogEntry) -> Divergence | None:
-    trends = [decision.trends[delta.name] for delta in decision.deltas if delta.loss]
-    high = [each for each in trends if each.high_rounds >= HIGH_ROUNDS]
+def _of_losses(entry: LogEntry) -> Divergence | None:
+    trends = [entry.trends[delta.name] for delta in entry.deltas if delta.loss]
+    high = [trend for trend in trends if trend.high_rounds >= HIGH_ROUNDS]
     if 2 * len(high) <= len(trends):
         return None
-    now, before = statistics.fmean(each.loss for each in high), statistics.fmean(each.lowest for each in high)
+    now, before = statistics.fmean(trend.loss for trend in high), statistics.fmean(trend.lowest for trend in high)
     # A round's loss is that of the weights which the round before it left.
-    return Divergence(f"its loss has risen from {before:.3g} to {now:.3g}", min(each.good_round for each in high) - 1)
+    return Divergence(f"its loss has risen from {before:.3g} to {now:.3g}", min(trend.good_round for trend in high) - 1)
 
 
-def _of_norms(previous: LogEntry, decision: LogEntry, growth: float) -> Divergence | None:
-    usual = outliers.usual_norm(previous, decision.fragment)
-    if not (usual and decision.deltas and previous.deltas) or decision.round < SETTLING_ROUNDS:
+def _of_norms(previous: LogEntry, entry: LogEntry, growth: float) -> Divergence | None:
+    usual = outliers.usual_norm(previous, entry.fragment)
+    if not (usual and entry.deltas and previous.deltas) or entry.round < SETTLING_ROUNDS:
         return None
-    rates = [_mean_rate(each.deltas) for each in (previous, decision)]
+    rates = [_mean_rate(side.deltas) for side in (previous, entry)]
     if rates[0] is not None and rates[1] is not None and rates[1] > rates[0]:
         if not rates[0]:
             return None
         growth *= rates[1] / rates[0]
     # Not scaled up to a whole round: a short one's first steps go further than its share.
-    norm = statistics.median_low(delta.norm or 0.0 for delta in decision.deltas)
-    unexplained = sum(map(outliers.is_beyond_its_steps, decision.deltas))
-    if norm <= NORM_RATIO * usual * growth or 2 * unexplained <= len(decision.deltas):
+    norm = statistics.median_low(delta.norm or 0.0 for delta in entry.deltas)
+    unexplained = sum(map(outliers.is_beyond_its_steps, entry.deltas))
+    if norm <= NORM_RATIO * usual * growth or 2 * unexplained <= len(entry.deltas):
         return None
     return Divergence(f"its workers' deltas have {norm / usual:.0f} times their usual norm", previous.round - 1)
 
@@ -110,13 +110,13 @@ def _mean_rate(deltas: Sequence[Delta]) -> float | None:
     return statistics.fmean(rates) if rates else None
 
 
-def _of_faults(previous: LogEntry, decision: LogEntry) -> Divergence | None:
+def _of_faults(previous: LogEntry, entry: LogEntry) -> Divergence | None:
     """A lone worker whose deltas are not finite is not told from its run, and stops by itself."""
 
     def is_broken(entry: LogEntry) -> bool:
         stops = [fault.kind for fault in entry.left_out] == [FaultKind.NON_FINITE]
         return bool(not entry.deltas and entry.left_out and all(f.breaks_weights for f in entry.left_out) and not stops)
 
-    if not (is_broken(previous) and is_broken(decision)):
+    if not (is_broken(previous) and is_broken(entry)):
         return None
     return Divergence("the deltas of all its workers are not finite, or wildly large", previous.round - 2)

@@ -80,7 +80,7 @@ class Rules:
         return replace(rules, min_workers=min(rules.min_workers, seats))
 
 
-# How much of a round the slower workers must train before it may end. It reads nothing and writes nothing.
+# How much of a round the slower workers must train before it may end.
 
 
 def least_share(finished: Sequence[float], unfinished: Sequence[float], patience: float) -> float:
@@ -107,7 +107,9 @@ def required_step_fraction(
     `cut_short` has the share that other seats have handed in. What they gave beyond their due, the rest owe no more.
     """
     batches, given = {seat: holder.claim.batch or own_batch for seat, holder in holders.items()}, cut_short or {}
-    unfinished = {seat: batches[seat] for seat, each in holders.items() if each.is_expected and seat not in finished}
+    unfinished = {
+        seat: batches[seat] for seat, holder in holders.items() if holder.is_expected and seat not in finished
+    }
     share = least_share([batches.get(seat, own_batch) for seat in finished], list(unfinished.values()), patience)
     lacking = sum(batch * (share - given.get(seat, 0.0)) for seat, batch in unfinished.items())
     still_training = sum(batch for seat, batch in unfinished.items() if seat not in given)

@@ -26,19 +26,20 @@ from hf_muloco.protocol.records import (
 )
 from hf_muloco.protocol.timetable import Timetable, timetable_of
 
-# What follows from a round beside its outer step: kept snapshots, a pause, and data that is dealt anew. It reads
-# nothing and writes nothing.
+# What follows from a round beside its outer step: kept snapshots, a pause, and data that is dealt anew.
 
 
 def complete_round(previous: LogEntry, proposal: LogEntry, timetable: Timetable, rules: Rules, seats: int) -> LogEntry:
     """`seats` are those of this round."""
     standing = proposal.standing
-    kept = retention.with_snapshots(proposal.kept, standing, (each for d in proposal.deltas for each in d.snapshots))
+    kept = retention.with_snapshots(
+        proposal.kept, standing, (snapshot for d in proposal.deltas for snapshot in d.snapshots)
+    )
     if (every := rules.snapshot_steps) and proposal.step // every > previous.step // every:
         kept = retention.with_pin(kept, standing, proposal.point)
     proposal = replace(proposal, trends=divergence.follow_losses(previous, proposal))
     if rules.pause_on_divergence and (found := divergence.find(previous, proposal, timetable.growth(proposal.round))):
-        current = [each for each in kept.snapshots if not standing.abandons(each.round)]
+        current = [snapshot for snapshot in kept.snapshots if not standing.abandons(snapshot.round)]
         good = max((each for each in current if each.round <= found.good_round), default=min(current, default=None))
         kept = retention.with_pin(kept, standing, good) if good else kept
         # A run of one seat may be a notebook's, whose user can give no order until `train` has returned.
@@ -50,21 +51,19 @@ def complete_round(previous: LogEntry, proposal: LogEntry, timetable: Timetable,
     return proposal if rules.own_data else dealt_anew(proposal, seats, standing.seats(proposal.step, seats), mixture)
 
 
-def dealt_anew(decision: LogEntry, before: int, seats: int, mixture: dict[str, float] | None) -> LogEntry:
+def dealt_anew(entry: LogEntry, before: int, seats: int, mixture: dict[str, float] | None) -> LogEntry:
     """With the data of `before` seats dealt to `seats`, and with the weights of `mixture` if there is one."""
     if seats == before and not mixture:
-        return decision
-    places = decision.places
+        return entry
+    places = entry.places
     positions = [places[seat].position if seat in places else None for seat in range(before)]
     dealt = data_assignment.deal(positions, seats, list(mixture.values()) if mixture else None)
     # Other data has another loss, which must not pass for a blow-up.
-    trends = {} if mixture else decision.trends
-    return replace(
-        decision, dealt=[Place(seat, 0, decision.round, each) for seat, each in enumerate(dealt)], trends=trends
-    )
+    trends = {} if mixture else entry.trends
+    return replace(entry, dealt=[Place(seat, 0, entry.round, each) for seat, each in enumerate(dealt)], trends=trends)
 
 
-# The entry that each order adds to the log, from how the run stands. It reads nothing and writes nothing.
+# The entry that each order adds to the log, from how the run stands.
 
 #: These change between two rounds at once. The others wait for a round that no worker has begun.
 AT_ONCE = ("min_workers", *SAFEGUARDS)
@@ -121,12 +120,12 @@ class RunState:
 
     @property
     def present(self) -> list[Holder]:
-        return [each for each in self.holders if each.is_there and each.claim.name not in self.standing.evicted]
+        return [holder for holder in self.holders if holder.is_there and holder.claim.name not in self.standing.evicted]
 
     @property
     def min_workers(self) -> int:
         """A worker may have given its own, until an amendment sets it for all."""
-        given = [each.claim.min_workers for each in self.present]
+        given = [holder.claim.min_workers for holder in self.present]
         least = self.standing.settings().get("min_workers") or max(given, default=self.first_settings["min_workers"])
         return min(least, self.seats)
 
@@ -144,27 +143,27 @@ class RunState:
         timetable, delay = self.timetable, self.timetable.schedule.delay
         is_idle = self.is_finished or not self.present or (self.is_paused and not delay)
         step = self.last.step if is_idle else timetable.step(self.last.round + 1 + bool(delay))
-        return max([step, *(each.step for each in self.standing.amendments)])
+        return max([step, *(amendment.step for amendment in self.standing.amendments)])
 
     def kept_points(self) -> list[Point]:
         """Those that the run can go back to, newest last."""
         kept = self.kept
-        whole = {each.round for each in self.snapshots}
-        pinned = (each.point for each in kept.pins)
-        return sorted({*(each for each in kept.snapshots if each.round in whole), *pinned, self.last.point})
+        whole = {snapshot.round for snapshot in self.snapshots}
+        pinned = (pin.point for pin in kept.pins)
+        return sorted({*(snapshot for snapshot in kept.snapshots if snapshot.round in whole), *pinned, self.last.point})
 
     def kept_point(self, step: int) -> Point:
         """Of an abandoned stretch only if the run's own past has none at that step."""
         if type(step) is not int:
             raise ValueError(f"step={step!r} must be a whole number.")
         points = self.kept_points()
-        if found := [each for each in points if each.step == step]:
+        if found := [point for point in points if point.step == step]:
             return max(found, key=lambda each: (not self.standing.abandons(each.round), each.round))
-        steps = ", ".join(map(str, sorted({each.step for each in points})))
+        steps = ", ".join(map(str, sorted({point.step for point in points})))
         raise StoreError(f"The store has not kept step {step}. It has the steps {steps}.")
 
 
-def entry(
+def next_entry(
     now: RunState, kind: str, lines: list[str], standing: OrdersInForce, source: LogEntry | None = None
 ) -> LogEntry:
     """The next entry, with the weights of the entry `source`, which by default is the last."""
@@ -193,28 +192,28 @@ def amend(now: RunState, changes: dict[str, Any], lines: list[str]) -> LogEntry:
     """`changes` have been checked."""
     step, waits = now.next_free_step, not changes.keys() <= set(AT_ONCE)
     standing = replace(now.standing, amendments=[*now.standing.amendments, Amendment(step, changes)])
-    decision = replace(entry(now, "amend", lines, standing), ends_run=now.last.ends_run and "max_steps" not in changes)
+    entry = replace(
+        next_entry(now, "amend", lines, standing), ends_run=now.last.ends_run and "max_steps" not in changes
+    )
     if not waits or step > now.last.step:
-        return decision
-    assert decision.order is not None
-    decision = replace(decision, order=replace(decision.order, restarts=True))
-    return _with_data_for(now, decision, now.seats, changes.get("mixture"))
+        return entry
+    assert entry.order is not None
+    entry = replace(entry, order=replace(entry.order, restarts=True))
+    return _with_data_for(now, entry, now.seats, changes.get("mixture"))
 
 
-def _with_data_for(now: RunState, decision: LogEntry, seats: int, mixture: dict[str, float] | None) -> LogEntry:
+def _with_data_for(now: RunState, entry: LogEntry, seats: int, mixture: dict[str, float] | None) -> LogEntry:
     """`seats` are those that its data positions are for."""
     if now.first_settings["own_data"]:
-        return decision
-    return dealt_anew(
-        decision, seats, decision.standing.seats(decision.step, now.first_settings["num_workers"]), mixture
-    )
+        return entry
+    return dealt_anew(entry, seats, entry.standing.seats(entry.step, now.first_settings["num_workers"]), mixture)
 
 
 def pause(now: RunState, exit: bool) -> LogEntry | str:
     if now.is_finished:
         raise StoreError("The run is finished, so there is nothing to pause.")
     # A round that lacks workers would never end, so it is not waited for.
-    can_end = not now.is_paused and sum(each.can_upload for each in now.present) >= now.min_workers
+    can_end = not now.is_paused and sum(holder.can_upload for holder in now.present) >= now.min_workers
     step = now.timetable.step(now.last.round + 1) if can_end else now.last.step
     if now.standing.pause and (now.standing.pause.exit, now.standing.pause.reason) == (exit, ""):
         return f"The run has been told to pause at step {now.standing.pause.step:,} already."
@@ -222,17 +221,17 @@ def pause(now: RunState, exit: bool) -> LogEntry | str:
     lines = [f"The run pauses at step {step:,}. Workers {'finish the round, ' * can_end}{then}."]
     if step >= now.timetable.max_steps:
         lines = [f"The round under way is the last, so the run finishes at step {step:,} instead."]
-    decision = entry(now, "pause", lines, replace(now.standing, pause=Pause(step, exit)))
+    entry = next_entry(now, "pause", lines, replace(now.standing, pause=Pause(step, exit)))
     # If the run had paused itself, the losses that were high must not pause it again as soon as it goes on.
-    return replace(decision, trends={}) if now.standing.pause else decision
+    return replace(entry, trends={}) if now.standing.pause else entry
 
 
 def unpause(now: RunState) -> LogEntry | str:
     if now.standing.pause is None:
         return "The run is not paused."
     lines = [f"The run goes on from step {now.last.step:,}."] + ["Start its workers again."] * (not now.present)
-    decision = entry(now, "unpause", lines, replace(now.standing, pause=None))
-    return replace(decision, trends={}) if now.standing.pause.reason else decision
+    entry = next_entry(now, "unpause", lines, replace(now.standing, pause=None))
+    return replace(entry, trends={}) if now.standing.pause.reason else entry
 
 
 def evict(now: RunState, name: str, undo: bool) -> LogEntry | str:
@@ -240,56 +239,56 @@ def evict(now: RunState, name: str, undo: bool) -> LogEntry | str:
     if undo and name not in evicted:
         raise StoreError(f"No worker named {name!r} is evicted. Evicted are: {', '.join(evicted) or 'none'}.")
     if undo:
-        standing = replace(now.standing, evicted=[each for each in evicted if each != name])
-        decision = entry(now, "evict", [f"{name} may join again."], standing)
-        return replace(decision, conduct={other: each for other, each in decision.conduct.items() if other != name})
+        standing = replace(now.standing, evicted=[other for other in evicted if other != name])
+        entry = next_entry(now, "evict", [f"{name} may join again."], standing)
+        return replace(entry, conduct={other: record for other, record in entry.conduct.items() if other != name})
     if name in evicted:
         return f"{name} is evicted already."
-    known = {*(each.claim.name for each in now.holders), *now.last.trends, *now.last.conduct}
+    known = {*(holder.claim.name for holder in now.holders), *now.last.trends, *now.last.conduct}
     if name not in known | {place.owner for place in now.last.places.values() if place.owner}:
         raise StoreError(f"The run has no worker named {name!r}. It has: {', '.join(sorted(known)) or 'none'}.")
     lines = [f"The deltas of {name} no longer count after step {now.last.step:,}. It stops, and its name is refused."]
-    if 0 < (others := sum(each.claim.name != name for each in now.present)) < now.min_workers:
+    if 0 < (others := sum(holder.claim.name != name for holder in now.present)) < now.min_workers:
         lines.append(f"That leaves {others} of min_workers={now.min_workers}. Start another worker, or amend that.")
-    return entry(now, "evict", lines, replace(now.standing, evicted=[*evicted, name]))
+    return next_entry(now, "evict", lines, replace(now.standing, evicted=[*evicted, name]))
 
 
 def pin(now: RunState) -> LogEntry | str:
     step, kept = now.last.step, now.kept
     if not kept.snapshots:
         raise StoreError("The store has no whole snapshot, so nothing can be pinned.")
-    if any(each.step == step for each in now.last.pinned):
+    if any(pin.step == step for pin in now.last.pinned):
         return f"Step {step:,} is pinned already."
-    decision = entry(now, "pin", [f"Step {step:,} is kept until it is released."], now.standing)
-    return replace(decision, kept=retention.with_pin(kept, now.standing, now.last.point))
+    entry = next_entry(now, "pin", [f"Step {step:,} is kept until it is released."], now.standing)
+    return replace(entry, kept=retention.with_pin(kept, now.standing, now.last.point))
 
 
 def release(now: RunState, steps: Sequence[int], abandoned: bool) -> LogEntry | str:
     kept = now.kept
     # A release that was killed after its entry is repeated to finish its deletions.
     steps = [step for step in steps if not (now.last.order and step in now.last.order.released)]
-    if unknown := [step for step in steps if all(each.point.step != step for each in kept.pins)]:
-        pinned = ", ".join(str(each.point.step) for each in kept.pins) or "none"
+    if unknown := [step for step in steps if all(pin.point.step != step for pin in kept.pins)]:
+        pinned = ", ".join(str(pin.point.step) for pin in kept.pins) or "none"
         raise StoreError(f"Step {unknown[0]!r} is not pinned. Pinned are: {pinned}.")
-    left = [each for each in kept.pins if each.by_rewind or now.standing.abandons(each.point.round)] * abandoned
-    if not (released := [each for each in kept.pins if each.point.step in steps or each in left]):
+    left = [pin for pin in kept.pins if pin.by_rewind or now.standing.abandons(pin.point.round)] * abandoned
+    if not (released := [pin for pin in kept.pins if pin.point.step in steps or pin in left]):
         return "The run has no abandoned stretch." if abandoned else "That is released already."
     lines = [
-        f"The abandoned stretch up to step {each.point.step:,} is deleted."
-        if each.by_rewind
-        else f"Step {each.point.step:,} is no longer pinned."
-        for each in released
+        f"The abandoned stretch up to step {pin.point.step:,} is deleted."
+        if pin.by_rewind
+        else f"Step {pin.point.step:,} is no longer pinned."
+        for pin in released
     ]
-    kept = replace(kept, pins=[each for each in kept.pins if each not in released])
+    kept = replace(kept, pins=[pin for pin in kept.pins if pin not in released])
     kept = retention.thinned(kept, now.standing, now.settings["kept_snapshots"])
-    decision = entry(now, "release", lines, now.standing)
-    assert decision.order is not None
-    return replace(decision, kept=kept, order=replace(decision.order, released=[pin.point.step for pin in released]))
+    entry = next_entry(now, "release", lines, now.standing)
+    assert entry.order is not None
+    return replace(entry, kept=kept, order=replace(entry.order, released=[pin.point.step for pin in released]))
 
 
 def rewind(now: RunState, target: LogEntry, skip_data: bool) -> LogEntry:
     last, kept, then = now.last, now.kept, target.standing
-    amendments = [each for each in then.amendments if each.step < target.step]
+    amendments = [amendment for amendment in then.amendments if amendment.step < target.step]
     restored = now.first_settings | OrdersInForce(amendments=amendments).settings()
     if machines := {name: now.settings[name] for name in OF_THE_MACHINES if now.settings[name] != restored[name]}:
         amendments.append(Amendment(target.step, machines))
@@ -311,13 +310,13 @@ def rewind(now: RunState, target: LogEntry, skip_data: bool) -> LogEntry:
     lines += [f"The stretch up to step {last.step:,} stays in the store until it is released."] * (target != last)
     lines += ["The run stays paused."] * bool(held)
     data = last if skip_data else target
-    decision = replace(
-        entry(now, "rewind", lines, standing, target), resting=list(data.places.values()), ends_run=False
+    entry = replace(
+        next_entry(now, "rewind", lines, standing, target), resting=list(data.places.values()), ends_run=False
     )
     if target != last:
         base = min(retention.base_of(kept, now.standing, last.round), retention.base_of(kept, then, target.round))
-        decision = replace(decision, kept=replace(kept, pins=[*kept.pins, Pin(last.point, base, by_rewind=True)]))
+        entry = replace(entry, kept=replace(kept, pins=[*kept.pins, Pin(last.point, base, by_rewind=True)]))
     had = now.first_settings | data.standing.settings(data.step)
     mixture = restored["mixture"] if had["mixture"] != restored["mixture"] else None
-    decision = _with_data_for(now, decision, had["num_workers"], mixture)
-    return replace(decision, trends={}) if skip_data else decision
+    entry = _with_data_for(now, entry, had["num_workers"], mixture)
+    return replace(entry, trends={}) if skip_data else entry

@@ -93,7 +93,7 @@ def reject_outliers(deltas: Sequence[Delta], usual: float, weights_norm: float) 
     finite = sorted((each for each in deltas if each.norm is not None and each.sequences), key=whole_round_norm)
     counted = []
     for delta in finite:
-        others = [norm_beside(each, delta) for each in finite if each is not delta]
+        others = [norm_beside(peer, delta) for peer in finite if peer is not delta]
         reference = max(usual, statistics.median_low(others or [0.0])) or weights_norm
         if reference and (delta.norm or 0.0) > MAX_NORM_RATIO * reference and is_beyond_its_steps(delta):
             reason = f"it is wildly large: a norm of {delta.norm:.3g}, where {reference:.3g} is usual"
@@ -155,7 +155,7 @@ def propose(
 
 
 def end_after(previous: LogEntry, writer: int) -> LogEntry:
-    """The decision that stops the run early, with the weights that `previous` left."""
+    """The entry that stops the run early, with the weights that `previous` left."""
     return LogEntry(
         round=previous.round + 1,
         step=previous.step,
@@ -169,7 +169,7 @@ def end_after(previous: LogEntry, writer: int) -> LogEntry:
     )
 
 
-# Bound what one delta can do, and name or leave out a worker that stays wrong. It reads nothing and writes nothing.
+# Bound what one delta can do, and name or leave out a worker that stays wrong.
 # Each delta is compared with the others of its round, so most workers must be right. A round in which nothing is wrong
 # is left exactly as it is.
 
@@ -283,7 +283,7 @@ def _examine(
     # On data of its own, a worker may honestly have any loss, direction and norm.
     is_comparable = has_majority and not delta.own_data
     is_suspect = delta.name in previous.conduct and previous.conduct[delta.name].conclusive > 0
-    norm = statistics.median_high(norm_beside(each, delta) for each in others)
+    norm = statistics.median_high(norm_beside(other, delta) for other in others)
     own = delta.norm or 0.0
     # A worker that has a reward or a fresh optimizer, among others that do not, goes its own way. So does the reverse.
     is_apart = own > ALIKE_RATIO * norm or ALIKE_RATIO * whole_round_norm(delta) < min(map(whole_round_norm, others))
@@ -336,7 +336,7 @@ def _batch(delta: Delta) -> float:
 
 
 def _has_high_loss(delta: Delta, others: Sequence[Delta], share: float = LOSS_SHARE) -> str | None:
-    losses = [each.loss for each in others if each.loss is not None]
+    losses = [other.loss for other in others if other.loss is not None]
     if (
         delta.loss is None
         or not losses
@@ -359,11 +359,13 @@ def _disagrees_with_peers(delta: Delta, others: Sequence[Delta], agreement: Agre
 def _agreements(deltas: Sequence[Delta], trusted: Sequence[bool]) -> list[Agreement | None]:
     """Each delta's with the trusted ones. None where there are too few samples to compare."""
     samples = [unpack_signs(delta.signs) for delta in deltas]
-    lengths = Counter(len(each) for each in samples if each.any())
+    lengths = Counter(len(sample) for sample in samples if sample.any())
     found: list[Agreement | None] = [None] * len(deltas)
     if not lengths:
         return found
-    places = [place for place, each in enumerate(samples) if each.any() and len(each) == lengths.most_common(1)[0][0]]
+    places = [
+        place for place, sample in enumerate(samples) if sample.any() and len(sample) == lengths.most_common(1)[0][0]
+    ]
     rows = np.stack([samples[place] for place in places]).astype(np.float32)
     nonzero = np.abs(rows).sum(1)
     correlations = rows @ rows.T / np.sqrt(np.outer(nonzero, nonzero))

@@ -84,7 +84,12 @@ class OrdersInForce:
 
     def settings(self, step: float = float("inf")) -> dict[str, Any]:
         """The amended values that hold once the run has reached `step`. By default, the latest."""
-        return {name: value for each in self.amendments if each.step <= step for name, value in each.settings.items()}
+        return {
+            name: value
+            for amendment in self.amendments
+            if amendment.step <= step
+            for name, value in amendment.settings.items()
+        }
 
     def seats(self, step: float, first: int) -> int:
         """How many the run has at `step`, if it began with `first`."""
@@ -96,13 +101,13 @@ class OrdersInForce:
     def abandons(self, number: int, step: int = 0) -> bool:
         """Whether the entry `number` is abandoned, or else a worker's training from there up to `step`."""
         return any(
-            each.target.round < number < each.round or (number < each.round and step > each.target.step)
-            for each in self.rewinds
+            rewind.target.round < number < rewind.round or (number < rewind.round and step > rewind.target.step)
+            for rewind in self.rewinds
         )
 
     def after(self, number: int) -> int:
         """The entry that follows `number` on the way to the present weights."""
-        return next((each.round for each in self.rewinds if each.target.round == number), number + 1)
+        return next((rewind.round for rewind in self.rewinds if rewind.target.round == number), number + 1)
 
 
 @dataclass(frozen=True)
@@ -282,7 +287,7 @@ class LogEntry:
     tokens: int = 0
     #: For each fragment that has had a step, the norm of a whole round's delta lately.
     usual_norms: list[float] = field(default_factory=list)
-    #: Whether the run stops early here. Such a decision moves no weights, and has the step of the one before.
+    #: Whether the run stops early here. Such an entry moves no weights, and has the step of the one before.
     ends_run: bool = False
     #: An order has no deltas either, and moves the weights only if it is a rewind.
     order: Order | None = None
@@ -302,7 +307,7 @@ class LogEntry:
     @property
     def pinned(self) -> list[Point]:
         """Oldest first, without those that a rewind has abandoned."""
-        return sorted(each.point for each in self.kept.pins if not self.standing.abandons(each.point.round))
+        return sorted(pin.point for pin in self.kept.pins if not self.standing.abandons(pin.point.round))
 
     @property
     def is_outer_step(self) -> bool:
@@ -408,7 +413,7 @@ def as_json(value: object) -> Any:
     if isinstance(value, list):
         return list(map(as_json, value))
     if isinstance(value, dict):
-        return {name: as_json(each) for name, each in value.items()}
+        return {name: as_json(item) for name, item in value.items()}
     return {name: as_json(each) for name, each in vars(value).items()} if dataclasses.is_dataclass(value) else value
 
 

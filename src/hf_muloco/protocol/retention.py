@@ -1,4 +1,4 @@
-"""Which snapshots and rounds a store keeps, so that there is a way back. It reads nothing and writes nothing."""
+"""Which snapshots and rounds a store keeps, so that there is a way back."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -16,34 +16,38 @@ def with_snapshots(kept: Kept, standing: OrdersInForce, found: Iterable[Point]) 
     kept = Kept([*kept.snapshots, *new], kept.pins, new[-1].round + 1)
     # A pin needs fewer rounds once there is a later snapshot to replay them from.
     pins = [
-        each
-        if each.by_rewind or standing.abandons(each.point.round)
-        else replace(each, base=max(each.base, base_of(kept, standing, each.point.round)))
-        for each in kept.pins
+        pin
+        if pin.by_rewind or standing.abandons(pin.point.round)
+        else replace(pin, base=max(pin.base, base_of(kept, standing, pin.point.round)))
+        for pin in kept.pins
     ]
     return replace(kept, pins=pins)
 
 
 def base_of(kept: Kept, standing: OrdersInForce, number: int) -> int:
     """The newest snapshot from which the weights of the entry `number` can be replayed."""
-    usable = (each.round for each in kept.snapshots if each.round <= number and not standing.abandons(each.round))
+    usable = (
+        snapshot.round
+        for snapshot in kept.snapshots
+        if snapshot.round <= number and not standing.abandons(snapshot.round)
+    )
     return max(usable, default=0)
 
 
 def with_pin(kept: Kept, standing: OrdersInForce, point: Point) -> Kept:
-    if any(each.point == point and not each.by_rewind for each in kept.pins):
+    if any(pin.point == point and not pin.by_rewind for pin in kept.pins):
         return kept
     return replace(kept, pins=[*kept.pins, Pin(point, base_of(kept, standing, point.round))])
 
 
 def is_pinned(kept: Kept, number: int) -> bool:
     """Whether a pin needs the snapshot of the entry `number`."""
-    return any(each.base <= number <= each.point.round for each in kept.pins)
+    return any(pin.base <= number <= pin.point.round for pin in kept.pins)
 
 
 def thinned(kept: Kept, standing: OrdersInForce, older: int) -> Kept:
     """With the pinned snapshots, the newest, and up to `older` more that lie ever further apart."""
-    current = [each.round for each in kept.snapshots if not standing.abandons(each.round)]
+    current = [snapshot.round for snapshot in kept.snapshots if not standing.abandons(snapshot.round)]
     spare = [number for number in current[:-NEWEST] if not is_pinned(kept, number)]
     while len(spare) > older:
         ends = [0, *spare, current[-NEWEST]]
@@ -52,5 +56,8 @@ def thinned(kept: Kept, standing: OrdersInForce, older: int) -> Kept:
         del spare[gaps.index(min(gaps))]
     stays = {*spare, *current[-NEWEST:]}
     return replace(
-        kept, snapshots=[each for each in kept.snapshots if each.round in stays or is_pinned(kept, each.round)]
+        kept,
+        snapshots=[
+            snapshot for snapshot in kept.snapshots if snapshot.round in stays or is_pinned(kept, snapshot.round)
+        ],
     )

@@ -9,8 +9,6 @@ from hf_muloco.method.config import DiLoCoConfig
 from hf_muloco.method.schedule import FragmentSchedule
 from hf_muloco.protocol.records import Amendment, Definition, LogEntry, OrdersInForce, Point
 
-# Which step and which fragment each numbered round of an open run has.
-
 
 @dataclass(frozen=True)
 class Timetable:
@@ -33,7 +31,7 @@ class Timetable:
         planned = self.planned or self
         if not standing.orders:
             return planned
-        amended = [(each.step, each.settings.get("sync_interval")) for each in standing.amendments]
+        amended = [(amendment.step, amendment.settings.get("sync_interval")) for amendment in standing.amendments]
         changes = sorted((*planned.schedule.changes, *(each for each in amended if each[1])), key=lambda each: each[0])
         schedule = replace(planned.schedule, changes=tuple(changes))  # type: ignore[arg-type]
         max_steps = standing.settings().get("max_steps", planned.max_steps)
@@ -51,18 +49,18 @@ class Timetable:
     def last(self) -> int:
         return self.schedule.count(self.max_steps) + len(self.closing) - self.exchange(0)
 
-    def is_last(self, decision: LogEntry) -> bool:
-        return decision.round == self.last or decision.ends_run
+    def is_last(self, entry: LogEntry) -> bool:
+        return entry.round == self.last or entry.ends_run
 
-    def fits(self, decision: LogEntry, number: int) -> bool:
+    def fits(self, entry: LogEntry, number: int) -> bool:
         """Whether an entry that was read can be the one of this `number`."""
-        if decision.order:
-            return (decision.round, decision.point, decision.deltas) == (number, decision.standing.origin, [])
-        timetable = self.under(decision.standing)
-        if decision.ends_run:
-            return (decision.round, decision.step, decision.deltas) == (number, timetable.step(number - 1), [])
-        weighted = all(delta.claim > 0 and delta.norm is not None for delta in decision.deltas)
-        found = (decision.round, decision.step, decision.fragment)
+        if entry.order:
+            return (entry.round, entry.point, entry.deltas) == (number, entry.standing.origin, [])
+        timetable = self.under(entry.standing)
+        if entry.ends_run:
+            return (entry.round, entry.step, entry.deltas) == (number, timetable.step(number - 1), [])
+        weighted = all(delta.claim > 0 and delta.norm is not None for delta in entry.deltas)
+        found = (entry.round, entry.step, entry.fragment)
         return (
             weighted
             and number <= timetable.last
@@ -116,7 +114,9 @@ class Plan(NamedTuple):
 def peak_at(amendments: Sequence[Amendment], step: int) -> float | None:
     """The amended peak that holds after `step` steps, if there is one."""
     peaks = [
-        each.settings["learning_rate"] for each in amendments if each.step <= step and "learning_rate" in each.settings
+        amendment.settings["learning_rate"]
+        for amendment in amendments
+        if amendment.step <= step and "learning_rate" in amendment.settings
     ]
     return peaks[-1] if peaks else None
 
@@ -125,7 +125,7 @@ def amended_shape(plan: Plan, max_steps: int, amendments: Sequence[Amendment]) -
     """`max_steps` is the length that the run began with."""
     shape = undecayed = plan.of_length(max_steps)
     decay_from = None
-    for each in (each for each in amendments if not each.settings.keys().isdisjoint(OF_THE_RATE)):
+    for each in (amendment for amendment in amendments if not amendment.settings.keys().isdisjoint(OF_THE_RATE)):
         if decay_from is not None and decay_from < each.step:
             # A decay that has begun is part of the shape. One that has not stays where it was set.
             undecayed, decay_from = shape, None

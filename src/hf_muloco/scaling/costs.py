@@ -89,7 +89,7 @@ def open_run_costs(
     payload, parts = sum(wire.size for wire in wires), sum(len(wire.parts) for wire in wires)
     snapshot = len(snapshots.KINDS) * snapshots.snapshot_wire(shapes).size
     rounds = snapshots.snapshot_interval(shapes, wires) // num_fragments
-    # A header and another's, the proposal and the decision; and a share of all headers, which one worker reads.
+    # A header and another's, the proposal and the entry; and a share of all headers, which one worker reads.
     records = 6 * num_fragments
     if compressor.two_stage:
         sent, received = payload + payload // seats, 2 * (payload - payload // seats)

@@ -33,11 +33,11 @@ def plot(plans: Sequence[Plan], upload: float, download: float, path: Path) -> N
         style = {"color": colour, "linestyle": "-" if method == first else "--"}
         hours.loglog(
             speeds,
-            [plan.hours(*each) for each in links],
+            [plan.hours(*link) for link in links],
             label=label if method in OUTER_METHODS else "Data-parallel, bf16",
             **style,
         )
-        utilisation.semilogx(speeds, [100 * plan.utilisation(*each) for each in links], **style)
+        utilisation.semilogx(speeds, [100 * plan.utilisation(*link) for link in links], **style)
     for axes, label in ((hours, "hours"), (utilisation, "utilisation (%)")):
         axes.axvline(upload, color="grey", linewidth=1, linestyle=":")
         axes.set(xlabel=f"{'bandwidth' if upload == download else 'upload'} of each worker (Gbit/s)", ylabel=label)

@@ -197,7 +197,7 @@ def by_scale(runs: Iterable[Run]) -> list[list[Run]]:
 def best_run(runs: Iterable[Run]) -> Run:
     """The setting with the lowest mean loss over its seeds."""
     seeds = grouped(runs, lambda run: (run.batch, run.setting)).values()
-    return min((each[0]._replace(loss=fmean(run.loss for run in each)) for each in seeds), key=lambda run: run.loss)
+    return min((seed[0]._replace(loss=fmean(run.loss for run in seed)) for seed in seeds), key=lambda run: run.loss)
 
 
 def fit_laws(points: Sequence[Run], form: str = SHARED_FLOOR) -> list[Law]:
@@ -309,8 +309,8 @@ def batch_sizes(runs: Iterable[Run]) -> list[BatchSizes]:
 
 def _curves(sizes: Iterable[BatchSizes]) -> dict[tuple[str, int], list[BatchSizes]]:
     curves: dict[tuple[str, int], list[BatchSizes]] = {}
-    for each in sizes:
-        curves.setdefault((each.method, each.workers), []).append(each)
+    for size in sizes:
+        curves.setdefault((size.method, size.workers), []).append(size)
     return {
         key: curve for key, curve in curves.items() if max(e.tokens for e in curve) > 1.1 * min(e.tokens for e in curve)
     }
@@ -321,7 +321,7 @@ def batch_laws(sizes: Iterable[BatchSizes]) -> list[dict[str, Any]]:
     laws = []
     for (method, workers), curve in _curves(sizes).items():
         for kind in ("optimal", "critical"):
-            a, alpha = power_law([each.tokens for each in curve], [getattr(each, kind) for each in curve])
+            a, alpha = power_law([point.tokens for point in curve], [getattr(point, kind) for point in curve])
             laws.append({"method": method, "workers": workers, "batch": kind, "a": a, "alpha": alpha})
     return laws
 
@@ -334,7 +334,7 @@ def time_ratios(laws: Sequence[Law], sizes: Iterable[BatchSizes], baseline: str,
     curves, needs = _curves(sizes), {}
     for law in laws:
         if (curve := curves.get((law.method, law.workers))) and law.alpha < -1e-3 and loss > law.floor:
-            a, alpha = power_law([each.compute for each in curve], [each.critical for each in curve])
+            a, alpha = power_law([point.compute for point in curve], [point.critical for point in curve])
             needs[law.method, law.workers] = law.compute(loss), a * law.compute(loss) ** alpha
     if (baseline, 1) not in needs:
         return []

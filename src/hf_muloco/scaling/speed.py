@@ -78,10 +78,10 @@ class Step:
         logits = tokens * config.vocab_size
         head = config.vocab_size * config.hidden_size * self.model.get_output_embeddings().weight.requires_grad
         groups = route_parameters(self.model)
-        trained = sum(each.numel() for group in groups for each in group["params"])
-        gathered = sum(each.numel() for each in self.model.parameters())
-        matrices = [each for group in groups if uses_muon and group["use_muon"] for each in group["params"]]
-        orthogonalising = 2 * NEWTON_SCHULZ_STEPS * sum(iteration_cost(each.shape) for each in matrices)
+        trained = sum(parameter.numel() for group in groups for parameter in group["params"])
+        gathered = sum(parameter.numel() for parameter in self.model.parameters())
+        matrices = [parameter for group in groups if uses_muon and group["use_muon"] for parameter in group["params"]]
+        orthogonalising = 2 * NEWTON_SCHULZ_STEPS * sum(iteration_cost(matrix.shape) for matrix in matrices)
         return StepCosts(
             product_flops=tokens * self._product_flops(self.recomputes),
             attention_flops=tokens * self._attention_flops() * passes,
@@ -123,7 +123,7 @@ class Step:
         counts = (getattr(config, name, None) for name in ("num_local_experts", "num_experts", "n_routed_experts"))
         experts = next(filter(None, counts), None)
         active = getattr(config, "num_experts_per_tok", experts) / experts if experts else 1
-        tables = {id(each.weight) for each in self.model.modules() if isinstance(each, nn.Embedding)}
+        tables = {id(module.weight) for module in self.model.modules() if isinstance(module, nn.Embedding)}
         total = (4 + 2 * head.requires_grad) * head.numel()
         for name, weight in self.model.named_parameters():
             if weight.ndim >= 2 and weight is not head and id(weight) not in tables:

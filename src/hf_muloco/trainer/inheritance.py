@@ -52,10 +52,10 @@ def _declared(cls: type) -> list[str]:
 
 
 def _merge_fields(merged: type) -> type:
-    ours: Any = [each for each in merged.__mro__ if isinstance(each, MergedFields)][-1]
+    ours: Any = [ancestor for ancestor in merged.__mro__ if isinstance(ancestor, MergedFields)][-1]
     annotations = {}
     for name in _declared(ours):
-        owner: Any = next(each for each in merged.__mro__ if name in _declared(each))
+        owner: Any = next(ancestor for ancestor in merged.__mro__ if name in _declared(ancestor))
         if not isinstance(owner, MergedFields):
             if name not in ours.__bases__[0].__dataclass_fields__:
                 raise TypeError(f"{owner.__name__} has a field `{name}`, and so has MuLoCo. Rename it in a subclass.")

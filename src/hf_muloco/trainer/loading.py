@@ -182,15 +182,15 @@ def refuse_what_cannot_work(trainer: Trainer, layout: Layout) -> None:
     losses = [each for each in (given.values() if isinstance(given, dict) else [given]) if isinstance(each, nn.Module)]
     for loss in losses:
         # A whole model inside a loss is the trained one, or a guide that is only read.
-        models = (each for each in loss.modules() if hasattr(each, "save_pretrained"))
+        models = (module for module in loss.modules() if hasattr(module, "save_pretrained"))
         inside = {parameter for model in (trainer.model, *models) for parameter in model.parameters()}
-        if any(each.requires_grad and each not in inside for each in loss.parameters()):
+        if any(parameter.requires_grad and parameter not in inside for parameter in loss.parameters()):
             refuse(type(loss).__name__, "it has weights of its own, and only the model's are trained and averaged")
     if layout.num_workers == 1:
         return
     spanning = {
         "use_vllm": getattr(args, "use_vllm", False),
-        "gather_across_devices": any(getattr(m, "gather_across_devices", 0) for each in losses for m in each.modules()),
+        "gather_across_devices": any(getattr(m, "gather_across_devices", 0) for term in losses for m in term.modules()),
         "an evaluator with own_data": args.own_data and callable(vars(trainer).get("evaluator")),
     }
     for name in (name for name, is_used in spanning.items() if is_used):

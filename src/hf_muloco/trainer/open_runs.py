@@ -379,14 +379,16 @@ class OrderFollower:
         self.rewinds = self.worker.exchange.follower.last.standing.rewinds
         groups = self.trainer.optimizer.param_groups
         #: The optimizer's groups as the first scheduler left them.
-        self._groups = [{name: each for name, each in group.items() if name != "params"} for group in groups]
+        self._groups = [{name: value for name, value in group.items() if name != "params"} for group in groups]
 
     def follow(self) -> int | None:
         """Returns the steps of a new warm-up, if a rewind has taken the inner optimizer's state."""
         exchange = self.worker.exchange
         last = exchange.follower.last
         amendments = [
-            each for each in last.standing.amendments if not each.settings.keys().isdisjoint(timetable.OF_THE_RATE)
+            amendment
+            for amendment in last.standing.amendments
+            if not amendment.settings.keys().isdisjoint(timetable.OF_THE_RATE)
         ]
         is_rewound = last.standing.rewinds != self.rewinds
         self._set_length(self.diloco.max_steps)

@@ -178,18 +178,18 @@ class ModelGuard:
 
     def __init__(self, workers: HostedWorkers) -> None:
         self._workers = workers
-        named = {plain_name(name): each for name, each in workers.model.named_parameters()}
+        named = {plain_name(name): parameter for name, parameter in workers.model.named_parameters()}
         self._frozen = {
             name: each
             for name, each in named.items()
             if name not in workers.parameters and each.is_floating_point() and type(local_shard(each)) is Tensor
         }
-        self._shapes = {name: each.shape for name, each in workers.parameters.items()}
+        self._shapes = {name: parameter.shape for name, parameter in workers.parameters.items()}
         self._samples: Tensor | None = None
 
     def check_parameters(self) -> None:
         """Refuse a trained parameter that was replaced, resized, renamed or removed."""
-        now = {plain_name(name): each for name, each in self._workers.model.named_parameters()}
+        now = {plain_name(name): parameter for name, parameter in self._workers.model.named_parameters()}
         for name, trained in self._workers.parameters.items():
             # FSDP swaps a sharded parameter for the gathered one while it runs.
             is_same = name in now and (now[name] is trained or isinstance(trained, DTensor))
@@ -205,7 +205,9 @@ class ModelGuard:
         if self._samples is None:
             self._samples = samples
             return
-        roundings = torch.tensor([torch.finfo(each.dtype).eps for each in self._frozen.values()], device="cpu")
+        roundings = torch.tensor(
+            [torch.finfo(parameter.dtype).eps for parameter in self._frozen.values()], device="cpu"
+        )
         moved = (samples - self._samples).norm(dim=1) > ROUNDINGS * roundings.clamp(min=1e-5) * self._samples.norm(
             dim=1
         )
@@ -221,8 +223,8 @@ class ModelGuard:
 
     def _sample(self) -> Tensor:
         size = placement.SAMPLE
-        shards = [local_shard(each) for each in self._frozen.values()]
-        rows = [each[(0,) * (each.ndim - 1)] if each.numel() and each.ndim else each.flatten() for each in shards]
+        shards = [local_shard(parameter) for parameter in self._frozen.values()]
+        rows = [shard[(0,) * (shard.ndim - 1)] if shard.numel() and shard.ndim else shard.flatten() for shard in shards]
         pieces = [row[:size] for row in rows]
         on_host = torch.cat(pieces).float().cpu().split([len(piece) for piece in pieces])
         return nn.utils.rnn.pad_sequence(list(on_host), batch_first=True)

@@ -136,7 +136,7 @@ class Run:
         self.control_group = launch.control_group
         self.faults = launch.faults
         self.gradient = WorkerGradient(workers.parameters, self.topology, sharded)
-        self.meter = Meter(diloco, self.faults, sum(each.numel() for each in workers.parameters.values()))
+        self.meter = Meter(diloco, self.faults, sum(parameter.numel() for parameter in workers.parameters.values()))
         #: The run's step. In an open run it can jump.
         self.step = diloco.global_step if diloco else 0
         #: Whether the closing outer step has moved the global weights.

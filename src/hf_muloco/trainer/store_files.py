@@ -63,7 +63,7 @@ def describe_objective(trainer: Trainer) -> dict[str, object]:
     # `to_dict` hides every field that ends in `_token`, and runs have recorded that mask under the field's name.
     if described.pop("eos_token", None):
         described["the end token"] = trainer.args.eos_token
-    classes = (each for each in type(trainer).__mro__ if each.__module__.partition(".")[0] in LIBRARIES)
+    classes = (ancestor for ancestor in type(trainer).__mro__ if ancestor.__module__.partition(".")[0] in LIBRARIES)
     if known := next(classes, None):
         described["the trainer"] = known.__name__
     if hasattr(trainer.processing_class, "chat_template"):
@@ -71,7 +71,9 @@ def describe_objective(trainer: Trainer) -> dict[str, object]:
         described["the chat template"] = template and compatibility.digest({"": template})[:16]
     if hasattr(loss := getattr(trainer, "loss", None), "get_config_dict"):
         settings = {name: each for name, each in loss.get_config_dict().items() if isinstance(each, int | float)}  # type: ignore[union-attr]
-        own = {name: each for name, each in settings.items() if not name.endswith(("batch_size", "devices", "tokens"))}
+        own = {
+            name: value for name, value in settings.items() if not name.endswith(("batch_size", "devices", "tokens"))
+        }
         described |= {"the loss": type(loss).__name__.removeprefix("Cached")}
         described |= {f"the loss's {name}": each for name, each in own.items()}
     return json.loads(json.dumps(described, default=lambda each: type(each).__name__))

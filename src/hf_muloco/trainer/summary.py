@@ -107,7 +107,9 @@ def _trained_groups(
             label = type(optimizer).__name__
         # An optimizer that chooses its own rate, as Adafactor can, has none.
         rate = group.get("initial_lr", group.get("lr", args.learning_rate)) or 0.0
-        found.setdefault((label, float(rate)), []).extend(each for each in group["params"] if each.requires_grad)
+        found.setdefault((label, float(rate)), []).extend(
+            parameter for parameter in group["params"] if parameter.requires_grad
+        )
     return {key: parameters for key, parameters in found.items() if parameters}
 
 

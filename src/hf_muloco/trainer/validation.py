@@ -162,8 +162,8 @@ class StoredEvaluations:
         first.deadline = first.threads.now() + 4 * LEAVING_SECONDS
         with contextlib.suppress(Interrupted):
             for entry in first.ask(lambda: store and self._stored_entries(store)):
-                logged = (each for each in log_history if each["step"] == entry["step"])
-                if not any(name.startswith("eval_") and name in entry for each in logged for name in each):
+                logged = (line for line in log_history if line["step"] == entry["step"])
+                if not any(name.startswith("eval_") and name in entry for line in logged for name in line):
                     log_history.append(entry)
             log_history.sort(key=lambda entry: entry["step"])
 
@@ -260,4 +260,4 @@ class OpenSiteValidation(SiteValidation):
 
 
 def _finite(metrics: Mapping[str, object]) -> dict[str, float]:
-    return {name: each for name, each in metrics.items() if isinstance(each, int | float) and math.isfinite(each)}
+    return {name: value for name, value in metrics.items() if isinstance(value, int | float) and math.isfinite(value)}

@@ -36,10 +36,10 @@ quickstart: $(VENV)/.installed-demo
 	$(BIN)/hf-muloco train quickstart
 
 test: install
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not exhaustive"
 
 test-slow: install
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not exhaustive"
 
 test-full: install
 	$(PYTEST)

@@ -1,4 +1,4 @@
-"""`make test` leaves out what is marked `slow`. `make test-full` runs everything."""
+"""Which tests run where. `pyproject.toml` says what the marks `slow` and `exhaustive` mean."""
 
 import os
 
@@ -8,6 +8,6 @@ import pytest
 ON_GPU = bool(os.environ.get("GPU_TESTS"))
 
 
-def slow(*values):
-    """A case of a parametrised test that takes far longer than the others."""
-    return pytest.param(*values, marks=pytest.mark.slow)
+def exhaustive(*values):
+    """A case of a parametrised test that repeats its check with another seed, layout or setting."""
+    return pytest.param(*values, marks=pytest.mark.exhaustive)

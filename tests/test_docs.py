@@ -70,9 +70,18 @@ def test_every_file_that_the_manual_or_the_source_names_exists():
         assert any(path.endswith(f"/{name}") for path in modules), name
 
 
-def test_the_api_reference_has_every_export():
+#: Programs may import these, but no task of the manual needs them.
+BUILDING_BLOCKS = """
+    orthogonalize nesterov_update local_shard ErrorFeedback MuLoCoGemmaModel paper_hyperparameters Hyperparameters
+    Manifest CheckpointStore Repository
+"""
+
+
+def test_the_api_reference_has_every_export_but_the_building_blocks():
     listed = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs/reference/api.md").read_text("utf-8"), re.M)
-    assert sorted(listed) == sorted(name for name, value in EXPORTS.items() if callable(value))
+    assert sorted(listed + BUILDING_BLOCKS.split()) == sorted(
+        name for name, value in EXPORTS.items() if callable(value)
+    )
 
 
 def misdescribed(export):

@@ -47,7 +47,7 @@ def test_an_example_learns_under_torchrun_and_its_workers_end_alike(tmp_path, sc
     assert losses[0] == losses[1] < LEARNT
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_plain_loop_shares_an_open_run_when_it_is_started_twice(tmp_path):
     command = [ROOT / "examples/plain_loop.py", "--run_store", "store"]
     losses = losses_of(tmp_path, command, command)

@@ -11,7 +11,7 @@ from hf_muloco.experiments.recipes import load_recipe
 from hf_muloco.experiments.running import run_recipe
 from hf_muloco.scaling.planner import CANDIDATES, COMPRESSIONS, LOSS_COSTS
 from tests import tiny
-from tests.sizes import slow
+from tests.sizes import exhaustive
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,9 @@ def test_the_docs_give_the_recorded_runs_with_a_faulty_member(monkeypatch):
     assert all(" ".join(line.split()) in shown for line in faulty.tables(ledger.Ledger(ledger.RECORD)).splitlines())
 
 
-@pytest.mark.parametrize("seed", [seed if seed in (1000, 1001, 1002) else slow(seed) for seed in range(1000, 1014)])
+@pytest.mark.parametrize(
+    "seed", [seed if seed in (1000, 1001, 1002) else exhaustive(seed) for seed in range(1000, 1014)]
+)
 def test_unusual_healthy_runs_that_the_study_has_not_seen_are_neither_left_out_nor_paused(seed):
     found = unusual.train(unusual.Scenario.drawn(seed), acts=True)
     assert not found["left_out"] and not found["paused"] and found["loss"] < 1

@@ -32,7 +32,7 @@ def test_the_gap_of_opposites_is_all_their_top_mass_and_a_float_is_a_share():
             interference_gap(matrices, top)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", ["muon", "adamw"])
 def test_the_protocol_branches_with_the_optimizer_state_and_the_same_data(tmp_path, capsys, method):
     flags = f"--method {method} --num_workers 1 --global_batch_size 16 --save_strategy steps --save_steps 1"

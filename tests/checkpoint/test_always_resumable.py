@@ -80,7 +80,7 @@ def save_by_the_clock(rank, folder):
     return found
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_save_that_ranks_ask_for_at_different_steps_is_made_where_they_next_meet(tmp_path):
     expected = {name: steps for name, (*_, steps) in CLOCKS.items()}
     assert run_ranks(4, save_by_the_clock, tmp_path) == [expected | {"time limit": (3, [3]), "evaluation": [4]}] * 4

@@ -15,7 +15,7 @@ from hf_muloco.data import Corpus, TokenStream, open_source, streams, train_toke
 from hf_muloco.distributed.tensors import whole
 from tests import reference, tiny
 from tests.ranks import run_ranks
-from tests.sizes import slow
+from tests.sizes import exhaustive
 
 EVERYTHING = {
     "sync_interval": 6,
@@ -82,13 +82,13 @@ def stop_twice(rank, folder, kind, settings):
     ("processes", "kind", "settings"),
     [
         (1, "ours", EVERYTHING),
-        slow(4, "ours", EVERYTHING),
-        slow(4, "ours", EVERYTHING | ONE_BIT),
+        exhaustive(4, "ours", EVERYTHING),
+        exhaustive(4, "ours", EVERYTHING | ONE_BIT),
         (4, "ours", EVERYTHING | ONE_BIT | {"num_replicas": 2, "offload_outer_state": True}),
-        slow(4, "ours", EVERYTHING | SPARSE),
-        slow(4, "random collator", EVERYTHING | {"num_replicas": 2, "compression": "topk", "method": "diloco"}),
+        exhaustive(4, "ours", EVERYTHING | SPARSE),
+        exhaustive(4, "random collator", EVERYTHING | {"num_replicas": 2, "compression": "topk", "method": "diloco"}),
         (2, "shuffled stream", EVERYTHING | {"offload_outer_state": True}),
-        slow(2, "random collator", {"method": "muon", "num_workers": 1, "max_steps": 14}),
+        exhaustive(2, "random collator", {"method": "muon", "num_workers": 1, "max_steps": 14}),
     ],
 )
 def test_a_run_stopped_twice_equals_the_unbroken_run_bit_for_bit(tmp_path, processes, kind, settings):
@@ -98,7 +98,7 @@ def test_a_run_stopped_twice_equals_the_unbroken_run_bit_for_bit(tmp_path, proce
     assert results[0][1][0] == results[0][1][1]
 
 
-@pytest.mark.parametrize("coding", [slow({}), ONE_BIT], ids=["statistical", "1 bit"])
+@pytest.mark.parametrize("coding", [exhaustive({}), ONE_BIT], ids=["statistical", "1 bit"])
 def test_every_step_is_a_point_to_resume_from(tmp_path, coding):
     settings = EVERYTHING | coding | {"data": tiny.examples(30)}
     expected = tiny.trained(tmp_path, **settings | SAVING)
@@ -154,7 +154,7 @@ def leg(rank, folder, processes, stop, kind):
         return None
 
 
-@pytest.mark.parametrize("kind", ["ours", slow("list")])
+@pytest.mark.parametrize("kind", ["ours", exhaustive("list")])
 def test_a_run_moves_between_shard_counts_and_one_process(tmp_path, kind):
     (tmp_path / "text.txt").write_text("\n".join(tiny.sentences(200)), "utf-8")
     expected = run_ranks(4, leg, tmp_path, 4, 0, kind)[0]
@@ -167,14 +167,14 @@ def test_another_k_keeps_the_global_weights_and_outer_momentum_and_says_what_it_
     kept = {}
     first = tiny.trainer(tmp_path, save_strategy="steps", save_steps=4)
     first.add_callback(
-        tiny.At("on_save", lambda **_: kept.update(velocity=[v.clone() for v in first.run.outer.velocity]), [4])
+        tiny.At("on_save", lambda **_: kept.update(velocity=[v.clone() for v in first.muloco.run.outer.velocity]), [4])
     )
     first.train()
     stored = list(AutoModelForCausalLM.from_pretrained(tmp_path / "checkpoint-4").parameters())
 
     def check(**_):
-        torch.testing.assert_close(second.run.outer.velocity, kept.pop("velocity"), rtol=0, atol=0)
-        for worker in second.run.workers.all:
+        torch.testing.assert_close(second.muloco.run.outer.velocity, kept.pop("velocity"), rtol=0, atol=0)
+        for worker in second.muloco.run.workers.all:
             torch.testing.assert_close(worker.weights, stored, rtol=0, atol=0)
             assert not worker.state
 

@@ -25,7 +25,7 @@ def command(rank, words):
     return main(words)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_four_ranks_train_on_a_mixture_ask_the_hub_as_one_would_and_resume_exactly(tmp_path, hub, capsys):
     hub.add("dataset", "someone/mixed", {f"{n}.parquet": parquet(tiny.sentences(300, n + 1)) for n in range(3)})
     train_tokenizer(tiny.sentences(99), 300).save_pretrained(tmp_path / "base")

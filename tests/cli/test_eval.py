@@ -72,7 +72,7 @@ def test_lm_eval_runs_local_tasks_with_the_papers_metrics_and_updates_the_card(r
     assert card.text.count("| piqa | Normalised accuracy | 1.0 |") == card.text.count("Smoothed loss") == 1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_lm_eval_knows_the_papers_seven_tasks():
     assert Suite(["paper"]).tasks == list(PAPER_TASKS) and len(PAPER_TASKS) == 7
 

@@ -23,7 +23,7 @@ from tests.fake_hub import TOKEN
 from tests.open_run import launches
 from tests.open_run.s3 import MISSING, WEED, S3Server
 from tests.ranks import Ranks, run_ranks
-from tests.sizes import slow
+from tests.sizes import exhaustive
 
 GUIDE = (Path(__file__).parents[2] / "docs/guides/sites.md").read_text("utf-8")
 COMMANDS = re.findall(r"^hf-muloco (.*)$", "".join(re.findall(r"```bash\n(.*?)```", GUIDE, re.S)), re.M)
@@ -73,7 +73,7 @@ def stored_bytes(address):
     return b"".join(key.encode() + (store.get(key, 2**27) or b"") for key in keys)
 
 
-@pytest.fixture(params=[slow("folder"), "s3"])
+@pytest.fixture(params=[exhaustive("folder"), "s3"])
 def store(request, tmp_path, monkeypatch):
     """The store's address, and each member's environment."""
     names = [each["name"] for each in IDENTITIES]

@@ -74,7 +74,7 @@ def kubernetes_command(values):
     return [re.sub(r"\$\((\w+)\)", lambda found: values[found[1]], word) for word in words], values
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_preempted_worker_of_either_comes_back_under_its_name_in_the_other_and_finishes(tmp_path):
     recipe = load_recipe("quickstart", [*small_run(tmp_path)[2:], "--max_steps", "400", "--num_workers", "1"])
     (tmp_path / "team.yaml").write_text(yaml.safe_dump(recipe | {"eval_strategy": "no", "global_batch_size": 2}))

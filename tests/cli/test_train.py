@@ -136,7 +136,7 @@ def test_under_the_launcher_a_killed_rank_is_restarted_and_the_run_ends_as_the_u
     assert tiny.same(*(load_file(tmp_path / name / "model.safetensors") for name in ("out", "unbroken")))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_papers_smallest_recipe_takes_real_steps_on_local_text(tmp_path, capsys):
     (tmp_path / "text.txt").write_text("\n".join(tiny.sentences(200)), "utf-8")
     train_tokenizer(tiny.sentences(50), 300).save_pretrained(tmp_path / "tokenizer")

@@ -71,7 +71,7 @@ def test_1024_ranks_start_on_2000_files_within_a_free_accounts_quota(hub, monkey
     hub.add("dataset", f"someone/{ending}", {f"crawl-{n % 100}/{n}.{ending}": content for n in range(2000)})
     first = Corpus(open_source(f"someone/{ending}"), 0)
     # A rank's requests do not depend on another's, so a sample stands for all.
-    ranks = range(1024)
+    ranks = random.Random(0).sample(range(1024), 32)
     at_first = {kind: hub.used[kind] for kind in ("api", "resolvers")}
     for rank, corpus in zip(ranks, on_each_rank(first, len(ranks)), strict=True):
         assert len(list(itertools.islice(corpus.documents(rank, 1024), window // 400 + 5))) > window // 400

@@ -26,7 +26,7 @@ def train_on(folder):
     return tiny.trainer(folder / "run", tiny.model(vocab_size=300), stream, num_workers=1).train().global_step
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_largest_document_trains_a_tokenizer_and_a_model(tmp_path):
     line = " ".join(tiny.sentences(20_000)).replace("é", "e")
     (tmp_path / "a.txt").write_text((line * (LARGEST // len(line) + 1))[:LARGEST])
@@ -37,7 +37,7 @@ def lengths(path):
     return {len(text) for text, _ in Corpus(open_source(path), 0).documents()}
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dictionary", [True, False])
 def test_a_parquet_file_of_many_such_rows_is_read_a_few_at_a_time(tmp_path, dictionary):
     text, count = pa.array([random.Random(0).randbytes(50).hex() * (LARGEST // 100)]), 256 if dictionary else 24

@@ -1,6 +1,7 @@
 """No error leaves a ruined model, and what a plain loop cannot do rightly is refused."""
 
 import copy
+import gc
 import itertools
 import sys
 
@@ -8,6 +9,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from hf_muloco import DiLoCo, Muon
 from hf_muloco.compression import register_compressor, registry
@@ -21,7 +23,7 @@ class Interrupting:
     """Ctrl-C at the `number`th call that the package makes on this thread, of Python's functions or of PyTorch's."""
 
     def __init__(self, number):
-        self.remaining = number
+        self.remaining, self.places = number, []
 
     def __enter__(self):
         sys.setprofile(self._count)
@@ -30,11 +32,19 @@ class Interrupting:
         sys.setprofile(None)
         return kind is KeyboardInterrupt
 
+    def first_calls(self):
+        """After a step that it has not interrupted: the number of the first call from each place in the code."""
+        return sorted({place: number for number, place in reversed(list(enumerate(self.places, 1)))}.values())
+
+    def last_calls(self):
+        return sorted({place: number for number, place in enumerate(self.places, 1)}.values())
+
     def _count(self, frame, event, _):
         caller = frame.f_back if event == "call" else frame
         # Python drops an error that is raised while it closes a generator.
         is_generator = event == "call" and frame.f_code.co_flags & 0x20
         if event in ("call", "c_call") and "hf_muloco" in caller.f_code.co_filename and not is_generator:
+            self.places.append((caller.f_code, caller.f_lasti))
             self.remaining -= 1
             if not self.remaining:
                 raise KeyboardInterrupt
@@ -66,16 +76,15 @@ def test_an_error_at_any_call_of_an_outer_step_leaves_the_workers_weights_or_the
             diloco.step()
         after = tiny.weights(model)
         with diloco.global_weights():
-            found = before, after, tiny.weights(model), interrupting.remaining
+            found = before, after, tiny.weights(model), interrupting
         diloco.release()
         return found
 
-    own, blended, moved, _ = last_step(-1)
+    own, blended, moved, unbroken = last_step(-1)
     first, seen = tiny.weights(loops.net()), set()
-    for number in itertools.count(1):
-        _, found, lent, remaining = last_step(number)
-        if remaining:
-            break
+    # The calls in between repeat those for other tensors.
+    for number in sorted({*unbroken.first_calls(), *unbroken.last_calls()}):
+        _, found, lent, _ = last_step(number)
         kinds = {"own": own, "old": first, "new": moved, "blended": blended}
         seen.add(kind := next((name for name, each in kinds.items() if tiny.same(found, each)), None))
         assert kind and (tiny.same(lent, first) or tiny.same(lent, moved)), number
@@ -101,14 +110,12 @@ def test_an_error_at_any_call_of_a_trainers_outer_step_leaves_a_model_that_can_b
             sys.setprofile(None)
         found = tiny.weights(trainer.model)
         trainer.save_model()
-        return own, found, tiny.load_weights(tmp_path), interrupting.remaining
+        return own, found, tiny.load_weights(tmp_path), interrupting
 
-    own, moved, _, _ = train(-1)
+    own, moved, _, unbroken = train(-1)
     start = tiny.weights(tiny.model(num_hidden_layers=1))
-    for number in itertools.count(1):
-        _, found, saved, remaining = train(number)
-        if remaining:
-            break
+    for number in unbroken.last_calls():
+        _, found, saved, _ = train(number)
         assert any(tiny.same(found, each) for each in (own, start, moved)), number
         assert tiny.same(saved, start) or tiny.same(saved, moved), number
     assert number > 500
@@ -248,3 +255,18 @@ def test_a_compressors_state_is_resumed_and_a_change_in_its_decoding_is_found(tm
     monkeypatch.setattr(Smoothed, "decode", lambda *given: 2 * loops.Signs.decode(*given))
     with pytest.raises(ValueError, match="decodes otherwise here"):
         start(compression="smoothed", run_store=tmp_path, max_steps=4)
+
+
+def test_an_earlier_diloco_that_is_collected_during_a_step_does_not_fail_that_step():
+    def make():
+        return DiLoCo(model := loops.net(), optimizer := loops.inner(model), loops.config()), model, optimizer
+
+    def collect(*_):
+        earlier.clear()
+        gc.collect()
+
+    earlier = [make()]
+    with register_optimizer_step_pre_hook(collect):
+        diloco, model, optimizer = make()
+        loops.train(diloco, model, optimizer, 1)
+    assert diloco.global_step == 1

@@ -21,7 +21,7 @@ from hf_muloco.method.schedule import FragmentSchedule, split_fragments
 from hf_muloco.scaling.costs import bytes_per_round
 from tests import reference
 from tests.ranks import run_ranks
-from tests.sizes import slow
+from tests.sizes import exhaustive
 
 SHAPES = [(33, 20), (2, 50), (1, 16), (0, 8), (7,), (), (40, 17), (9, 31)]
 SIZES = [math.prod(shape) for shape in SHAPES]
@@ -104,7 +104,7 @@ def plain_trajectory(workers, coding, fragments, delay):
     return torch.stack(history)
 
 
-@pytest.mark.parametrize(("workers", "replicas"), [slow(2, 1), (3, 1), slow(4, 1), (2, 2)])
+@pytest.mark.parametrize(("workers", "replicas"), [exhaustive(2, 1), (3, 1), exhaustive(4, 1), (2, 2)])
 def test_real_processes_agree_bit_for_bit_and_match_algorithm_2(workers, replicas):
     first, *others = run_ranks(workers * replicas, trajectories, workers, workers * replicas, replicas)
     hosted = trajectories(0, workers, 1)

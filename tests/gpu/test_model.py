@@ -12,7 +12,7 @@ from hf_muloco.modeling import loss
 from hf_muloco.modeling.compiling import compile_model
 from hf_muloco.modeling.config import EMBEDDING, convert_tensor, to_stock_config
 from tests.gpu.device import DEVICE, HAS_FAST_KERNELS, IS_CUDA, error, kernels_run, require_kernels
-from tests.sizes import slow
+from tests.sizes import exhaustive
 
 SHAPE = {"vocab_size": 1000, "hidden_size": 256, "intermediate_size": 704, "num_hidden_layers": 2}
 # The lengths of the documents in each row. They cross the kernels' blocks of 128, and their number changes.
@@ -34,7 +34,7 @@ def each_document_alone(net, ids, rows):
 
 
 @pytest.mark.parametrize(
-    ("mode", "key_heads"), [("eager", 2), slow("eager", 1), slow("compiled", 2), slow("compiled", 1)]
+    ("mode", "key_heads"), [("eager", 2), exhaustive("eager", 1), exhaustive("compiled", 2), exhaustive("compiled", 1)]
 )
 def test_the_model_on_packed_rows(note, mode, key_heads):
     torch.compiler.reset()
@@ -72,7 +72,7 @@ def test_the_model_on_packed_rows(note, mode, key_heads):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=["fp32", "bf16"])
-@pytest.mark.parametrize("kernel", ["default", "built-in", slow("compiled")])
+@pytest.mark.parametrize("kernel", ["default", "built-in", exhaustive("compiled")])
 def test_the_fused_loss(note, monkeypatch, kernel, dtype):
     """At the paper's vocabulary on a GPU, in several chunks and a rest."""
     vocabulary = 128_256 if IS_CUDA else 5000

@@ -11,7 +11,7 @@ from hf_muloco.optim import nesterov_update, orthogonalize
 from hf_muloco.optim.newton_schulz import COEFFICIENTS
 from tests import reference, tiny
 from tests.gpu.device import DEVICE, HAS_FAST_KERNELS, error, kernels_run, require_kernels
-from tests.sizes import slow
+from tests.sizes import exhaustive
 
 
 @functools.cache
@@ -51,8 +51,10 @@ def as_in_torch(gradient, steps):
     return x.T if is_tall else x
 
 
-@pytest.mark.parametrize("name", ["scheduled", *(slow(name) for name in COEFFICIENTS if name != "scheduled")])
-@pytest.mark.parametrize(("dtype", "share"), [("float16", 0.5), slow("bfloat16", 1.5), slow("float32", 0.05)])
+@pytest.mark.parametrize("name", ["scheduled", *(exhaustive(name) for name in COEFFICIENTS if name != "scheduled")])
+@pytest.mark.parametrize(
+    ("dtype", "share"), [("float16", 0.5), exhaustive("bfloat16", 1.5), exhaustive("float32", 0.05)]
+)
 def test_newton_schulz_on_real_gradients(note, dtype, share, name):
     """Its error against fp64 may be `share` of the error of the plain iteration in bf16."""
     errors = []
@@ -64,7 +66,7 @@ def test_newton_schulz_on_real_gradients(note, dtype, share, name):
     assert all(ours < share * plain for ours, plain in errors), errors
 
 
-@pytest.mark.parametrize("scale", [1e-3, slow(1e6)])
+@pytest.mark.parametrize("scale", [1e-3, exhaustive(1e6)])
 def test_two_muon_steps(note, scale):
     """Gradients of any size, since half precision has a narrow range."""
     shapes = [(512, 512), (512, 512), (400, 1100), (1100, 400), (3, 384, 768), (16, 512)]
@@ -109,7 +111,7 @@ COMPRESSORS = {
 
 
 @pytest.mark.parametrize("name", sorted({settings[0] for settings in COMPRESSORS}))
-@pytest.mark.parametrize("precision", ["ieee", slow("tf32")])
+@pytest.mark.parametrize("precision", ["ieee", exhaustive("tf32")])
 def test_payloads_decode_to_the_same_bits_on_both_devices(note, name, precision):
     torch.backends.fp32_precision = precision
     kinds = [settings for settings in COMPRESSORS if settings[0] == name]

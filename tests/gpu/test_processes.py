@@ -18,7 +18,7 @@ from tests.gpu.device import DEVICE, IS_CUDA, on_host
 from tests.gpu.test_runs import COMPRESSED, packed_rows, wide_model
 from tests.open_run import launches
 from tests.ranks import run_ranks
-from tests.sizes import slow
+from tests.sizes import exhaustive
 
 BACKEND = dist.get_default_backend_for_device(DEVICE)
 
@@ -76,7 +76,7 @@ def final_losses(rank, folder, layout, settings):
     return before, trainer.evaluate()["eval_loss"]
 
 
-@pytest.mark.parametrize("layout", [slow(name) for name in LAYOUTS])
+@pytest.mark.parametrize("layout", [exhaustive(name) for name in LAYOUTS])
 def test_two_ranks_in_bf16(note, tmp_path, layout):
     backend = "gloo" if IS_CUDA and torch.cuda.device_count() < 2 else BACKEND
     settings = {"ddp_backend": backend, "per_device_train_batch_size": LAYOUTS[layout]["num_workers"]}
@@ -106,7 +106,7 @@ def join_each_run(folder, name, own):
     return found
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_open_run_of_two_workers_here_and_one_on_the_cpu(note, tmp_path):
     own = {
         "a": {"bf16": True, "tf32": IS_CUDA and torch.cuda.is_tf32_supported()},

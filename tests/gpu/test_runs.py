@@ -9,7 +9,7 @@ from hf_muloco.cli.main import main
 from tests import reference, tiny
 from tests.gpu.device import DEVICE, error, on_host
 from tests.open_run.test_parity import fragments
-from tests.sizes import slow
+from tests.sizes import exhaustive
 
 LINEAR = functools.partial(reference.linear_rows, bits=8)
 STREAMING = {"sync_interval": 4, "num_fragments": 2, "sync_delay": 1}
@@ -67,7 +67,7 @@ COMPRESSED = {"compression": "rotated", "compression_bits": 2, "error_feedback":
     "settings",
     [
         pytest.param(STREAMING | COMPRESSED | {"offload_outer_state": True}, id="2 bits, streamed, offloaded"),
-        pytest.param({"torch_compile": True}, id="compiled", marks=pytest.mark.slow),
+        pytest.param({"torch_compile": True}, id="compiled", marks=pytest.mark.exhaustive),
     ],
 )
 def test_a_resume_in_bf16_is_exact(note, tmp_path, monkeypatch, settings):
@@ -87,7 +87,7 @@ def test_a_resume_in_bf16_is_exact(note, tmp_path, monkeypatch, settings):
     assert 0 < error(on_host(whole).values(), tiny.weights(wide_model()).values()) < 1
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_run_in_bf16_learns_as_on_the_cpu_in_fp32(note, tmp_path):
     losses = []
     for settings in ({"use_cpu": True}, {"bf16": True}, {"bf16": True, "torch_compile": True}):
@@ -100,7 +100,9 @@ def test_a_run_in_bf16_learns_as_on_the_cpu_in_fp32(note, tmp_path):
     assert losses[0] < 0.9 * before and losses[1:] == pytest.approx([losses[0]] * 2, rel=0.02)
 
 
-@pytest.mark.parametrize("flags", [slow(""), slow("--bf16 true --torch_compile true --compression rotated")])
+@pytest.mark.parametrize(
+    "flags", [exhaustive(""), exhaustive("--bf16 true --torch_compile true --compression rotated")]
+)
 def test_the_doctor(tmp_path, capsys, flags):
     assert main(["doctor", "--output_dir", str(tmp_path), *flags.split()]) == 0
     assert f"on {DEVICE.type}" in capsys.readouterr().out

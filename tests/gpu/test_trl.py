@@ -11,7 +11,7 @@ from hf_muloco import with_muloco
 from hf_muloco.cli.main import main
 from tests import tiny, zoo
 from tests.gpu.device import DEVICE, error, on_host
-from tests.sizes import slow
+from tests.sizes import exhaustive
 from tests.trainer.test_other_trainers import SETTINGS, WORDS, text, tokenizer
 
 CLASSES = {"sft": (trl.SFTTrainer, trl.SFTConfig), "grpo": (trl.GRPOTrainer, trl.GRPOConfig)}
@@ -52,7 +52,7 @@ def trained(folder, task, ours, **settings):
     return trainer, start
 
 
-@pytest.mark.parametrize("task", ["sft", slow("grpo")])
+@pytest.mark.parametrize("task", ["sft", exhaustive("grpo")])
 def test_lora_takes_the_steps_of_trl_alone(note, tmp_path, task):
     (ours, start), (stock, _) = trained(tmp_path, task, True, **AS_STOCK), trained(tmp_path, task, False)
     gap = tiny.relative_gap(*(on_host(tiny.weights(each.model)) for each in (ours, stock)), start)
@@ -60,7 +60,7 @@ def test_lora_takes_the_steps_of_trl_alone(note, tmp_path, task):
     assert ours.model.device.type == DEVICE.type and gap < 0.01
 
 
-@pytest.mark.parametrize("task", [slow(name) for name in CLASSES])
+@pytest.mark.parametrize("task", [exhaustive(name) for name in CLASSES])
 def test_lora_in_bf16_is_merged_from_its_store(note, tmp_path, task):
     trainer, _ = trained(tmp_path, task, True, bf16=True, sync_interval=2, run_store=str(tmp_path / "store"))
     assert main(["export", str(tmp_path / "store"), str(tmp_path / "merged"), "--merge"]) == 0

@@ -178,7 +178,11 @@ def test_an_adapter_with_frozen_tensors_comes_from_a_workers_folder(tmp_path, mo
 
 def in_four_bits(net):
     quantised = {"quantization_config": BitsAndBytesConfig(load_in_4bit=True), "device_map": "cpu"}
-    return KINDS["lora"](AutoModelForCausalLM.from_pretrained(net.name_or_path, **quantised))
+    base = AutoModelForCausalLM.from_pretrained(net.name_or_path, **quantised)
+    for module in base.modules():
+        # On CPUs with bf16, bitsandbytes would evaluate with a coarser kernel that refuses layers this small.
+        module.support_avx512bf16_for_cpu = False
+    return KINDS["lora"](base)
 
 
 BOTH_ENDS = ["embed_tokens", "lm_head"]

@@ -61,7 +61,7 @@ def on_eight_disks(rank, folder, resume):
     return tiny.weights(run.model)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_eight_disks_push_20_checkpoints_through_faults_and_a_clean_machine_resumes_the_last(tmp_path, hub):
     # Hours of a real run pass within one window of the quota.
     hub.trouble, hub.quotas["api"] = seeded_faults(0), 10_000

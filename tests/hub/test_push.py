@@ -21,7 +21,7 @@ from hf_muloco.hub.artifacts import whole_steps
 from tests import tiny
 from tests.fake_hub import TOKEN
 from tests.ranks import run_ranks, try_ranks
-from tests.sizes import slow
+from tests.sizes import exhaustive
 
 SETTINGS = {"max_steps": 8, "save_strategy": "steps", "save_steps": 2, "compression": "linear", "error_feedback": True}
 IDS = torch.arange(20)[None]
@@ -52,7 +52,7 @@ def on_two_disks(rank, folder, name, resume=None, stop=0):
     return starts[0], tiny.weights(run.model)
 
 
-@pytest.mark.parametrize("flaky", [slow(False), True])
+@pytest.mark.parametrize("flaky", [exhaustive(False), True])
 def test_a_2x2_run_on_separate_disks_pushes_and_a_clean_machine_resumes_it(tmp_path, hub, flaky):
     name, faults = f"someone/run-{flaky}", itertools.cycle([None, 429, None, None, 503, None, None, "lose", None])
     if flaky:

@@ -12,7 +12,7 @@ from hf_muloco.modeling.compiling import compile_model
 from hf_muloco.modeling.documents import attend_documents
 from tests import tiny, zoo
 from tests.ranks import run_ranks
-from tests.sizes import slow
+from tests.sizes import exhaustive
 
 TRACED = {"torch_compile_backend": "aot_eager"}
 
@@ -57,7 +57,7 @@ def test_the_attention_operator_is_sdpa_with_a_mask_and_says_the_truth_about_its
     torch.library.opcheck(attend_documents, (*inputs, numbers, 0.3), test_utils=("test_schema", "test_faketensor"))
 
 
-@pytest.mark.parametrize("padding", [False, slow(True)])
+@pytest.mark.parametrize("padding", [False, exhaustive(True)])
 def test_the_whole_model_is_one_graph_for_any_documents_with_the_fused_loss(padding):
     net = tiny.model(num_key_value_heads=1)
     whole = torch.compile(net, fullgraph=True, backend="aot_eager")
@@ -141,10 +141,10 @@ def gap_and_graphs(rank, folder, name, settings):
     [
         (1, "lora", TRACED),
         (2, "ours", TRACED | {"num_workers": 1, "gradient_accumulation_steps": 2}),
-        slow(1, "llama", TRACED),
-        slow(1, "ours", {"torch_compile": True}),
-        slow(2, "lora", TRACED | {"num_workers": 1}),
-        slow(4, "ours", {"torch_compile": True, "activation_checkpointing": True}),
+        exhaustive(1, "llama", TRACED),
+        exhaustive(1, "ours", {"torch_compile": True}),
+        exhaustive(2, "lora", TRACED | {"num_workers": 1}),
+        exhaustive(4, "ours", {"torch_compile": True, "activation_checkpointing": True}),
     ],
 )
 def test_hosted_sharded_and_lora_runs_compile_without_a_break_and_match_the_eager_run(tmp_path, ranks, name, settings):

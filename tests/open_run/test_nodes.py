@@ -16,7 +16,7 @@ from hf_muloco.store.bucket import Folder
 from tests import tiny
 from tests.open_run import launches
 from tests.ranks import Failure, run_ranks, try_ranks
-from tests.sizes import slow
+from tests.sizes import exhaustive
 
 CASES = {
     "plain": {},
@@ -59,7 +59,7 @@ def share_of(first, second, way, folder):
     return counts[1] / sum(counts)
 
 
-@pytest.mark.parametrize("cases", [list(CASES)[1::2], slow(list(CASES)[::2])])
+@pytest.mark.parametrize("cases", [list(CASES)[1::2], exhaustive(list(CASES)[::2])])
 def test_two_nodes_each_move_half_and_get_the_bits_that_one_gets(tmp_path, cases):
     found = {}
     for per_node in (1, 2):

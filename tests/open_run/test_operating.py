@@ -47,7 +47,7 @@ def work(folder, address, name):
 
     class Noting(MuLoCoTrainer):
         def training_step(self, model, inputs, *rest):
-            exchange, step = self.run.diloco.exchange, self.state.global_step + 1
+            exchange, step = self.muloco.run.diloco.exchange, self.state.global_step + 1
             rewinds = len(exchange.follower.last.standing.rewinds)
             while [rewinds, step] > json.loads((folder / "limit").read_text() or "[]"):
                 time.sleep(0.02)

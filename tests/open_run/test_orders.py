@@ -357,7 +357,7 @@ def test_releasing_an_abandoned_stretch_frees_its_space_and_harms_nothing_else(t
 def test_a_rewind_to_a_damaged_snapshot_is_refused(tmp_path):
     trained(tmp_path, **REWOUND)
     next((tmp_path / "store/weights/00000002").rglob("momentum*")).unlink()
-    with pytest.raises(StoreError, match=r"step 6 needs,? is damaged or gone"):
+    with pytest.raises(StoreError, match=r"Step 6 needs .* damaged or gone"):
         OpenRun(tmp_path / "store").rewind(6)
     assert OpenRun(tmp_path / "store").status()["orders"] == []
 

@@ -11,7 +11,7 @@ from hf_muloco.compression import make_compressor
 from hf_muloco.open_run import averaging, transfer
 from hf_muloco.scaling.costs import open_run_costs
 from tests.open_run.simulation import Plan, Simulation, requests_in_a_round
-from tests.sizes import slow
+from tests.sizes import exhaustive
 
 MINUTE = {"interval": 30, "steps": 120, "timeout": 60, "step_seconds": 2, "latency": 0.05, "shapes": ((256, 4),)}
 
@@ -20,7 +20,7 @@ def planned(plan, seconds):
     return sum(open_run_costs(plan.shapes, make_compressor("none"), plan.seats).requests_in(seconds))
 
 
-@pytest.mark.parametrize(("seats", "most"), [(4, 50), slow(16, 80)])
+@pytest.mark.parametrize(("seats", "most"), [(4, 50), exhaustive(16, 80)])
 def test_a_round_of_a_minute_takes_few_requests_beside_its_parts(seats, most):
     plan = Plan(seats, min_workers=seats, **MINUTE)
     counts, seconds = requests_in_a_round(plan)

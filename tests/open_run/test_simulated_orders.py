@@ -16,7 +16,7 @@ from hf_muloco.store.bucket import Entry
 from hf_muloco.store.client import Store
 from tests.open_run.simulation import RATE, Plan, Simulation, is_in
 from tests.open_run.test_simulation import check_each, drawn_plan, weights_by_the_log
-from tests.sizes import slow
+from tests.sizes import exhaustive
 
 SCHEDULES, BATCHES = 1000, 4
 
@@ -133,7 +133,7 @@ def check(seed):
     return seen
 
 
-@pytest.mark.parametrize("batch", [0, *map(slow, range(1, BATCHES))])
+@pytest.mark.parametrize("batch", [0, *map(exhaustive, range(1, BATCHES))])
 def test_whatever_is_ordered_the_run_ends_whole_with_its_data_accounted_for(batch, caplog):
     caplog.set_level(logging.CRITICAL, "hf_muloco")
     seen = check_each(check, range(batch, SCHEDULES, BATCHES))
@@ -171,7 +171,7 @@ def test_the_simulation_finds_a_careless_deal_or_rewind(monkeypatch, caplog, nam
             check(seed)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_orders_that_change_no_training_cost_the_workers_no_step(monkeypatch):
     monkeypatch.setattr(Simulation, "draw_order", lambda *_: ("pin", {}))
     given = 0

@@ -148,7 +148,7 @@ def test_a_joiner_that_gives_no_min_workers_takes_the_runs_also_from_copied_argu
     with pytest.raises(tiny.Interrupted):
         site(tmp_path, "lab", min_workers=2, callbacks=[tiny.interrupt_at(1)]).train()
     found = []
-    note = tiny.At("on_train_begin", lambda **_: found.append(run.muloco.open_run.exchange.rules.min_workers))
+    note = tiny.At("on_train_begin", lambda **_: found.append(run.muloco.worker.exchange.rules.min_workers))
     args = copy.deepcopy(dataclasses.replace(site(tmp_path, "clinic", **given).args, seed=1))
     run = MuLoCoTrainer(tiny.model(), args, None, sites.rows("clinic"), callbacks=[note, tiny.interrupt_at(1)])
     with pytest.raises(tiny.Interrupted):

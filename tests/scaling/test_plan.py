@@ -16,7 +16,7 @@ from hf_muloco.scaling.extrapolation import any_model_size, hyperparameters_for
 from hf_muloco.scaling.planner import COMPRESSIONS, make_plan
 from tests import tiny, zoo
 from tests.ranks import run_ranks
-from tests.sizes import slow
+from tests.sizes import exhaustive
 
 
 def test_training_hours_give_the_papers_table():
@@ -65,7 +65,7 @@ def planned_and_real(rank, folder, replicas):
     return pairs
 
 
-@pytest.mark.parametrize(("processes", "replicas"), [(1, 1), slow(4, 1), (4, 2)])
+@pytest.mark.parametrize(("processes", "replicas"), [(1, 1), exhaustive(4, 1), (4, 2)])
 def test_the_planners_bytes_and_state_are_those_of_a_real_run(tmp_path, processes, replicas):
     for (sent, state), (really_sent, really_held) in run_ranks(processes, planned_and_real, tmp_path, replicas)[0]:
         assert sent == really_sent and state == pytest.approx(really_held, rel=0.015)

@@ -8,7 +8,7 @@ from safetensors.torch import load_file
 
 from tests import tiny, zoo
 from tests.ranks import run_ranks
-from tests.sizes import slow
+from tests.sizes import exhaustive
 
 OFFLOADED = {"offload_outer_state": True, "error_feedback": True}
 # With the launches that one outer step may take, for two hosted workers and the tiny model's tensors.
@@ -73,7 +73,7 @@ def on_the_device(rank, folder, name):
 RARER = ("fp32", "linear, offloaded", "statistical", "topk")
 
 
-@pytest.fixture(scope="module", params=[slow(name) if name in RARER else name for name in SETUPS])
+@pytest.fixture(scope="module", params=[exhaustive(name) if name in RARER else name for name in SETUPS])
 def runs(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("device")
     (cpu,), (device,) = (run_ranks(1, each, folder, request.param) for each in (on_the_cpu, on_the_device))

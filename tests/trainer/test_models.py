@@ -29,14 +29,18 @@ class Skippable(nn.Module):
         return hidden if random.random() < 0.4 else self.layer(hidden, **more)
 
 
+class Block(nn.Linear):
+    pass
+
+
 class Reordered(hf.PreTrainedModel):
     """Runs one of two blocks, by a rule that cannot be seen from outside."""
 
-    _no_split_modules = ["Linear"]
+    _no_split_modules = ["Block"]
 
     def __init__(self, place):
         super().__init__(hf.PreTrainedConfig())
-        self.blocks, self.place = nn.ModuleList([nn.Linear(8, 8), nn.Linear(8, 8)]), place
+        self.blocks, self.place = nn.ModuleList([Block(8, 8), Block(8, 8)]), place
 
     def forward(self, features, labels):
         return (self.blocks[self.place](features).square().mean(),)

@@ -13,7 +13,7 @@ from hf_muloco.diloco import DiLoCo, DiLoCoConfig
 from hf_muloco.trainer.other_trainers import with_muloco
 from tests import sites, tiny
 from tests.ranks import run_ranks
-from tests.sizes import slow
+from tests.sizes import exhaustive
 
 TWO = ("clinic", "school")
 
@@ -84,7 +84,7 @@ def on_ranks(rank, folder, ranks):
     return found
 
 
-@pytest.fixture(scope="module", params=[1, slow(2)], ids=["one rank each", "two ranks each"])
+@pytest.fixture(scope="module", params=[1, exhaustive(2)], ids=["one rank each", "two ranks each"])
 def launched(request, tmp_path_factory):
     return run_ranks(2 * request.param, on_ranks, tmp_path_factory.mktemp("own"), request.param, timeout=300)
 

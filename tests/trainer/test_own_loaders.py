@@ -17,7 +17,7 @@ from hf_muloco.trainer.other_trainers import with_muloco
 from tests import tiny, zoo
 from tests.open_run import launches
 from tests.ranks import run_ranks
-from tests.sizes import slow
+from tests.sizes import exhaustive
 from tests.trainer import test_other_trainers as other
 
 SETTINGS = other.SETTINGS | {"max_steps": 6, "per_device_train_batch_size": 4, "learning_rate": 0.01}
@@ -159,7 +159,7 @@ def two_workers(rank, folder, ranks):
     return found
 
 
-@pytest.fixture(scope="module", params=[1, slow(2)], ids=["one rank each", "two ranks each"])
+@pytest.fixture(scope="module", params=[1, exhaustive(2)], ids=["one rank each", "two ranks each"])
 def launched(request, tmp_path_factory):
     encoder(folder := tmp_path_factory.mktemp("loaders"))
     return folder, run_ranks(2 * request.param, two_workers, folder, request.param, timeout=400)
@@ -206,7 +206,7 @@ def in_open_run(folder, name, own_data):
     return found
 
 
-@pytest.mark.parametrize("own_data", [slow(False), True])
+@pytest.mark.parametrize("own_data", [exhaustive(False), True])
 def test_an_open_run_ends_where_the_fixed_one_does(launched, tmp_path, own_data):
     if len(results := launched[1]) > 2:
         pytest.skip("Two ranks draw other completions than one.")

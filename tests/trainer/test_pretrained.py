@@ -43,7 +43,7 @@ trainer.create_model_card(finetuned_from="distilbert/distilgpt2", tasks="text-ge
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_distilgpt2s_held_out_loss_falls_with_the_default_rate(tmp_path):
     """It downloads the model."""
     (tmp_path / "script.py").write_text(SCRIPT)

@@ -18,7 +18,7 @@ from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.trainer import MuLoCoTrainer
 from tests import reference, tiny
 from tests.ranks import run_ranks
-from tests.sizes import slow
+from tests.sizes import exhaustive
 
 HELD_OUT = tiny.examples(11, seed=5)
 
@@ -179,7 +179,7 @@ def train_with_options(rank, folder, processes):
     return {name: tiny.trained(folder, gradient_accumulation_steps=2, **settings) for name, settings in options.items()}
 
 
-@pytest.mark.parametrize("processes", [1, slow(4)])
+@pytest.mark.parametrize("processes", [1, exhaustive(4)])
 def test_inherited_options_leave_the_result_as_it_is(tmp_path, processes):
     results = run_ranks(processes, train_with_options, tmp_path, processes, timeout=300)[0]
     gaps = {name: tiny.relative_gap(found, results["plain"]) for name, found in results.items()}

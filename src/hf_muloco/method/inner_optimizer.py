@@ -1,5 +1,6 @@
 """What the method needs to know of an inner optimizer: where its state is, and how far it steps."""
 
+import functools
 import math
 import weakref
 from collections import defaultdict
@@ -85,25 +86,36 @@ class OtherOptimizers:
     """
 
     def __init__(self, own: Optimizer, parameters: Mapping[str, Tensor]) -> None:
-        found: list[str] = []
-        # The hook is the whole process's, so it must not keep the model or the optimizer alive.
-        names, own_id = {id(parameter): name for name, parameter in parameters.items()}, id(own)
+        self._own = own
+        self._names = {id(parameter): name for name, parameter in parameters.items()}
+        self._found: str | None = None
+        _watchers().add(self)
 
-        def note(optimizer: Optimizer, *_: object) -> None:
-            if not found and id(unwrapped(optimizer)) != own_id:
-                stepped = (parameter for group in optimizer.param_groups for parameter in group["params"])
-                if name := next((names[id(each)] for each in stepped if id(each) in names), None):
-                    found.append(f"A second optimizer, {type(optimizer).__name__}, has stepped {name}.")
-
-        self._found = found
-        weakref.finalize(self, register_optimizer_step_pre_hook(note).remove)
+    def note_step(self, optimizer: Optimizer) -> None:
+        if not self._found and unwrapped(optimizer) is not self._own:
+            stepped = (id(parameter) for group in optimizer.param_groups for parameter in group["params"])
+            if name := next(filter(None, map(self._names.get, stepped)), None):
+                self._found = f"A second optimizer, {type(optimizer).__name__}, has stepped {name}."
 
     def refuse(self) -> None:
         if self._found:
             raise ValueError(
-                f"{self._found[0]} Each worker has the state of one optimizer only. Use one with several parameter "
+                f"{self._found} Each worker has the state of one optimizer only. Use one with several parameter "
                 "groups: Muon(route_parameters(model)) has Muon and AdamW in one."
             )
+
+
+@functools.cache
+def _watchers() -> weakref.WeakSet[OtherOptimizers]:
+    """They share one hook that stays. A hook that the garbage collector removed during a step would fail that step."""
+    watchers = weakref.WeakSet[OtherOptimizers]()
+
+    def tell_watchers(optimizer: Optimizer, *_: object) -> None:
+        for watcher in list(watchers):
+            watcher.note_step(optimizer)
+
+    register_optimizer_step_pre_hook(tell_watchers)
+    return watchers
 
 
 def _wrapped_by(optimizer: Optimizer) -> list[Optimizer]:

@@ -34,6 +34,7 @@ DOCUMENTED = [
 ]
 
 
+@pytest.mark.slow
 def test_the_notebook_trains_plots_generates_and_pushes(tmp_path, hub, monkeypatch):
     monkeypatch.setenv("HF_TOKEN", TOKEN)
     notebook = nbformat.read(ROOT / "examples" / "quickstart.ipynb", as_version=4)

@@ -41,6 +41,7 @@ def losses_of(folder, *commands):
 
 
 @pytest.mark.parametrize("script", ["plain_loop.py", "with_lightning.py"])
+@pytest.mark.slow
 def test_an_example_learns_under_torchrun_and_its_workers_end_alike(tmp_path, script):
     torchrun = f"-m torch.distributed.run --nproc_per_node 2 --master_addr 127.0.0.1 --master_port {free_port()}"
     losses = losses_of(tmp_path, [*torchrun.split(), ROOT / "examples" / script])

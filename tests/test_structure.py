@@ -111,6 +111,7 @@ main(["status", sys.argv[1]])
         "from transformers import AutoModel, AutoModelForCausalLM; import hf_muloco",
     ],
 )
+@pytest.mark.slow
 def test_the_auto_classes_find_our_model_after_a_bare_import(tmp_path, imports):
     tiny.model().save_pretrained(tmp_path)
     load = "[type(auto.from_pretrained(sys.argv[1])).__name__ for auto in (AutoModelForCausalLM, AutoModel)]"

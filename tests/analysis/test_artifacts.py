@@ -47,6 +47,7 @@ def record(rank, folder, settings):
     "settings",
     [{"compression": "rotated", "error_feedback": True}, {"num_fragments": 3, "method": "diloco", "num_replicas": 2}],
 )
+@pytest.mark.slow
 def test_a_sharded_resumed_run_is_unchanged_and_its_files_obey_the_nuclear_norm_identity(tmp_path, settings):
     settings = settings | {"max_steps": 9}
     assert all(run_ranks(4, record, tmp_path, settings))

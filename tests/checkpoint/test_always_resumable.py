@@ -105,6 +105,7 @@ SAVERS = {
 
 @pytest.mark.parametrize("saver", SAVERS)
 @pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.slow
 def test_a_callback_that_saves_into_the_checkpoint_does_not_cost_the_resume(tmp_path, kind, saver):
     save = tiny.At(
         "on_save", lambda model, state, **_: SAVERS[saver](model, tmp_path / f"checkpoint-{state.global_step}")

@@ -91,6 +91,7 @@ def stop_twice(rank, folder, kind, settings):
         exhaustive(2, "random collator", {"method": "muon", "num_workers": 1, "max_steps": 14}),
     ],
 )
+@pytest.mark.slow
 def test_a_run_stopped_twice_equals_the_unbroken_run_bit_for_bit(tmp_path, processes, kind, settings):
     (tmp_path / "text.txt").write_text("\n".join(tiny.sentences(40)), "utf-8")
     results = run_ranks(processes, stop_twice, tmp_path, kind, settings, timeout=300)
@@ -129,6 +130,7 @@ def owed(rank, folder, resume, settings):
     return sum(pieces)
 
 
+@pytest.mark.slow
 def test_the_second_stages_feedback_is_not_lost_with_other_shards_or_with_one_stage(tmp_path):
     sharded = {"per_device_train_batch_size": 1}
     saved = sum(run_ranks(4, owed, tmp_path / "a", None, sharded)[::2])
@@ -155,6 +157,7 @@ def leg(rank, folder, processes, stop, kind):
 
 
 @pytest.mark.parametrize("kind", ["ours", exhaustive("list")])
+@pytest.mark.slow
 def test_a_run_moves_between_shard_counts_and_one_process(tmp_path, kind):
     (tmp_path / "text.txt").write_text("\n".join(tiny.sentences(200)), "utf-8")
     expected = run_ranks(4, leg, tmp_path, 4, 0, kind)[0]
@@ -306,6 +309,7 @@ def test_a_stream_that_format_1_split_by_files_goes_on_by_files(tmp_path):
 
 @pytest.mark.parametrize("exchange", [{}, {"num_fragments": 3}, {"sync_delay": 1, "compression": "rotated"}])
 @pytest.mark.parametrize("saved_at", [3, 4])
+@pytest.mark.slow
 def test_a_resume_with_another_interval_equals_a_run_that_was_planned_so(tmp_path, exchange, saved_at):
     settings = {"max_steps": 20, "save_strategy": "steps", "save_steps": 1, "lr_scheduler_type": "constant", **exchange}
     planned = tiny.trained(tmp_path / "planned", outer_schedule={saved_at: {"sync_interval": 6}}, **settings)

@@ -37,6 +37,7 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("reason", DAMAGE)
+@pytest.mark.slow
 def test_a_damaged_checkpoint_is_skipped_with_its_reason_and_refused_by_path(tmp_path, caplog, reason):
     expected = tiny.trained(tmp_path, **SAVING)
     DAMAGE[reason](tmp_path / "checkpoint-6")

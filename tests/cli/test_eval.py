@@ -39,6 +39,7 @@ def evaluate(capsys, *words):
     return {(row["data"], row["metric"]): row["value"] for row in json.loads(capsys.readouterr().out)}
 
 
+@pytest.mark.slow
 def test_a_run_and_its_export_give_the_loss_that_training_ended_with(run, capsys, tmp_path):
     results = json.loads((run / "results.json").read_text())
     main(["export", str(run), str(tmp_path)])
@@ -47,6 +48,7 @@ def test_a_run_and_its_export_give_the_loss_that_training_ended_with(run, capsys
         assert list(evaluate(capsys, folder).values()) == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_bits_per_byte_match_documents_scored_one_at_a_time(run, capsys, tmp_path):
     documents = ["slow links", "café carry bytes", "few"]
     (tmp_path / "text.txt").write_text("\n".join(documents), "utf-8")
@@ -58,6 +60,7 @@ def test_bits_per_byte_match_documents_scored_one_at_a_time(run, capsys, tmp_pat
     assert found == pytest.approx(nats / math.log(2) / len("".join(documents).encode()), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_lm_eval_runs_local_tasks_with_the_papers_metrics_and_updates_the_card(run, capsys, tmp_path):
     (tmp_path / "rows.jsonl").write_text(
         (json.dumps({"context": "#1# slow", "choices": CHOICES, "answer": 1}) + "\n") * 3
@@ -79,6 +82,7 @@ def test_lm_eval_knows_the_papers_seven_tasks():
 
 @pytest.mark.parametrize("kind", ["multiple_choice", "loglikelihood_rolling", "generate_until"])
 @pytest.mark.parametrize("adds_start", [True, False])
+@pytest.mark.slow
 def test_every_prompt_has_the_start_token_of_training_once(run, tmp_path, kind, adds_start):
     tokenizer, model, prompts = AutoTokenizer.from_pretrained(run), AutoModelForCausalLM.from_pretrained(run), []
     if not adds_start:

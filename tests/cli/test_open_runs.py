@@ -39,6 +39,7 @@ def run(tmp_path_factory):
     return folder, output
 
 
+@pytest.mark.slow
 def test_workers_with_one_output_dir_end_with_the_same_model_in_folders_of_their_own(run):
     folder, output = run
     (inside,) = folder.glob("out/worker-*")
@@ -49,6 +50,7 @@ def test_workers_with_one_output_dir_end_with_the_same_model_in_folders_of_their
     assert "in an open run" in card and "run_store" not in card and "<script>" not in card
 
 
+@pytest.mark.slow
 def test_status_has_the_step_the_loss_and_each_workers_share(run, capsys):
     store, before = str(run[0] / "store"), launches.contents(run[0] / "store")
     assert main(["status", store, "--json", "--watch"]) == 0
@@ -66,6 +68,7 @@ def test_status_has_the_step_the_loss_and_each_workers_share(run, capsys):
     assert main(["status", str(run[0] / "out")]) == 1 and "holds no open run" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_eval_and_export_take_a_store(run, tmp_path, capsys):
     folder, store = run[0], str(run[0] / "store")
     assert main(["eval", store, "--json"]) == 0
@@ -80,12 +83,14 @@ def test_eval_and_export_take_a_store(run, tmp_path, capsys):
 
 @pytest.mark.parametrize("source", ["store", "out"])
 @pytest.mark.filterwarnings("error:Glyph")
+@pytest.mark.slow
 def test_the_report_draws_who_took_part_and_names_stay_text(run, tmp_path, source):
     assert main(["report", str(run[0] / source), "--output", str(tmp_path / "report.html")]) == 0
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "Who took part" in page and "1. cluster" in page and "&lt;script&gt;" in page and "<script>" not in page
 
 
+@pytest.mark.slow
 def test_another_setting_is_refused_before_the_data_is_read_and_by_the_doctor(run, tmp_path, capsys):
     words = [*small_run(tmp_path), "--run_store", str(run[0] / "store"), "--dataset", "missing.txt"]
     assert main(words) == 1 and "num_workers is 4 here and 2 in the run" in capsys.readouterr().err

@@ -94,6 +94,7 @@ def store(request, tmp_path, monkeypatch):
         yield "s3://runs/team", found
 
 
+@pytest.mark.slow
 def test_three_sites_get_from_chat_files_to_one_merged_model_though_one_is_killed(tmp_path, monkeypatch, hub, store):
     address, environments = store
     base = chat_model(tmp_path / "base")
@@ -168,6 +169,7 @@ def alone(folder, name, *flags):
 
 
 @pytest.mark.parametrize("kind", ["chats", "text", "a streamed mixture"])
+@pytest.mark.slow
 def test_no_text_name_or_digest_of_the_data_reaches_the_store(tmp_path, capsys, kind):
     chat_model(tmp_path / "base")
     stores = []

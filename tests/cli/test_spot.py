@@ -37,6 +37,7 @@ print(json.dumps([task.run, resources.use_spot, resources.job_recovery["max_rest
 """
 
 
+@pytest.mark.slow
 def test_skypilot_reads_the_task(tmp_path):
     if not SKYPILOT.exists() and not os.environ.get("CI"):
         pytest.skip("SkyPilot is not installed. Run `make install`.")

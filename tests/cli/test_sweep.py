@@ -25,6 +25,7 @@ def test_grids_follow_the_paper_and_keep_the_tokens():
         assert each["weight_decay"] == pytest.approx(0.00125 * each["global_batch_size"] / each["num_workers"] / 64)
 
 
+@pytest.mark.slow
 def test_a_sweep_collects_skips_warns_and_is_reported(tmp_path, capsys, caplog):
     words = [
         "sweep",

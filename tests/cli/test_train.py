@@ -61,6 +61,7 @@ def launch(*arguments, restarts=0, processes=4):
     )
 
 
+@pytest.mark.slow
 def test_the_quick_start_learns_real_text_and_leaves_everything_in_its_folder(tmp_path, capsys):
     assert (
         main(
@@ -116,6 +117,7 @@ def test_bad_input_stops_before_training_with_one_message(tmp_path, capsys, flag
     assert message in captured.err and captured.err.count("\n") == 1 and "step" not in captured.out
 
 
+@pytest.mark.slow
 def test_under_the_launcher_a_killed_rank_is_restarted_and_the_run_ends_as_the_unbroken_one(tmp_path):
     run = [*small_run(tmp_path), "--num_workers", "2", "--sync_interval", "4"]
     saving = ["--save_strategy", "steps", "--save_steps", "3", "--resume_from_checkpoint", "auto"]
@@ -149,6 +151,7 @@ def test_the_papers_smallest_recipe_takes_real_steps_on_local_text(tmp_path, cap
     assert json.loads((tmp_path / "out" / "results.json").read_text())["eval_loss"] < math.log(128_256)
 
 
+@pytest.mark.slow
 def test_the_fine_tuning_recipe_goes_on_from_an_exported_model(tmp_path):
     assert main(small_run(tmp_path)) == main(["export", str(tmp_path / "out"), str(tmp_path / "stock")]) == 0
     flags = "--sequence_length 64 --max_steps 6 --warmup_steps 0 --global_batch_size 8 --learning_rate 3e-3"

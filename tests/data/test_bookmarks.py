@@ -111,6 +111,7 @@ def flat(read):
 
 @pytest.mark.parametrize("epoch", [0, 1])
 @pytest.mark.parametrize("name", EXACT)
+@pytest.mark.slow
 def test_it_goes_on_exactly_without_mapping_what_came_before(tmp_path, name, epoch, caplog):
     stream = EXACT[name](tmp_path).map(doubled)
     whole = read_all(source_of(stream, state={"epoch": epoch, "taken": 0}))

@@ -50,6 +50,7 @@ SETS = {
 
 
 @pytest.mark.parametrize("name", SETS)
+@pytest.mark.slow
 def test_64_ranks_download_each_byte_about_once(hub, name):
     ending, count, rows, length, pack = SETS[name]
     files = {f"data/{n}.{ending}": pack(noise(rows, length, n)) for n in range(count)}
@@ -63,6 +64,7 @@ def test_64_ranks_download_each_byte_about_once(hub, name):
 
 
 @pytest.mark.parametrize("ending", ["parquet", "jsonl"])
+@pytest.mark.slow
 def test_1024_ranks_start_on_2000_files_within_a_free_accounts_quota(hub, monkeypatch, ending):
     """At a thousandth of the size: each rank fills its first window, which is as large as one request may be."""
     monkeypatch.setattr(remote, "BLOCK_BYTES", window := remote.BLOCK_BYTES // 1024)

@@ -79,6 +79,7 @@ def shares(documents):
 
 @settings(max_examples=10)
 @given(st.integers(1, 8), st.integers(0, 3))
+@pytest.mark.slow
 def test_weights_hold_on_every_lane_and_no_document_is_shared_lost_or_held_out(mixture, lanes, seed):
     read = [[text for text, _ in mixture.documents(lane, lanes, seed)] for lane in range(lanes)]
     for own in read:
@@ -88,10 +89,12 @@ def test_weights_hold_on_every_lane_and_no_document_is_shared_lost_or_held_out(m
 
 @settings(max_examples=10)
 @given(st.lists(st.tuples(st.integers(1, 5), st.integers(1, 60)), min_size=2, max_size=3))
+@pytest.mark.slow
 def test_a_mixture_resumes_with_the_very_next_sequence_in_any_layout(mixture, legs):
     assert_resumes(TokenStream(mixture, TOKENIZER, 256, shuffle_window=3000), legs)
 
 
+@pytest.mark.slow
 def test_a_source_that_repeats_is_named_and_other_weights_are_another_dataset(entries, mixture, caplog):
     again = Corpus(open_source([entry | {"weight": 10 * entry["weight"]} for entry in entries]), 0.1)
     list(again.documents())
@@ -100,6 +103,7 @@ def test_a_source_that_repeats_is_named_and_other_weights_are_another_dataset(en
     assert again.fingerprint() == mixture.fingerprint() != other.fingerprint()
 
 
+@pytest.mark.slow
 def test_each_source_is_evaluated_and_the_whole_is_their_mean(mixture, tmp_path):
     validation = PackedDataset(mixture.validation, TOKENIZER, 32)
     trainer = tiny.trainer(tmp_path, tiny.model(vocab_size=300), eval_data=validation)
@@ -120,11 +124,13 @@ def test_each_source_is_evaluated_and_the_whole_is_their_mean(mixture, tmp_path)
         ([{"path": "a.txt", "weight": 1, "column": "x"}], "unknown setting 'column'.*text_column"),
     ],
 )
+@pytest.mark.slow
 def test_a_bad_entry_is_refused_before_any_is_opened(given, message):
     with pytest.raises(DataError, match=message):
         open_source(given)
 
 
+@pytest.mark.slow
 def test_a_source_too_small_for_the_ranks_is_named(mixture):
     with pytest.raises(DataError, match=r"books.txt has no training text for part 64 of 64"):
         list(mixture.documents(63, 64))
@@ -133,6 +139,7 @@ def test_a_source_too_small_for_the_ranks_is_named(mixture):
 @pytest.mark.parametrize(("files", "lanes"), [(1, 2), (1, 7), (5, 2), (20, 8)])
 @pytest.mark.parametrize("ending", ["jsonl.gz", "jsonl", "parquet"])
 @pytest.mark.parametrize("served", [False, True])
+@pytest.mark.slow
 def test_every_lane_reads_both_kinds_of_file_from_its_first_documents_on(tmp_path, hub, files, lanes, ending, served):
     pack = {"jsonl.gz": lambda each: gzip.compress(lines(each)), "jsonl": lines, "parquet": parquet}[ending]
     kinds = [texts(name, 2000, 20) for name in ("web", "www")]
@@ -149,6 +156,7 @@ def test_every_lane_reads_both_kinds_of_file_from_its_first_documents_on(tmp_pat
 
 
 @given(st.integers(0, 10**6), st.sampled_from([1, 3, 64, 200]))
+@pytest.mark.slow
 def test_the_lanes_pieces_cover_any_files_exactly_once_and_leave_no_lane_empty(seed, lanes):
     draw, options, groups = random.Random(seed), ReadOptions(), RowGroups(2**20, 2**12, 100)
     kinds = draw.sample([(LineShard, "jsonl"), (LineShard, "jsonl.gz"), (ParquetShard, "parquet")], draw.randint(1, 3))

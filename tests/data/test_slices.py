@@ -59,6 +59,7 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=5)
 @given(st.lists(st.integers(1, 5), min_size=2, max_size=4), st.integers(0, 2**16))
+@pytest.mark.slow
 def test_after_any_changes_of_seats_each_example_comes_once(kind, counts, seed):
     (make, sampler), draw = KINDS[kind], random.Random(seed)
     positions, seen = [None] * counts[0], Counter()
@@ -125,6 +126,7 @@ def mixture(tmp_path_factory):
 
 @pytest.mark.parametrize("window", [500, 3000])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_changes_of_the_mixture_and_the_seats_give_every_token_once_and_the_new_shares(mixture, window, seed):
     (corpus, tokenizer, texts), draw = mixture, random.Random(seed)
     stream = TokenStream(corpus, tokenizer, 16, seed, window)
@@ -144,6 +146,7 @@ def test_changes_of_the_mixture_and_the_seats_give_every_token_once_and_the_new_
 
 
 @pytest.mark.parametrize("window", [0, 500])
+@pytest.mark.slow
 def test_changes_of_the_seats_give_every_token_of_a_single_source_once(tmp_path, mixture, window):
     _, tokenizer, texts = mixture
     (tmp_path / "all.txt").write_text("\n".join(texts), "utf-8")

@@ -48,6 +48,7 @@ def take(reader, count):
 
 
 @given(st.integers(1, 12), st.integers(0, 5))
+@pytest.mark.slow
 def test_lanes_and_validation_split_the_documents_evenly_without_loss_or_overlap(source, lanes, seed):
     text = Corpus(source, validation_fraction=0.1)
     parts = [[document for document, _ in text.documents(lane, lanes, seed)] for lane in range(lanes)]
@@ -56,12 +57,14 @@ def test_lanes_and_validation_split_the_documents_evenly_without_loss_or_overlap
     assert min(map(len, parts)) > 0.4 * len(TEXTS) / lanes
 
 
+@pytest.mark.slow
 def test_validation_is_capped_in_bytes_and_independent_of_the_files(source, tmp_path):
     (tmp_path / "all.txt").write_text("\n".join(reversed(TEXTS)), "utf-8")
     assert set(Corpus(open_source(tmp_path)).validation) == set(Corpus(source).validation)
     assert 600 <= len("".join(Corpus(source, 0.5, 900).validation).encode()) < 1200
 
 
+@pytest.mark.slow
 def test_an_epoch_is_every_document_once_shuffled_and_the_next_is_in_another_order(source):
     tokens = TokenStream(Corpus(source, 0), TOKENIZER, 64, shuffle_window=9000)
     decoded = TOKENIZER.decode(list(itertools.chain(*take(tokens, 2000))))
@@ -70,6 +73,7 @@ def test_an_epoch_is_every_document_once_shuffled_and_the_next_is_in_another_ord
     assert sorted(first) == sorted(second) == sorted(TEXTS) and first != second != TEXTS
 
 
+@pytest.mark.slow
 def test_positions_restart_and_no_label_crosses_a_document(source):
     for example in itertools.islice(TokenStream(Corpus(source), TOKENIZER, 40), 30):
         starts, position = example["input_ids"] == TOKENIZER.bos_token_id, -1
@@ -78,6 +82,7 @@ def test_positions_restart_and_no_label_crosses_a_document(source):
 
 
 @given(st.lists(st.tuples(st.integers(1, 6), st.integers(1, 40)), min_size=2, max_size=3))
+@pytest.mark.slow
 def test_resuming_with_any_number_of_readers_goes_on_with_the_very_next_sequence(source, legs):
     assert_resumes(TokenStream(Corpus(source), TOKENIZER, 128, shuffle_window=3000), legs)
 

@@ -73,6 +73,7 @@ def train(rank, folder, on_device, is_open):
 
 
 @pytest.mark.parametrize("is_open", [False, True])
+@pytest.mark.slow
 def test_two_ranks_with_offloaded_state_keep_the_rules_and_give_the_cpus_result(tmp_path, is_open):
     (found, said), (other, _) = run_ranks(2, train, tmp_path, True, is_open)
     expected, _ = run_ranks(2, train, tmp_path / "cpu", False, is_open)[0]

@@ -61,6 +61,7 @@ LOOPS = {
 
 
 @pytest.mark.parametrize("case", LOOPS)
+@pytest.mark.slow
 def test_an_error_at_any_call_of_an_outer_step_leaves_the_workers_weights_or_the_global_ones(tmp_path, case):
     def last_step(number):
         settings, model = {"sync_interval": 3} | LOOPS[case], loops.net()
@@ -91,6 +92,7 @@ def test_an_error_at_any_call_of_an_outer_step_leaves_the_workers_weights_or_the
     assert seen >= {"own", "old", "new"}
 
 
+@pytest.mark.slow
 def test_an_error_at_any_call_of_a_trainers_outer_step_leaves_a_model_that_can_be_saved(tmp_path):
     def train(number):
         interrupting, own = Interrupting(number), {}

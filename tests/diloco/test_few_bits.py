@@ -129,6 +129,7 @@ def open_runs(folder, name, ranks):
     return results
 
 
+@pytest.mark.slow
 def test_an_open_run_with_a_sharded_worker_matches_the_plain_reference(tmp_path):
     first, *others = launches.together(
         *((n, open_runs, tmp_path, name, n) for name, n in zip("abc", (2, 1, 1), strict=True))

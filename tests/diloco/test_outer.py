@@ -105,6 +105,7 @@ def plain_trajectory(workers, coding, fragments, delay):
 
 
 @pytest.mark.parametrize(("workers", "replicas"), [exhaustive(2, 1), (3, 1), exhaustive(4, 1), (2, 2)])
+@pytest.mark.slow
 def test_real_processes_agree_bit_for_bit_and_match_algorithm_2(workers, replicas):
     first, *others = run_ranks(workers * replicas, trajectories, workers, workers * replicas, replicas)
     hosted = trajectories(0, workers, 1)

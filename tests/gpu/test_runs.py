@@ -28,6 +28,7 @@ HOSTED = {
 
 
 @pytest.mark.parametrize("case", HOSTED)
+@pytest.mark.slow
 def test_hosted_workers(note, tmp_path, case):
     ours, plain = HOSTED[case]
     trainer = tiny.trainer(tmp_path, num_workers=3, muon_dtype="float32", **ours)

@@ -58,6 +58,7 @@ def logits(net):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_the_exported_adapter_and_the_merged_model_give_the_workers_logits(tmp_path, monkeypatch, capsys, kind):
     expected = logits(train(tmp_path, KINDS[kind]).model)
     monkeypatch.chdir(tmp_path)

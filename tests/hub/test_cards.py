@@ -32,6 +32,7 @@ def test_any_text_renders_as_itself_in_a_table_cell_and_in_a_code_block(text):
     assert [token.content.rstrip() for token in MARKDOWN.parse(fenced(text, "yaml"))] == [text.rstrip()]
 
 
+@pytest.mark.slow
 def test_the_card_of_a_pushed_run_is_measured_valid_and_repeats_the_run(tmp_path, hub, capsys):
     pushing = ["--push_to_hub", "--hub_model_id", "someone/card", "--hub_token", TOKEN, "--run_name", HOSTILE]
     assert main([*small_run(tmp_path), *pushing, "--compression", "rotated", "--sample_prompt", "```\n# x"]) == 0

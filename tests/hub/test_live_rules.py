@@ -95,6 +95,7 @@ def test_superseded_checkpoints_free_their_storage_and_a_full_account_is_called_
 
 @pytest.mark.parametrize("strategy", ["every_save", "checkpoint", "all_checkpoints"])
 @pytest.mark.parametrize("known_from", ["the Hub", "hub_storage_gb", "a free account's quota"])
+@pytest.mark.slow
 def test_pushes_on_the_way_leave_room_for_the_final_model(tmp_path, hub, caplog, monkeypatch, strategy, known_from):
     name, quota = f"someone/{tmp_path.name}", 400_000 if strategy == "every_save" else 10**6
     hub.storage, hub.looks_ahead = quota, known_from == "the Hub"
@@ -113,6 +114,7 @@ def test_pushes_on_the_way_leave_room_for_the_final_model(tmp_path, hub, caplog,
 
 
 @pytest.mark.parametrize("strategy", ["checkpoint", "all_checkpoints"])
+@pytest.mark.slow
 def test_after_going_back_a_clean_machine_resumes_the_new_history(tmp_path, hub, strategy):
     settings = pushing(
         f"someone/back-{strategy}", hub_strategy=strategy, max_steps=12, save_steps=2, hub_always_push=True

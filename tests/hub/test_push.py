@@ -53,6 +53,7 @@ def on_two_disks(rank, folder, name, resume=None, stop=0):
 
 
 @pytest.mark.parametrize("flaky", [exhaustive(False), True])
+@pytest.mark.slow
 def test_a_2x2_run_on_separate_disks_pushes_and_a_clean_machine_resumes_it(tmp_path, hub, flaky):
     name, faults = f"someone/run-{flaky}", itertools.cycle([None, 429, None, None, 503, None, None, "lose", None])
     if flaky:

@@ -147,6 +147,7 @@ def gap_and_graphs(rank, folder, name, settings):
         exhaustive(4, "ours", {"torch_compile": True, "activation_checkpointing": True}),
     ],
 )
+@pytest.mark.slow
 def test_hosted_sharded_and_lora_runs_compile_without_a_break_and_match_the_eager_run(tmp_path, ranks, name, settings):
     given = (gap_and_graphs, tmp_path, name, settings)
     gap, graphs, breaks = gap_and_graphs(0, *given[1:]) if ranks == 1 else run_ranks(ranks, *given, timeout=400)[0]

@@ -21,6 +21,7 @@ from tests.open_run import hub_gateway, launches, s3
 from tests.ranks import free_port
 
 
+@pytest.mark.slow
 def test_one_of_many_creates_wins_and_all_read_its_object(address):
     store = open_store(address, create=True)
     # As in a run that has begun. A server may answer some of the racing requests with an error.

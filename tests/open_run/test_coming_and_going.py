@@ -56,6 +56,7 @@ def test_a_signal_hands_in_the_rounds_work_and_frees_the_seat(tmp_path, number, 
     ],
     ids=["fp32", "feedback", "two stages"],
 )
+@pytest.mark.slow
 def test_a_worker_that_leaves_at_a_rounds_end_and_comes_back_ends_as_if_it_had_stayed(tmp_path, settings):
     with pytest.raises(SystemExit):
         launches.worker(tmp_path, "a", callbacks=[signalled(signal.SIGTERM, 3)], **settings).train()
@@ -155,6 +156,7 @@ def train_at_pace(folder, name, seconds, ranks):
     return tiny.weights(trainer.model), [each for each in trainer.state.log_history if "loss" in each]
 
 
+@pytest.mark.slow
 def test_a_slow_sharded_worker_sends_shorter_rounds_and_keeps_to_the_runs_step(tmp_path):
     (fast, _), (slow, logs) = launches.together(
         (1, train_at_pace, tmp_path, "fast", 0.05, 1), (2, train_at_pace, tmp_path, "slow", 0.4, 2)

@@ -31,6 +31,7 @@ def cut(path):
 
 @pytest.mark.parametrize("harm", [cut, lambda path: path.unlink()], ids=["cut", "gone"])
 @pytest.mark.parametrize("numbers", [[4], [4, 5], [6]])
+@pytest.mark.slow
 def test_an_entry_that_cannot_be_read_is_named_by_all_and_a_rewind_gets_past_it(tmp_path, harm, numbers):
     train(store := tmp_path / "store", until=6)
     for number in numbers:

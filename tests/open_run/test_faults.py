@@ -17,6 +17,7 @@ from tests import reference, tiny
 from tests.open_run import faults, launches
 
 
+@pytest.mark.slow
 def test_real_processes_survive_a_few_faults_with_no_round_lost_and_no_document_repeated(tmp_path):
     kinds = ["SIGKILL", "SIGSTOP", "death in an upload", "all killed"]
     assert faults.run(tmp_path, kinds, seed=1)["launches"] > faults.SEATS + 2

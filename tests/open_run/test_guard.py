@@ -244,6 +244,7 @@ def blow_up(steps):
     return tiny.At("on_optimizer_step", action, steps)
 
 
+@pytest.mark.slow
 def test_a_run_that_blows_up_pauses_itself_and_the_printed_command_takes_it_back(tmp_path, capsys):
     settings = {"data": ROWS, "num_workers": 1, "max_steps": 60, "save_strategy": "steps", "save_steps": 12}
     with launches.warnings() as said:
@@ -260,6 +261,7 @@ def test_a_run_that_blows_up_pauses_itself_and_the_printed_command_takes_it_back
     assert tiny.same(tiny.weights(mended.model), tiny.weights(unbroken.model))
 
 
+@pytest.mark.slow
 def test_a_run_that_has_paused_itself_can_go_on_and_need_not_pause_at_all(tmp_path):
     settings = {"data": ROWS, "num_workers": 1, "max_steps": 60}
     launches.worker(tmp_path, "a", callbacks=[blow_up([31, 32, 33])], **settings).train()

@@ -45,6 +45,7 @@ def base(tmp_path):
     [{"lora_alpha": 64}, {"use_rslora": True}, {"lora_dropout": 0.1}, {"alpha_pattern": {"q_proj": 1}}],
     ids=str,
 )
+@pytest.mark.slow
 def test_another_setting_of_the_adapter_is_refused_by_name_in_a_trainer_and_in_a_plain_loop(tmp_path, base, change):
     join(tmp_path, "a", 3, net=adapted(base))
     before, said = launches.contents(tmp_path / "store"), f"the adapter's {next(iter(change))} is .* here and"
@@ -107,6 +108,7 @@ def trl_worker(folder, name, task, until, template=TEMPLATE, reference=None, **s
         ("dpo with lora", {"beta": 0.5}, "beta is 0.5 here and 0.1 in the run"),
     ],
 )
+@pytest.mark.slow
 def test_another_chat_template_or_loss_setting_is_refused_by_name(tmp_path, task, change, said):
     trl_worker(tmp_path, "a", task, 1)
     with pytest.raises(StoreError, match=said):
@@ -174,6 +176,7 @@ STREAMS = {
 
 
 @pytest.mark.parametrize("kind", STREAMS)
+@pytest.mark.slow
 def test_other_data_is_refused_with_a_pointer_to_the_flag(tmp_path, kind):
     join(tmp_path, "a", 3, data=STREAMS[kind](1))
     with pytest.raises(StoreError, match=r"(the start of the stream|the first examples) is .*own_data=True"):

@@ -60,6 +60,7 @@ def share_of(first, second, way, folder):
 
 
 @pytest.mark.parametrize("cases", [list(CASES)[1::2], exhaustive(list(CASES)[::2])])
+@pytest.mark.slow
 def test_two_nodes_each_move_half_and_get_the_bits_that_one_gets(tmp_path, cases):
     found = {}
     for per_node in (1, 2):
@@ -98,6 +99,7 @@ def alone(rank, folder, trouble):
     return tiny.weights(trainer.model), moved, " ".join(said), trainer.muloco.metrics["bytes_sent"]
 
 
+@pytest.mark.slow
 def test_a_node_without_the_store_or_without_disk_changes_no_bit_and_one_that_dies_is_named(tmp_path):
     found = {}
     for trouble in ("none", "another folder", "full disk", "death"):

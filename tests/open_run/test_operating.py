@@ -175,6 +175,7 @@ def _new_worker(folder):
 
 
 @pytest.mark.parametrize(("release", "by_order"), [(FIRST_RELEASE, True), ("255726e", False)])
+@pytest.mark.slow
 def test_a_worker_of_an_earlier_release_stops_when_this_one_joins_or_gives_an_order(tmp_path, release, by_order):
     archive = subprocess.run(["git", "archive", release, "src"], cwd=ROOT, capture_output=True)
     if archive.returncode:
@@ -203,6 +204,7 @@ def test_a_worker_of_an_earlier_release_stops_when_this_one_joins_or_gives_an_or
     assert tiny.same(weights, read_weights(open_store(run.address))[0]) and run.status()["state"] == "finished"
 
 
+@pytest.mark.slow
 def test_the_guides_commands_take_a_run_through_its_runbook(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     settings = {"num_workers": 2, "sync_interval": 60, "max_steps": 360, "lr_scheduler_type": "constant"}

@@ -78,6 +78,7 @@ PLANS = {
     ("exchange", "takes_effect"),
     [({}, 6), ({"compression": "rotated", "error_feedback": True, "sync_delay": 1}, 9), ({"num_fragments": 3}, 5)],
 )
+@pytest.mark.slow
 def test_a_run_that_is_amended_while_it_trains_equals_one_that_was_planned_so(tmp_path, plan, exchange, takes_effect):
     first, amendment, planned = copy.deepcopy(PLANS[plan])
     if "outer_schedule" in planned:
@@ -127,6 +128,7 @@ def one_cycle(folder, name, callbacks, **settings):
 
 @pytest.mark.parametrize("make", [launches.worker, one_cycle])
 @pytest.mark.parametrize("length", [21, 60])
+@pytest.mark.slow
 def test_a_decaying_rate_does_not_jump_at_another_length_and_ends_as_low(tmp_path, make, length):
     settings = {"lr_scheduler_type": "cosine_with_min_lr", "max_steps": 30, "make": make}
     amend = order_in(11, lambda: OpenRun(tmp_path / "store").amend(max_steps=length))
@@ -272,6 +274,7 @@ REWOUND = {"max_steps": 18, "snapshot_steps": 6, "lr_scheduler_type": "cosine_wi
 
 
 @pytest.mark.parametrize("is_live", [True, False])
+@pytest.mark.slow
 def test_after_a_rewind_nothing_of_the_abandoned_stretch_is_left_in_the_run(tmp_path, is_live):
     run, spoilt = OpenRun(tmp_path / "store"), [7, 8, 9, 10]
     settings = REWOUND | SAVING | {"logging_steps": 1, "eval_strategy": "steps", "eval_steps": 3}
@@ -322,6 +325,7 @@ def test_a_rewind_can_leave_the_data_where_it_is_and_can_itself_be_undone(tmp_pa
     assert tiny.same(read_weights(open_store(run.address))[0], at_nine) and run.status()["step"] == 9
 
 
+@pytest.mark.slow
 def test_a_pin_outlasts_pruning_until_it_is_released_and_eval_and_export_take_its_step(tmp_path, capsys):
     run, settings = OpenRun(tmp_path / "store"), {"max_steps": 90, "sync_interval": 1, "kept_snapshots": 2}
     trained(tmp_path, order_in(8, run.pin), **settings)

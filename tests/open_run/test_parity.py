@@ -46,6 +46,7 @@ def train_cases(folder, address, name, names, own):
     return found
 
 
+@pytest.mark.slow
 def test_four_launches_of_which_one_is_sharded_match_the_plain_reference(tmp_path, address):
     names = list(CASES)[: 1 if address.startswith("s3") else None]
     shapes = {
@@ -75,6 +76,7 @@ def test_four_launches_of_which_one_is_sharded_match_the_plain_reference(tmp_pat
     ],
     ids=lambda settings: "-".join(map(str, settings.values())),
 )
+@pytest.mark.slow
 def test_a_single_seat_gives_the_fixed_runs_result_with_every_compressor(tmp_path, settings):
     trainer = launches.worker(tmp_path, "a", num_workers=1, **settings)
     trainer.train()

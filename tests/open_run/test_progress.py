@@ -136,6 +136,7 @@ def ail(folder, name, ailment):
     ("ailment", "named", "state"),
     [("stuck", "upload that is stuck", "stuck"), ("clock", "s ahead of", "silent"), ("disk", "full disk", "training")],
 )
+@pytest.mark.slow
 def test_the_run_goes_on_past_an_ailing_worker_who_is_named_in_the_others_log_and_in_status(
     tmp_path, capsys, ailment, named, state
 ):

@@ -48,6 +48,7 @@ def begun(tmp_path_factory):
         (lambda: {"train_sampling_strategy": "random"}, "the order of the examples"),
     ],
 )
+@pytest.mark.slow
 def test_another_model_tokenizer_data_or_setting_is_refused_by_name(tmp_path, begun, changes, said):
     before = launches.contents(begun)
     with pytest.raises(StoreError, match=said):
@@ -65,6 +66,7 @@ def test_another_model_tokenizer_data_or_setting_is_refused_by_name(tmp_path, be
         (lambda run: " " * 2**25, "and may have"),
     ],
 )
+@pytest.mark.slow
 def test_a_newer_format_or_a_damaged_description_is_refused(tmp_path, begun, edit, said):
     (tmp_path / "store").mkdir()
     (tmp_path / "store/run.json").write_text(edit(json.loads((begun / "run.json").read_text())))

@@ -134,6 +134,7 @@ def check(seed):
 
 
 @pytest.mark.parametrize("batch", [0, *map(exhaustive, range(1, BATCHES))])
+@pytest.mark.slow
 def test_whatever_is_ordered_the_run_ends_whole_with_its_data_accounted_for(batch, caplog):
     caplog.set_level(logging.CRITICAL, "hf_muloco")
     seen = check_each(check, range(batch, SCHEDULES, BATCHES))
@@ -163,6 +164,7 @@ def test_whatever_is_ordered_the_run_ends_whole_with_its_data_accounted_for(batc
         ("open_run.exchange.StoreExchange.on_abandoned", property(lambda _: int, lambda *_: None), "Abandoned state"),
     ],
 )
+@pytest.mark.slow
 def test_the_simulation_finds_a_careless_deal_or_rewind(monkeypatch, caplog, name, careless, said):
     monkeypatch.setattr(f"hf_muloco.{name}", careless, raising=False)
     caplog.set_level(logging.CRITICAL, "hf_muloco")

@@ -94,6 +94,7 @@ def tokens(folder, count):
 
 
 @pytest.mark.parametrize("kind", ["table", "stream", "text"])
+@pytest.mark.slow
 def test_a_position_belongs_to_the_name_in_whichever_seat_and_without_a_checkpoint(tmp_path, monkeypatch, kind):
     def visit(store, name, until, data):
         given = {"net": tiny.model(vocab_size=300), "train_sampling_strategy": "random", "store": str(tmp_path / store)}
@@ -172,6 +173,7 @@ def with_best(folder, name, stops, settings):
     ],
     ids=["to the end", "all stop early", "one stops all"],
 )
+@pytest.mark.slow
 def test_all_sites_and_the_store_end_on_the_weights_with_the_best_mean(tmp_path, capsys, stopping, settings):
     ranks = {"clinic": 1 + bool(settings)}
     found = launches.together(
@@ -251,6 +253,7 @@ def test_whoever_is_absent_weights_are_the_best_just_if_the_sites_did_better(los
         ({"max_steps": -1}, "max_steps is -1 here and 6"),
     ],
 )
+@pytest.mark.slow
 def test_a_site_that_would_end_on_another_model_is_refused(tmp_path, settings, said):
     train(tmp_path, "lab", BEST | {"callbacks": [leave_at(3)], "metric_for_best_model": "eval_loss"})
     before = launches.contents(tmp_path / "store")

@@ -43,6 +43,7 @@ def _ailing(folder, name):
     launches.worker(folder, name, callbacks=[step], **QUICKLY).train()
 
 
+@pytest.mark.slow
 def test_status_says_why_a_run_has_stalled_and_check_fails_until_it_moves_again(tmp_path, capsys):
     run = OpenRun(tmp_path / "store")
 
@@ -140,6 +141,7 @@ print(json.dumps([(step, row["train/loss"]) for step, row in rows if "train/loss
 
 
 @pytest.mark.parametrize("tracker", ["trackio", "wandb"])
+@pytest.mark.slow
 def test_the_other_trackers_get_each_point_once(tmp_path, tracker):
     trained(tmp_path, stop_at(6), max_steps=12)
     subprocess.run(["cp", "-r", tmp_path / "store", tmp_path / "earlier"], check=True)

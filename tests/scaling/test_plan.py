@@ -66,6 +66,7 @@ def planned_and_real(rank, folder, replicas):
 
 
 @pytest.mark.parametrize(("processes", "replicas"), [(1, 1), exhaustive(4, 1), (4, 2)])
+@pytest.mark.slow
 def test_the_planners_bytes_and_state_are_those_of_a_real_run(tmp_path, processes, replicas):
     for (sent, state), (really_sent, really_held) in run_ranks(processes, planned_and_real, tmp_path, replicas)[0]:
         assert sent == really_sent and state == pytest.approx(really_held, rel=0.015)

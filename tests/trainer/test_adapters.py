@@ -148,6 +148,7 @@ def launched(request, tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_an_adapter_resumes_and_reloads_to_the_same_logits(launched, name):
     folder, label, results = launched
     assert not isinstance(results[name], Failure), results[name]
@@ -163,6 +164,7 @@ def test_an_adapter_resumes_and_reloads_to_the_same_logits(launched, name):
         torch.testing.assert_close(logits(again, name), trained, rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_leaves_the_frozen_base_out(launched):
     folder, label, _ = launched
     stored = sum(path.stat().st_size for path in (folder / label / "LORA" / "checkpoint-3").glob("model*.safetensors"))

@@ -102,6 +102,7 @@ def train_one_worker(rank, folder, processes):
 
 
 @pytest.mark.parametrize("processes", [1, 2, 4])
+@pytest.mark.slow
 def test_one_worker_and_the_baselines_match_the_plain_reference(tmp_path, processes):
     for method, found in run_ranks(processes, train_one_worker, tmp_path, processes)[0].items():
         assert tiny.relative_gap(found, reference.train(tiny.model(), tiny.examples(), method, 8, 1)) < 1e-3

@@ -256,6 +256,7 @@ MODELS = {
         ("pretrained", {"learning_rate": 0.02}, (0.02, "spectral"), "0.02, as given"),
     ],
 )
+@pytest.mark.slow
 def test_the_default_rate_suits_the_model_and_is_in_the_summary(
     saved, tmp_path, capsys, kind, given, expected, summary
 ):

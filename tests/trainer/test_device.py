@@ -80,6 +80,7 @@ def runs(request, tmp_path_factory):
     return SETUPS[request.param], cpu, *device
 
 
+@pytest.mark.slow
 def test_a_run_ends_as_on_the_cpu_and_resumes_exactly(runs):
     (settings, _), (cpu_weights, cpu_loss, _), (weights, loss, kind), (resumed, _, _), _ = runs
     # Another attention kernel rounds differently, which can move a quantiser's code by one.
@@ -90,6 +91,7 @@ def test_a_run_ends_as_on_the_cpu_and_resumes_exactly(runs):
     assert tiny.same(resumed, weights)
 
 
+@pytest.mark.slow
 def test_waits_and_launches_keep_to_their_budgets(runs):
     (settings, launches), *_, costs = runs
     assert 0 < costs["inner"][0] <= WAITS_IN_AN_INNER_STEP * tiny.DEFAULTS["num_workers"]

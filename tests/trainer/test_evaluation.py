@@ -64,6 +64,7 @@ def test_evaluations_that_wait_become_one():
         ({"eval_steps": 3, "callbacks": [stop_at(5)]}, [(3, 3), (5, 5)]),
     ],
 )
+@pytest.mark.slow
 def test_each_evaluation_has_new_weights_and_the_last_has_the_final_ones(tmp_path, settings, expected):
     run = run_with(tmp_path, **settings)
     found = evaluations(run)

@@ -100,6 +100,7 @@ def lose_rank_3(rank, folder, how, settings):
 @pytest.mark.parametrize(
     ("how", "settings"), [("dies", {}), ("hangs", {"sync_delay": 1}), ("hangs", {"num_workers": 4})]
 )
+@pytest.mark.slow
 def test_the_others_stop_and_say_that_a_peer_was_lost(tmp_path, how, settings):
     with Ranks(4, lose_rank_3, tmp_path, how, settings) as ranks:
         for failure in ranks.results(timeout=90, ranks=[0, 1, 2]):
@@ -127,10 +128,12 @@ def terminate(rank, folder, victim, settings):
     ("processes", "settings", "step"),
     [(1, {}, 4), (4, {}, 6), (2, {"sync_delay": 1}, 7), (2, {"method": "adamw", "num_workers": 1}, 4)],
 )
+@pytest.mark.slow
 def test_sigterm_on_one_rank_saves_where_the_workers_next_meet_and_all_exit(tmp_path, processes, settings, step):
     assert all(run_ranks(processes, terminate, tmp_path, processes - 1, settings))
     assert [path.name for path in tmp_path.iterdir()] == [f"checkpoint-{step}"]
 
 
+@pytest.mark.slow
 def test_runs_killed_at_random_moments_end_with_the_unbroken_weights(tmp_path):
     assert [same for _, _, same in kill_runs(tmp_path, runs=2, seed=1)] == [True] * 2

@@ -193,6 +193,7 @@ def sharded(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.slow
 def test_ranks_that_run_different_layers_get_what_whole_replicas_get(sharded, name):
     (found, is_sharded), (expected, replicas_are_sharded) = sharded(name)
     assert is_sharded == (name != "gradient hook") and not replicas_are_sharded
@@ -200,6 +201,7 @@ def test_ranks_that_run_different_layers_get_what_whole_replicas_get(sharded, na
 
 
 @pytest.mark.parametrize("name", ["experts", "gradient hook"])
+@pytest.mark.slow
 def test_replicas_get_what_one_process_gets_and_an_unused_layer_takes_no_step(sharded, tmp_path, name):
     start, (alone, _) = tiny.weights(AWKWARD[name][0]()), train_awkward(tmp_path, name, per_device_train_batch_size=4)
     for found, _ in sharded(name):
@@ -207,11 +209,13 @@ def test_replicas_get_what_one_process_gets_and_an_unused_layer_takes_no_step(sh
         assert name != "experts" or torch.equal(found["experts.3.weight"], start["experts.3.weight"])
 
 
+@pytest.mark.slow
 def test_a_vision_tower_that_only_one_rank_needs_hangs_nobody(sharded):
     assert tiny.relative_gap(*sharded("llava"), tiny.weights(llava())) < 1e-2
 
 
 @pytest.mark.parametrize("name", IN_BF16)
+@pytest.mark.slow
 def test_a_sharded_model_in_bf16_starts_from_the_loss_of_the_plain_model(sharded, name):
     batches = [zoo.Collator()(zoo.rows(name, 4)[rank::2]) for rank in range(2)]
     expected = sum(zoo.model(name)(**batch).loss.item() for batch in batches) / 2
@@ -219,6 +223,7 @@ def test_a_sharded_model_in_bf16_starts_from_the_loss_of_the_plain_model(sharded
 
 
 @pytest.mark.parametrize("name", ["t5", "whisper"])
+@pytest.mark.slow
 def test_a_sharded_model_generates_what_the_saved_one_does_under_the_stock_trainer(sharded, tmp_path, name):
     written, net = sharded(f"{name} writes"), type(zoo.model(name)).from_pretrained(sharded.folder / name)
     args = hf.Seq2SeqTrainingArguments(tmp_path, predict_with_generate=True, generation_max_length=6, use_cpu=True)
@@ -226,14 +231,17 @@ def test_a_sharded_model_generates_what_the_saved_one_does_under_the_stock_train
     assert written.tolist() == expected.tolist()
 
 
+@pytest.mark.slow
 def test_save_pretrained_on_a_sharded_model_says_what_to_call(sharded):
     assert "trainer.save_model(folder)" in sharded("save_pretrained", fails=True).message
 
 
+@pytest.mark.slow
 def test_a_model_that_cannot_be_sharded_is_replicated_and_says_why(sharded):
     assert any("logit_scale is a scalar. It is replicated" in line for line in sharded("replicated"))
 
 
+@pytest.mark.slow
 def test_ranks_that_gather_different_blocks_are_stopped_before_the_step(sharded):
     assert "num_replicas=2" in sharded("other blocks", fails=True).message
 
@@ -297,6 +305,7 @@ def running_mean(rows, steps):
 
 
 @pytest.mark.parametrize("how", WAYS)
+@pytest.mark.slow
 def test_hosted_workers_keep_their_own_buffers_as_processes_do(tracked, tmp_path, how):
     weights, losses = track(tmp_path, how, **EVALUATING)
     assert tiny.same(weights, tracked[0][how][0]) and tiny.same(weights, tracked[1][how][0])
@@ -307,17 +316,20 @@ def test_hosted_workers_keep_their_own_buffers_as_processes_do(tracked, tmp_path
 
 
 @pytest.mark.parametrize("how", [how for how in WAYS if how != "not saved"])
+@pytest.mark.slow
 def test_buffers_resume_exactly(tmp_path, how):
     expected, _ = track(tmp_path, how, save_strategy="steps", save_steps=4)
     assert tiny.same(track(tmp_path, how, tmp_path / "checkpoint-4")[0], expected)
 
 
+@pytest.mark.slow
 def test_the_model_ends_with_the_buffers_of_the_first_worker_and_its_first_rank(tracked):
     expected = running_mean(zoo.rows("plain module", 32)[::2], range(7))
     for rank in tracked:
         torch.testing.assert_close([rank[name][0]["mean"] for name in ("assigned", "one worker")], [expected] * 2)
 
 
+@pytest.mark.slow
 def test_floating_point_buffers_are_averaged_at_outer_steps_on_request(tracked, tmp_path):
     rows, mean = zoo.rows("plain module", 32), torch.zeros(8)
     for steps in (range(3), range(3, 6), [6]):
@@ -373,6 +385,7 @@ def freeze(rank, folder, step, settings):
         (2, 6, {"num_workers": 1}),
     ],
 )
+@pytest.mark.slow
 def test_a_layer_frozen_mid_run_stays_frozen_also_through_a_resume(tmp_path, processes, step, settings):
     unchanged = run_ranks(processes, freeze, tmp_path, step, settings)[0]
     assert unchanged == {name for name in tiny.weights(tiny.model()) if "layers.0." in name}

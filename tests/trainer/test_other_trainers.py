@@ -126,6 +126,7 @@ def launched(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_two_shards_log_the_losses_and_reach_the_weights_of_trl_alone(launched, tmp_path, name):
     task, _, _, lora = CASES[name]
     stock = make(tmp_path, task, *STOCK[task], lora, 4, gradient_accumulation_steps=2)
@@ -136,6 +137,7 @@ def test_two_shards_log_the_losses_and_reach_the_weights_of_trl_alone(launched, 
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_silent_workers_get_the_result_of_hosted_ones(launched, tmp_path, name):
     hosted = make(tmp_path, *CASES[name], 2, num_workers=2, sync_interval=4)
     expected, logs = outcome(hosted)

@@ -106,6 +106,7 @@ def trained(trainer, resume=None):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_one_worker_with_adamw_and_a_plain_mean_is_the_stock_trainer(tmp_path, kind, settings):
     stock = make(tmp_path, kind, ours=False, **settings)
     start, (expected, batches) = tiny.weights(stock.model), trained(stock)
@@ -172,6 +173,7 @@ def batches_of_workers(results, case):
 
 
 @pytest.mark.parametrize("case", [*CLASSES, "stream"])
+@pytest.mark.slow
 def test_silent_workers_keep_the_trainers_batches_on_parts_that_make_up_the_data(launched, case):
     _, results = launched
     assert all(tiny.same(each[case][0], results[0][case][0]) for each in results)
@@ -185,11 +187,13 @@ def test_silent_workers_keep_the_trainers_batches_on_parts_that_make_up_the_data
 
 
 @pytest.mark.parametrize("kind", CLASSES)
+@pytest.mark.slow
 def test_a_resume_ends_on_the_same_batches_and_bits(launched, kind):
     for each in launched[1]:
         assert each[kind, "resumed"][1] == each[kind][1] and tiny.same(each[kind, "resumed"][0], each[kind][0])
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_embeddings_loads_as_that_model(launched):
     folder, results = launched
     loaded = st.SentenceTransformer(str(folder / "embeddings" / "checkpoint-8")).state_dict()
@@ -207,6 +211,7 @@ def in_open_run(folder, name, own_data):
 
 
 @pytest.mark.parametrize("own_data", [exhaustive(False), True])
+@pytest.mark.slow
 def test_an_open_run_ends_where_the_fixed_one_does(launched, tmp_path, own_data):
     if len(results := launched[1]) > 2:
         pytest.skip("Two ranks draw other completions than one.")
@@ -226,6 +231,7 @@ def rewards(rank, folder, settings):
     return statistics.fmean(logged[:5]), statistics.fmean(logged[-5:])
 
 
+@pytest.mark.slow
 def test_grpos_reward_rises_with_two_workers_as_under_stock(tmp_path):
     before, after = rewards(0, tmp_path / "stock", {"per_device_train_batch_size": 16})
     ours = run_ranks(2, rewards, tmp_path, {"num_workers": 2, "sync_interval": 4, "per_device_train_batch_size": 8})

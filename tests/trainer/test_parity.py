@@ -209,6 +209,7 @@ def launched(request, tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", TABLE)
+@pytest.mark.slow
 def test_two_ranks_train_save_resume_and_reload_as_one_process_does(launched, tmp_path, name):
     (workers, folder, ranks), set_up = launched, TABLE[name]
     assert not isinstance(ranks[0][name], Failure), ranks[0][name]

@@ -247,6 +247,7 @@ def test_a_nan_on_another_worker_shows_in_the_first_ranks_log(tmp_path, processe
 @pytest.mark.parametrize(
     ("name", "value"), [("sync_interval", 6), ("compression", "bf16"), ("outer_momentum", 0.1), ("num_workers", 4)]
 )
+@pytest.mark.slow
 def test_the_advice_for_changing_a_setting_during_training_works(tmp_path, name, value):
     run = tiny.trainer(tmp_path, save_strategy="steps", save_steps=3)
     run.add_callback(tiny.At("on_step_end", lambda **_: setattr(run.args, name, value), [4]))

@@ -57,6 +57,7 @@ def in_any_order(rank, folder):
 
 
 @pytest.mark.parametrize("processes", [1, 2, 4])
+@pytest.mark.slow
 def test_evaluate_predict_and_save_use_the_global_weights_in_any_order(tmp_path, processes):
     seen = run_ranks(processes, in_any_order, tmp_path)[-1]
     before, middle, after = (
@@ -115,6 +116,7 @@ def train_other_model(rank, folder, name, processes):
 
 
 @pytest.mark.parametrize("name", ["gpt2", "mixtral", "bert", "llama with frozen and unused parts"])
+@pytest.mark.slow
 def test_other_models_train_sharded_as_they_do_whole(tmp_path, name):
     sharded = run_ranks(4, train_other_model, tmp_path / "sharded", name, 4)[0]
     start = other_model(name)
@@ -180,6 +182,7 @@ def train_with_options(rank, folder, processes):
 
 
 @pytest.mark.parametrize("processes", [1, exhaustive(4)])
+@pytest.mark.slow
 def test_inherited_options_leave_the_result_as_it_is(tmp_path, processes):
     results = run_ranks(processes, train_with_options, tmp_path, processes, timeout=300)[0]
     gaps = {name: tiny.relative_gap(found, results["plain"]) for name, found in results.items()}

@@ -103,7 +103,7 @@ class ShardedPass:
         self._watched: set[str] = set()
         self._used: set[str] = set()
         names = {parameter: plain_name(name) for name, parameter in model.named_parameters()}
-        for prefix, unit in ((name, part) for name, part in model.named_modules() if isinstance(part, FSDPModule)):
+        for prefix, unit in (named for named in model.named_modules() if isinstance(named[1], FSDPModule)):
             places = [(module, key, names[parameter]) for module, key, parameter in _own_parameters(unit)]
             unit.register_forward_pre_hook(self._hook(prefix.encode(), places))
 

@@ -23,7 +23,8 @@ ACCELERATOR_CHUNK_LOGITS = 2**28
 def computing_dtype(tensor: Tensor) -> torch.dtype:
     """The type of a matrix product with `tensor`: autocast's, where that is on."""
     device = tensor.device.type
-    is_cast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+    # The meta device has no autocast. PyTorch 2.11 cannot compile `is_autocast_available`, which would say so.
+    is_cast = device != "meta" and torch.is_autocast_enabled(device)
     return torch.get_autocast_dtype(device) if is_cast else tensor.dtype
 
 

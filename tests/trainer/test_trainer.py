@@ -176,7 +176,7 @@ def train_with_options(rank, folder, processes):
     if processes > 1:
         options["plugin"] = {
             "fsdp": True,
-            "fsdp_config": {"activation_checkpointing": True, "reshard_after_forward": False},
+            "fsdp_config": {"version": 2, "activation_checkpointing": True, "reshard_after_forward": False},
         }
     return {name: tiny.trained(folder, gradient_accumulation_steps=2, **settings) for name, settings in options.items()}
 

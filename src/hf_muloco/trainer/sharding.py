@@ -48,7 +48,7 @@ def fsdp_plugin(args: MuLoCoTrainingArguments) -> FullyShardedDataParallelPlugin
     if settings is None and not launcher_flag("ACCELERATE_USE_FSDP"):
         settings = {"fsdp_version": 2, "auto_wrap_policy": "TRANSFORMER_BASED_WRAP"}
     if (settings["fsdp_version"] if settings else int(os.environ.get("FSDP_VERSION", "1"))) != 2:
-        refuse("FSDP version 1", "set fsdp_version: 2, as the files in recipes/accelerate/ do")
+        refuse("FSDP version 1", "set version: 2 in fsdp_config, or fsdp_version: 2 in the launcher's file")
     plugin = FullyShardedDataParallelPlugin(**(settings or {}))
     if isinstance(plugin.cpu_offload, CPUOffloadPolicy):
         refuse("FSDP's CPU offload", "Muon works on the device. offload_outer_state frees device memory")

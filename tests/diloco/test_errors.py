@@ -26,11 +26,18 @@ class Interrupting:
         self.remaining, self.places = number, []
 
     def __enter__(self):
+        # A collection would add the calls of finalizers to the count, and an error from one of those can crash
+        # Python 3.11, which then frees the profile function just before it calls it.
+        gc.disable()
         sys.setprofile(self._count)
 
     def __exit__(self, kind, *_):
-        sys.setprofile(None)
+        self.stop()
         return kind is KeyboardInterrupt
+
+    def stop(self, **_):
+        sys.setprofile(None)
+        gc.enable()
 
     def first_calls(self):
         """After a step that it has not interrupted: the number of the first call from each place in the code."""
@@ -104,12 +111,12 @@ def test_an_error_at_any_call_of_a_trainers_outer_step_leaves_a_model_that_can_b
         # The second hosted worker takes its step first, so the last of these is the first worker's.
         turns = itertools.count(1)
         arm = tiny.At("on_optimizer_step", lambda **given: next(turns) == 2 and begin(**given), [3])
-        callbacks = [arm, tiny.At("on_step_end", lambda **_: sys.setprofile(None))]
+        callbacks = [arm, tiny.At("on_step_end", interrupting.stop)]
         trainer = tiny.trainer(tmp_path, tiny.model(num_hidden_layers=1), max_steps=3, callbacks=callbacks)
         try:
             trainer.train()
         except KeyboardInterrupt:
-            sys.setprofile(None)
+            interrupting.stop()
         found = tiny.weights(trainer.model)
         trainer.save_model()
         return own, found, tiny.load_weights(tmp_path), interrupting

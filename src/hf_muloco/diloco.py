@@ -385,6 +385,7 @@ class DiLoCo:
         """End without communicating, as after an error."""
         if not self._is_closed:
             self._is_closed = True
+            self._other_optimizers.stop_watching()
             self.exchange.release()
         self.leave_process()
 

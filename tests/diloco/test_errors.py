@@ -88,6 +88,8 @@ def test_an_error_at_any_call_of_an_outer_step_leaves_the_workers_weights_or_the
         diloco.release()
         return found
 
+    # What other tests have not closed would watch the outer optimizer's step, and so add calls to the count.
+    gc.collect()
     own, blended, moved, unbroken = last_step(-1)
     first, seen = tiny.weights(loops.net()), set()
     # The calls in between repeat those for other tensors.

@@ -91,6 +91,9 @@ class OtherOptimizers:
         self._found: str | None = None
         _watchers().add(self)
 
+    def stop_watching(self) -> None:
+        _watchers().discard(self)
+
     def note_step(self, optimizer: Optimizer) -> None:
         if not self._found and unwrapped(optimizer) is not self._own:
             stepped = (id(parameter) for group in optimizer.param_groups for parameter in group["params"])

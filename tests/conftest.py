@@ -19,6 +19,8 @@ os.environ.update(
     HF_UPDATE_DOWNLOAD_COUNTS="0",
     HF_EVALUATE_OFFLINE="1",
     NO_PROXY="127.0.0.1",
+    # On a GPU, Transformers would fetch kernels from the Hub for every model that it loads.
+    USE_HUB_KERNELS="0",
     # Also in child processes. Threads that spin while other tests hold the cores make them several times slower.
     OMP_NUM_THREADS="1",
 )

@@ -1,10 +1,12 @@
 """Run a function on real processes that talk over loopback."""
 
+import faulthandler
 import gc
 import multiprocessing
 import os
 import pickle
 import socket
+import sys
 import time
 import traceback
 from multiprocessing.connection import wait
@@ -33,6 +35,7 @@ def free_port():
 def _rank(rank, count, port, pipe, function, arguments):
     import torch
 
+    faulthandler.enable(sys.__stderr__)
     torch.set_num_threads(1)
     gc.freeze()
     if count > 1:

@@ -9,6 +9,7 @@ from hf_muloco.cli.main import main
 from tests import reference, tiny
 from tests.gpu.device import DEVICE, error, on_host
 from tests.open_run.test_parity import fragments
+from tests.ranks import run_ranks
 from tests.sizes import exhaustive
 
 LINEAR = functools.partial(reference.linear_rows, bits=8)
@@ -64,6 +65,15 @@ def packed_rows(count=64, length=512):
 COMPRESSED = {"compression": "rotated", "compression_bits": 2, "error_feedback": True, "error_feedback_stages": 2}
 
 
+def whole_and_resumed(rank, folder, settings):
+    """Flash attention adds up its gradients in any order, unless `full_determinism` is set."""
+    settings = settings | {"bf16": True, "full_determinism": True, "save_strategy": "steps", "save_steps": 4}
+    whole = tiny.trained(folder / "whole", net=wide_model(), data=packed_rows(), **settings)
+    checkpoint = folder / "whole" / "checkpoint-4"
+    resumed = tiny.trained(folder / "resumed", checkpoint, net=wide_model(), data=packed_rows(), **settings)
+    return on_host(whole), on_host(resumed)
+
+
 @pytest.mark.parametrize(
     "settings",
     [
@@ -71,21 +81,11 @@ COMPRESSED = {"compression": "rotated", "compression_bits": 2, "error_feedback":
         pytest.param({"torch_compile": True}, id="compiled", marks=pytest.mark.exhaustive),
     ],
 )
-def test_a_resume_in_bf16_is_exact(note, tmp_path, monkeypatch, settings):
-    """Flash attention adds up its gradients in any order, unless `full_determinism` is set."""
-    for name in ("CUDA_LAUNCH_BLOCKING", "CUBLAS_WORKSPACE_CONFIG", "FLASH_ATTENTION_DETERMINISTIC"):
-        # That argument sets these, and they must not outlast the test.
-        monkeypatch.setenv(name, "")
-        monkeypatch.delenv(name)
-    settings = settings | {"bf16": True, "full_determinism": True, "save_strategy": "steps", "save_steps": 4}
-    try:
-        whole = tiny.trained(tmp_path / "whole", net=wide_model(), data=packed_rows(), **settings)
-        checkpoint = tmp_path / "whole" / "checkpoint-4"
-        resumed = tiny.trained(tmp_path / "resumed", checkpoint, net=wide_model(), data=packed_rows(), **settings)
-    finally:
-        torch.use_deterministic_algorithms(False)
+def test_a_resume_in_bf16_is_exact(tmp_path, settings):
+    # In a process of its own, since `full_determinism` shrinks cuBLAS's workspace, which cannot be undone.
+    ((whole, resumed),) = run_ranks(1, whole_and_resumed, tmp_path, settings, timeout=400)
     assert tiny.same(resumed, whole)
-    assert 0 < error(on_host(whole).values(), tiny.weights(wide_model()).values()) < 1
+    assert 0 < error(whole.values(), tiny.weights(wide_model()).values()) < 1
 
 
 @pytest.mark.exhaustive

@@ -112,6 +112,11 @@ def test_a_variable_length_kernel_is_called_inside_the_graph(monkeypatch):
     compile_model(net, {"backend": "eager"})
     torch.testing.assert_close(loss_and_gradients(net, net, batch), expected)
     assert not counters["graph_break"] and not torch.allclose(without[1], expected[1])
+    others, graphs = [packed(2, seed=seed) for seed in range(1, 5)], counters["stats"]["unique_graphs"]
+    assert len({int((each["position_ids"] == 0).sum()) for each in others}) > 1
+    for other in others:
+        loss_and_gradients(net, net, other)
+    assert counters["stats"]["unique_graphs"] == graphs
 
 
 MODELS = {

@@ -150,18 +150,18 @@ def test_two_shards_under_flash_attention_train_as_one_process_does_under_sdpa(t
     assert tiny.relative_gap(run_ranks(2, train_packed, tmp_path, 2)[0], train_packed(0, tmp_path, 4), start) < 1e-2
 
 
-def test_with_a_variable_length_kernel_each_layer_makes_one_call_of_one_shape():
+def test_with_a_variable_length_kernel_each_layer_makes_one_call_with_no_empty_document():
     calls = []
 
     def kernel(*given):
-        calls.append([each.shape if isinstance(each, torch.Tensor) else each for each in given])
+        calls.append(given[3].tolist())
         return kernels.varlen(*given)
 
     (alone, logits), net = one_by_one("ours"), build("ours", "sdpa")
     with mock.patch.object(documents, "attention_kernel", return_value=kernel):
         found = net(input_ids=IDS, position_ids=POSITIONS).logits
         net(input_ids=IDS, position_ids=(torch.arange(12) % 2).expand(4, -1))
-    assert calls == [calls[0]] * 4
+    assert calls[0] == calls[1] and calls[2:] == [list(range(0, 49, 2))] * 2
     gradients = [
         torch.autograd.grad(x.square().mean(), list(m.parameters())) for x, m in ((found, net), (logits, alone))
     ]

@@ -7,12 +7,13 @@ from collections.abc import Iterable, Mapping, MutableMapping, Sequence
 from typing import Any, TypedDict
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 from torch.distributed.fsdp import FSDPModule
 from torch.distributed.tensor import DTensor
 
 from hf_muloco.distributed.mesh import Layout
-from hf_muloco.optim.distributed import local_shard, shard_bounds
+from hf_muloco.optim.distributed import Sharding, local_shard, shard_bounds
 
 # A model's tensors by name, and where this rank's shard of each lies in the whole.
 
@@ -35,7 +36,16 @@ def whole(tensor: Tensor, local: Tensor | None = None) -> Tensor:
     """All of `tensor`, or of the tensor sharded like it whose shard here is `local`. Collective within the worker."""
     if not isinstance(tensor, DTensor):
         return tensor.detach() if local is None else local
-    return sharded_like(tensor, local_shard(tensor) if local is None else local.to(tensor.device)).full_tensor()
+    sharding, shard = Sharding.of(tensor), local_shard(tensor) if local is None else local.to(tensor.device)
+    if sharding.shard_group is None:
+        return shard
+    # DTensor's `full_tensor` crashes the process when gloo carries tensors of a GPU.
+    count, length, rows = sharding.shard_group.size(), tensor.shape[sharding.dim], shard.movedim(sharding.dim, 0)
+    padded = rows.new_zeros(-(-length // count), *rows.shape[1:])
+    padded[: len(rows)] = rows
+    gathered = padded.new_empty(count, *padded.shape)
+    dist.all_gather(list(gathered), padded, sharding.shard_group)
+    return gathered.flatten(0, 1)[:length].movedim(0, sharding.dim)
 
 
 def sharded_like(tensor: DTensor, local: Tensor) -> DTensor:

@@ -16,20 +16,18 @@ from transformers.modeling_outputs import BaseModelOutputWithPast
 
 from hf_muloco.modeling.kernels import attention_kernel, computing_dtype
 
-# Where packed documents begin, in the forms that attention kernels take, for any causal language model.
-
-# Offsets for each row of a batch, at least. Unused ones mark empty documents, so that the shape seldom changes.
-OFFSETS_PER_ROW = 64
 CACHES = ("cache", "past_key_values", "cache_params")
 # What a document may move the next one's logits by, as a share of what it moves its own: rounding, and no more.
 LEAK_TOLERANCE = {torch.float32: 1e-4, torch.bfloat16: 2e-2}
 
 
-def document_offsets(documents: Tensor, padded: bool = False) -> Tensor:
+def document_offsets(documents: Tensor) -> Tensor:
     """Where each document starts in the flattened batch, and then its end. `documents` numbers those of each row."""
     starts = documents.diff(prepend=documents[:, :1] - 1).flatten().nonzero()[:, 0]
-    size = max(OFFSETS_PER_ROW * len(documents), 1 << len(starts).bit_length()) if padded else len(starts) + 1
-    return nn.functional.pad(starts, (0, size - len(starts)), value=documents.numel()).int()
+    offsets = nn.functional.pad(starts, (0, 1), value=documents.numel()).int()
+    # One graph then serves any number of documents. Padding with empty ones would double the time of attention.
+    torch._dynamo.maybe_mark_dynamic(offsets, 0)
+    return offsets
 
 
 def flash_arguments(documents: Tensor) -> dict[str, Any]:
@@ -174,7 +172,7 @@ class Spans:
         self.dtype = dtype
         # Checking the kernel and finding the offsets depend on values, so they stay outside any compiled graph.
         self._kernel = None if torch.compiler.is_compiling() else attention_kernel(documents.device, dtype, head_size)
-        self._offsets = document_offsets(documents, padded=True) if self._kernel else None
+        self._offsets = document_offsets(documents) if self._kernel else None
         self._masks: dict[torch.dtype, list[Tensor | None]] = {}
 
     @functools.cached_property

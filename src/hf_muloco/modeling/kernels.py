@@ -79,12 +79,12 @@ def attention_kernel(device: torch.device, dtype: torch.dtype, head_size: int) -
 
 
 def checked_attention(kernel: Attention, device: torch.device, dtype: torch.dtype, head_size: int) -> Attention | None:
-    """`kernel`, if it keeps documents apart and takes shared key heads and empty documents, also in its gradients."""
+    """`kernel`, if it keeps documents apart and takes shared key heads, also in its gradients."""
     generator = torch.Generator().manual_seed(0)
     lengths = [5, 1, 26, 32]
     scale = 0.7 * head_size**-0.5
     inputs = [torch.randn(64, heads, head_size, generator=generator).to(device, dtype) for heads in (4, 2, 2)]
-    offsets = torch.tensor([0, 5, 6, 32, 64, 64, 64], dtype=torch.int32, device=device)
+    offsets = torch.tensor([0, 5, 6, 32, 64], dtype=torch.int32, device=device)
 
     def plain(*tensors: Tensor) -> Tensor:
         documents = zip(*(tensor.float().transpose(0, 1).split(lengths, 1) for tensor in tensors), strict=True)

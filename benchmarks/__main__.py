@@ -14,8 +14,8 @@ from benchmarks.measure import DEVICE
 
 # By module. Each is imported only when it is asked for, since some need the tests' packages.
 BENCHMARKS = {
-    "training": "throughput throughput_unpacked throughput_bf16 stock_model hosted_workers",
-    "compiling": "compiled compiled_bf16 compiled_qwen",
+    "training": "throughput throughput_unpacked stock_model hosted_workers",
+    "compiling": "compiled compiled_qwen",
     "step_costs": "step_costs",
     "muon": "muon sharded_muon",
     "outer": "outer_step outer_scaling",

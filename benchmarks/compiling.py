@@ -10,7 +10,6 @@ from transformers import Gemma3ForCausalLM, Qwen3Config, Qwen3ForCausalLM, Train
 
 from benchmarks.measure import DEVICE, TIMEOUT, now, on_ranks, report
 from benchmarks.training import QUIET, sequences
-from hf_muloco.devices import multiplies_bf16
 from hf_muloco.modeling.config import SIZE_FIELDS, MuLoCoGemmaConfig, to_stock_config
 from hf_muloco.modeling.model import MuLoCoGemmaForCausalLM
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
@@ -19,7 +18,7 @@ from hf_muloco.trainer.trainer import MuLoCoTrainer
 VOCABULARY, LENGTH, ROWS, MICRO_BATCHES, STEPS = 32_000, 1024, 4, 2, 7
 
 
-def make_trainer(folder: str, qwen: bool, ours: bool, compiled: bool, bf16: bool) -> Trainer:
+def make_trainer(folder: str, qwen: bool, ours: bool, compiled: bool) -> Trainer:
     config = MuLoCoGemmaConfig.from_size("150m", vocab_size=VOCABULARY, use_cache=False)
     if qwen:
         shape = {name: getattr(config, name) for name in (*SIZE_FIELDS, "vocab_size", "num_key_value_heads")}
@@ -28,7 +27,7 @@ def make_trainer(folder: str, qwen: bool, ours: bool, compiled: bool, bf16: bool
         model = MuLoCoGemmaForCausalLM(config) if ours else Gemma3ForCausalLM(to_stock_config(config))
     data = sequences((1 + STEPS) * ROWS * MICRO_BATCHES, LENGTH, VOCABULARY, packed=True)
     settings = QUIET | {"per_device_train_batch_size": ROWS, "gradient_accumulation_steps": MICRO_BATCHES}
-    settings |= {"max_steps": 1 + STEPS, "torch_compile": compiled, "bf16": bf16, "use_cpu": DEVICE.type == "cpu"}
+    settings |= {"max_steps": 1 + STEPS, "torch_compile": compiled, "use_cpu": DEVICE.type == "cpu"}
     if ours:
         return MuLoCoTrainer(model, MuLoCoTrainingArguments(folder, learning_rate=1e-3, **settings), train_dataset=data)
     return Trainer(model, TrainingArguments(folder, optim="adamw_torch_fused", **settings), train_dataset=data)
@@ -68,26 +67,20 @@ def step_seconds(folder: str, place: int, count: int, *mode: bool) -> list[float
     return turns.seconds[1:]
 
 
-def in_turns(qwen: bool, bf16: bool = False) -> list[list[float]]:
+def in_turns(qwen: bool) -> list[list[float]]:
     """Stock eager, stock compiled, ours eager and ours compiled."""
-    modes = [(qwen, ours, compiled, bf16) for ours in (False, True) for compiled in (False, True)]
+    modes = [(qwen, ours, compiled) for ours in (False, True) for compiled in (False, True)]
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(len(modes)) as pool:
         runs = [pool.submit(on_ranks, 1, step_seconds, folder, n, len(modes), *mode) for n, mode in enumerate(modes)]
         return [run.result() for run in runs]
 
 
-def compiled(bf16: bool = False) -> None:
-    stock_eager, stock_compiled, eager, ours = in_turns(qwen=False, bf16=bf16)
+def compiled() -> None:
+    stock_eager, stock_compiled, eager, ours = in_turns(qwen=False)
     faster = min(stock_eager, stock_compiled, key=sum)
     report("Compiled tokens/s over the faster of the stock Trainer's modes", faster, ours, "at least 1.4x")
     report("Gain from compiling, ours", eager, ours)
     report("Gain from compiling, stock", stock_eager, stock_compiled)
-
-
-def compiled_bf16() -> None:
-    if not multiplies_bf16(DEVICE):
-        raise PermissionError("this CPU has no bf16 instructions")
-    compiled(bf16=True)
 
 
 def compiled_qwen() -> None:

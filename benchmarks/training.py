@@ -77,12 +77,6 @@ def throughput_unpacked() -> None:
     _against_stock(packed=False, targets=(1.4, 0.5))
 
 
-def throughput_bf16() -> None:
-    if not multiplies_bf16(DEVICE):
-        raise PermissionError("this CPU has no bf16 instructions")
-    _against_stock(packed=False, targets=(1.4, 0.5), bf16=True)
-
-
 def stock_model() -> None:
     """Transformers' Gemma 3 on both sides, in bf16 where the device has it."""
     _against_stock(packed=False, targets=(1.15, 0.7), stock_model=True, bf16=multiplies_bf16(DEVICE))

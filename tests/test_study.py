@@ -2,11 +2,15 @@
 
 import json
 import math
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+import torch
 
-from benchmarks.study import faulty, ledger, long_run, members, paper, stacked, traffic, tuning, unusual
+from benchmarks.study import faulty, larger, ledger, long_run, members, paper, stacked, traffic, tuning, unusual
+from hf_muloco import MuLoCoTrainingArguments
+from hf_muloco.experiments.loading import empty_model
 from hf_muloco.experiments.recipes import load_recipe
 from hf_muloco.experiments.running import run_recipe
 from hf_muloco.scaling.planner import CANDIDATES, COMPRESSIONS, LOSS_COSTS
@@ -37,6 +41,30 @@ def test_the_search_finds_a_minimum_that_is_within_its_trials_and_never_takes_mo
         found = tuning.search(loss, {"outer_momentum": 0.5, "outer_learning_rate": 1.0}, trials)
         assert found == {"outer_momentum": momentum, "outer_learning_rate": 1.25}
         assert len(tried) == len({tuple(each.values()) for each in tried}) <= min(trials, 12)
+
+
+def test_the_search_at_once_moves_several_settings_in_a_sweep():
+    def losses(runs):
+        tried.extend(runs)
+        return [abs(each["outer_momentum"] - 0.7) + abs(each["outer_learning_rate"] - 0.8) for each in runs]
+
+    for trials, expected in ((3, (0.5, 1.0)), (4, (0.6, 1.0)), (7, (0.7, 0.8)), (99, (0.7, 0.8))):
+        tried = []
+        found = tuning.search_at_once(losses, {"outer_momentum": 0.5, "outer_learning_rate": 1.0}, trials)
+        assert tuple(found.values()) == expected
+        assert len(tried) == len({tuple(each.values()) for each in tried}) <= trials
+
+
+def test_rounds_that_are_given_by_their_ends_are_those_of_a_constant_interval(tmp_path):
+    def weights(interval, ends):
+        args = MuLoCoTrainingArguments(tmp_path, num_workers=2, max_steps=6, sync_interval=interval, use_cpu=True)
+        model, data = empty_model(larger.model_config({"width": 64, "layers": 1})), map(stacked.Batch, ids, places, ids)
+        return stacked.train(model, args, data, 8, torch.device("cpu"), False, ends)[0]
+
+    ids, places = torch.randint(99, (6, 2, 1, 8)), torch.arange(8).expand(6, 2, 1, 8)
+    even, early = (larger.round_ends({"max_steps": 100, "rounds": 4, "early_share": share}) for share in (0.2, 0.5))
+    assert (even, early) == ([25, 50, 75, 100], [10, 20, 60, 100])
+    assert tiny.same(weights(1, [3, 6]), weights(3, None)) and not tiny.same(weights(1, [2, 6]), weights(3, None))
 
 
 def test_a_study_that_was_cut_off_repeats_only_the_run_that_it_lost(tmp_path, monkeypatch):
@@ -88,6 +116,18 @@ def test_the_docs_give_the_recorded_loss_of_every_arm(recorded, page, arms, tria
     text = (Path(__file__).parents[1] / "docs" / "results" / f"{page}.md").read_text("utf-8")
     for arm in arms:
         assert tuning.mean_and_spread(recorded([arm], trials)[arm.name].losses) in text, arm.name
+
+
+def test_the_docs_give_the_recorded_runs_of_the_larger_model(monkeypatch):
+    monkeypatch.setattr(larger, "final_loss", lambda *given: pytest.fail("A run is not in the record."))
+    page = (Path(__file__).parents[1] / "docs/results/loss-and-traffic.md").read_text("utf-8")
+    with ThreadPoolExecutor() as pool:
+        arms = larger.arms({"width": 128, "layers": 4, "max_steps": 1800})
+        outcomes = larger.run_arms(pool, larger.LargerLedger(larger.RECORD), arms, 25)
+    for each in outcomes.values():
+        assert tuning.mean_and_spread(each.losses) in page
+        over = tuning.mean_and_spread(each.over(outcomes[larger.BASELINE]), "+.1f")
+        assert each.arm.name == larger.BASELINE or over in page
 
 
 def test_the_docs_give_the_recorded_runs_with_a_faulty_member(monkeypatch):

@@ -80,6 +80,6 @@ def main(arguments: Sequence[str]) -> None:
         timing = results.get(sizes[-1], {}).get(OURS_COMPILED)
         step_seconds = timing.seconds if isinstance(timing, Timing) else None
         say(table(optimizers.OUTER_HEADER, optimizers.outer_rows(Workload.named(sizes[-1], is_small), step_seconds)))
-    print(f"The tables, and a profile of each compiled step of ours, are in {options.output}")
+    print(f"The tables, and a profile of each compiled step, are in {options.output}")
     if any(isinstance(result, str) for modes in results.values() for result in modes.values()):
         raise SystemExit("Some runs failed. Their errors are above.")

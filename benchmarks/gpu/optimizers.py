@@ -1,5 +1,6 @@
 """Muon's step beside `torch.optim.Muon`, and the outer step and the compressors beside a copy on the device."""
 
+import gc
 import statistics
 from collections.abc import Callable
 from datetime import timedelta
@@ -87,6 +88,8 @@ def outer_rows(work: Workload, step_seconds: float | None) -> list[Row]:
     torch.backends.cuda.matmul.fp32_precision = "tf32" if DEVICE.type == "cuda" else "none"
     tensors, rows = [torch.zeros(each.shape, device=DEVICE) for each in work.step.model.parameters()], []
     for name, arguments in EXCHANGES.items():
+        # The last exchange's state is several copies of the model, and only the collector frees it.
+        gc.collect()
         seconds = _outer_seconds(tensors, arguments)
         copies = (f"{seconds[job] / seconds['copy']:.1f}x" for job in ("encode", "decode", "outer step"))
         share = step_seconds and f"{seconds['outer step'] / (ROUND * step_seconds):.2%}"

@@ -3,7 +3,6 @@
 import importlib.util
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.nn.attention.varlen import varlen_attn
 from transformers import AttentionInterface, PreTrainedModel, Trainer, TrainingArguments, default_data_collator
@@ -17,11 +16,18 @@ HAS_LIGER = HAS_FLASH and importlib.util.find_spec("liger_kernel") is not None
 ATTENTION = "varlen" if HAS_FLASH else "sdpa"
 
 
+def _offsets(positions: Tensor) -> Tensor:
+    starts = (positions.flatten() == 0).nonzero()[:, 0]
+    return nn.functional.pad(starts, (0, 1), value=positions.numel()).int()
+
+
 def packed_attention(
     module: nn.Module, query: Tensor, key: Tensor, value: Tensor, mask: None, scaling: float, **given: Any
 ) -> tuple[Tensor, None]:
     """What `flash_attention_2` does, with PyTorch's copy of its kernel, since that package must be built by hand."""
-    (rows, heads, length, _), offsets, dtype = query.shape, given["cu_seq_lens_q"], value.dtype
+    (rows, heads, length, _), dtype = query.shape, value.dtype
+    # Our trainer tries the model on a small batch of its own, which has not been through `collate`.
+    offsets = given["cu_seq_lens_q"] if "cu_seq_lens_q" in given else _offsets(given["position_ids"])
     query, key, value = (each.transpose(1, 2).flatten(0, 1).to(dtype) for each in (query, key, value))
     if (group := heads // key.shape[1]) > 1:
         key, value = key.repeat_interleave(group, dim=1), value.repeat_interleave(group, dim=1)
@@ -35,9 +41,7 @@ AttentionInterface.register("varlen", packed_attention)
 def collate(rows: list[dict[str, Tensor]]) -> dict[str, Tensor]:
     """With the documents' offsets, as `DataCollatorWithFlattening` gives them."""
     batch = default_data_collator(rows)
-    starts = (batch["position_ids"].flatten() == 0).nonzero()[:, 0]
-    offsets = torch.cat([starts, torch.tensor([batch["input_ids"].numel()])]).int()
-    return batch | ({"cu_seq_lens_q": offsets} if HAS_FLASH else {})
+    return batch | ({"cu_seq_lens_q": _offsets(batch["position_ids"])} if HAS_FLASH else {})
 
 
 def stock_trainer(model: PreTrainedModel, compiled: bool, settings: dict[str, Any], **given: Any) -> Trainer:

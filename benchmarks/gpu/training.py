@@ -35,8 +35,12 @@ class Mode(NamedTuple):
     is_ours: bool
     is_compiled: bool
 
+    @property
+    def trainer(self) -> str:
+        return "ours" if self.is_ours else "stock"
+
     def __str__(self) -> str:
-        return f"{'ours' if self.is_ours else 'stock'}, {'compiled' if self.is_compiled else 'eager'}"
+        return f"{self.trainer}, {'compiled' if self.is_compiled else 'eager'}"
 
 
 MODES = [Mode(is_ours, is_compiled) for is_ours in (False, True) for is_compiled in (False, True)]
@@ -132,7 +136,7 @@ def _take_part(work: Workload, mode: Mode, output: Path, pipe: Connection) -> No
             torch.accelerator.reset_peak_memory_stats()
         pipe.send(None)
         pipe.recv()
-        watch = Stopwatch(output / f"profile-{work.name}.txt" if mode == OURS_COMPILED else None)
+        watch = Stopwatch(output / f"profile-{work.name}-{mode.trainer}.txt" if mode.is_compiled else None)
         train(work, mode, STEPS + bool(watch.path), watch)
         pipe.send(watch.timing())
     except Exception as error:

@@ -4,11 +4,12 @@ import argparse
 import functools
 import glob
 import itertools
-import json
 import math
 import random
 import sysconfig
 from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -18,9 +19,9 @@ from torch import Tensor
 
 from benchmarks.measure import DEVICE
 from benchmarks.study import stacked, traffic
-from benchmarks.study.ledger import Ledger, side_by_side
+from benchmarks.study.ledger import Ledger, processes
 from benchmarks.study.stacked_model import Batch, summed_losses
-from benchmarks.study.tuning import SEEDS, TUNING_SEED, Arm, Outcome, mean_and_spread
+from benchmarks.study.tuning import SEEDS, TUNING_SEED, Arm, Outcome, mean_and_spread, search_at_once
 from hf_muloco import MuLoCoGemmaConfig, MuLoCoTrainingArguments
 from hf_muloco.data.tokenizer import DocumentEncoder, train_tokenizer
 from hf_muloco.distributed.mesh import Layout
@@ -32,17 +33,41 @@ from hf_muloco.scaling.costs import bytes_per_round
 from hf_muloco.scaling.planner import coding
 from hf_muloco.units import table
 
-WORKERS, LENGTH, VOCABULARY, INTERVAL, TOKENS_PER_PARAMETER = 8, 256, 2048, 30, 20
+WORKERS, LENGTH, VOCABULARY, TOKENS_PER_PARAMETER = 8, 256, 2048, 20
 VALIDATION_ROWS, TOKENIZER_FILES = 2048, 500
 # Longer files are mostly tables that a program wrote.
 LONGEST_FILE = 100_000
-BASELINE, UNCODED = "data-parallel Muon", "fp32"
-CODED = ("rotated-2-rescaled", "rotated-1")
-#: Both methods try as many settings. Data-parallel training has fewer to choose, and so tries more rates.
-GRIDS = {
-    BASELINE: {"learning_rate": [0.0078, 0.0156, 0.0313, 0.0625], "inner_momentum": [0.9, 0.5]},
-    UNCODED: {"learning_rate": [0.0156, 0.0313], "inner_momentum": [0.9, 0.5], "outer_momentum": [0.5, 0.7]},
-}
+#: The runs that the docs report.
+RECORD = Path(__file__).with_name("larger.jsonl")
+BASELINE = "data-parallel Muon"
+#: A run's first steps, as a share of all. `early_share` is the share of the rounds that falls into them.
+EARLY = 0.2
+PAPER_INNER = {"inner_momentum": 0.9, "adam_beta2": 0.99, "adamw_rate_factor": 1.0}
+#: The settings that are the study's own, and no argument of the trainer.
+OWN = ("width", "layers", "rounds", "early_share", "inner_momentum", "adamw_rate_factor")
+
+
+def arms(size: Recipe) -> list[Arm]:
+    def local(coder: str, mean_interval: int) -> Recipe:
+        rounds = {"num_workers": WORKERS, "sync_interval": 1, "rounds": size["max_steps"] // mean_interval}
+        return size | traffic.CODERS[coder] | {"error_feedback_decay": 0.8} | rounds
+
+    outer = {"learning_rate": 0.0156, "outer_momentum": 0.7, "outer_learning_rate": 1.0}
+    inner = {"inner_momentum": 0.8, "adamw_rate_factor": 1.0, "adam_beta2": 0.99}
+    free = outer | {"early_share": 0.35} | inner | {"inner_momentum": 0.65}
+    return [
+        Arm(BASELINE, size | {"method": "muon"}, {"learning_rate": 0.0221} | inner),
+        Arm("2 bits, as in the paper", local("rotated-2-rescaled", 30) | PAPER_INNER | {"early_share": EARLY}, outer),
+        Arm("2 bits", local("rotated-2-rescaled", 30), free),
+        Arm("1 bit", local("rotated-1", 15), free),
+        Arm("1 bit, few rounds", local("rotated-1", 75), free | {"outer_momentum": 0.6}),
+    ]
+
+
+def round_ends(settings: Recipe) -> list[int]:
+    steps, rounds = settings["max_steps"], settings["rounds"]
+    knots = ([0, settings["early_share"] * rounds, rounds], [0, EARLY * steps, steps])
+    return np.interp(range(1, rounds + 1), *knots).round().astype(int).tolist()
 
 
 def model_config(settings: Recipe) -> MuLoCoGemmaConfig:
@@ -51,10 +76,11 @@ def model_config(settings: Recipe) -> MuLoCoGemmaConfig:
     return MuLoCoGemmaConfig(vocab_size=VOCABULARY, num_hidden_layers=settings["layers"], head_dim=64, **shape)
 
 
-def rows_per_step(settings: Recipe) -> int:
-    """Of all workers together."""
+def rows_of_run(settings: Recipe) -> int:
+    """Every worker has the same number in every step."""
     tokens = TOKENS_PER_PARAMETER * empty_model(model_config(settings)).num_parameters()
-    return WORKERS * max(1, round(tokens / (settings["max_steps"] * WORKERS * LENGTH)))
+    batches = settings["max_steps"] * WORKERS
+    return batches * max(1, round(tokens / (batches * LENGTH)))
 
 
 def distinct_texts(pattern: str) -> Iterator[str]:
@@ -95,83 +121,90 @@ def read_rows(path: Path) -> list[Tensor]:
 
 
 def final_loss(settings: Recipe, path: Path, compiled: bool) -> float | None:
-    torch.backends.cuda.matmul.fp32_precision = "tf32"
-    own = {name: value for name, value in settings.items() if name not in ("width", "layers", "inner_momentum")}
-    own |= dict.fromkeys(("muon_momentum", "adam_beta1"), settings["inner_momentum"])
-    args = MuLoCoTrainingArguments(str(path.parent), warmup_steps=settings["max_steps"] // 10, use_cpu=True, **own)
+    given = {name: value for name, value in settings.items() if name not in OWN}
+    given |= dict.fromkeys(("muon_momentum", "adam_beta1"), settings["inner_momentum"])
+    given["adamw_learning_rate"] = settings["adamw_rate_factor"] * settings["learning_rate"]
+    args = MuLoCoTrainingArguments(str(path.parent), warmup_steps=settings["max_steps"] // 10, use_cpu=True, **given)
     fields = read_rows(path)
     order = torch.randperm(len(fields[0]) - VALIDATION_ROWS, generator=torch.Generator().manual_seed(args.seed))
     steps = (VALIDATION_ROWS + order.to(DEVICE)).view(args.max_steps, args.num_workers, -1)
     batches = (Batch(*(field[rows] for field in fields)) for rows in steps)
-    if not (trained := stacked.train(empty_model(model_config(settings)), args, batches, LENGTH, DEVICE, compiled)):
+    model, ends = empty_model(model_config(settings)), round_ends(settings) if args.has_outer_step else None
+    if not (trained := stacked.train(model, args, batches, LENGTH, DEVICE, compiled, ends)):
         return None
     held_out = list(map(Batch, *(field[None, :VALIDATION_ROWS].split(128, dim=1) for field in fields)))
     total = sum(summed_losses(trained[0], batch, trained[1]).item() for batch in held_out)
     return round(total / sum(int((batch.targets != IGNORE_INDEX).sum()) for batch in held_out), 5)
 
 
-def recorded_loss(ledger: Ledger, settings: Recipe, path: Path) -> float:
-    return ledger.entry(settings, lambda: {"loss": final_loss(settings, path, ledger.compiled)})["loss"] or math.inf
+def rows_file(folder: Path, settings: Recipe) -> Path:
+    return folder / f"rows-{rows_of_run(settings)}.safetensors"
 
 
-def run(ledger: Ledger, size: Recipe, path: Path) -> dict[str, Outcome]:
-    """Tune the baseline and uncompressed MuLoCo on one seed. The compressed arms take the second one's settings."""
+@dataclass(frozen=True)
+class LargerLedger(Ledger):
+    """The rows of each size lie beside its file."""
 
-    def losses(runs: list[Recipe]) -> Iterator[float]:
-        known = {json.dumps(entry["settings"]) for entry in ledger.entries()}
-        if missing := [(ledger, settings, path) for settings in runs if json.dumps(settings) not in known]:
-            side_by_side(recorded_loss, missing)
-        return (recorded_loss(ledger, settings, path) for settings in runs)
+    def loss(self, settings: Recipe) -> float:
+        path = rows_file(self.path.parent, settings)
+        return self.entry(settings, lambda: {"loss": final_loss(settings, path, self.compiled)})["loss"] or math.inf
 
-    local = size | {"method": "muloco", "num_workers": WORKERS, "sync_interval": INTERVAL, "outer_learning_rate": 1.0}
-    fixed = {BASELINE: size | {"method": "muon"}, UNCODED: local}
-    trials = [
-        (name, dict(zip(grid, values, strict=True)))
-        for name, grid in GRIDS.items()
-        for values in itertools.product(*grid.values())
-    ]
-    found = list(
-        zip(losses([fixed[name] | trial | {"seed": TUNING_SEED} for name, trial in trials]), trials, strict=True)
-    )
-    best = {name: min((each for each in found if each[1][0] == name), key=lambda each: each[0])[1][1] for name in GRIDS}
-    arms = [Arm(name, fixed[name], best[name]) for name in GRIDS]
-    arms += [Arm(name, local | traffic.CODERS[name] | {"error_feedback_decay": 0.8}, best[UNCODED]) for name in CODED]
-    final = losses([arm.fixed | arm.start | {"seed": seed} for arm in arms for seed in SEEDS])
-    return {arm.name: Outcome(arm, arm.start, [next(final) for _ in SEEDS]) for arm in arms}
+
+def run_arm(pool: Executor, ledger: Ledger, trials: int, arm: Arm) -> Outcome:
+    def losses(runs: list[Recipe]) -> list[float]:
+        return list(pool.map(ledger.loss, [arm.fixed | {"seed": TUNING_SEED} | settings for settings in runs]))
+
+    tuned = search_at_once(losses, arm.start, trials) if trials else arm.start
+    return Outcome(arm, tuned, losses([tuned | {"seed": seed} for seed in SEEDS]))
+
+
+def run_arms(pool: Executor, ledger: Ledger, arms: list[Arm], trials: int) -> dict[str, Outcome]:
+    with ThreadPoolExecutor(len(arms)) as threads:
+        return {each.arm.name: each for each in threads.map(functools.partial(run_arm, pool, ledger, trials), arms)}
 
 
 def results_table(outcomes: dict[str, Outcome]) -> str:
-    shapes = [each.shape for each in empty_model(model_config(outcomes[BASELINE].settings)).parameters()]
-    every_step, rows = all_reduce_bytes(2 * sum(shape.numel() for shape in shapes), WORKERS), []
+    size = outcomes[BASELINE].settings
+    shapes = [each.shape for each in empty_model(model_config(size)).parameters()]
+    parameters, rows = sum(shape.numel() for shape in shapes), []
+    every_step = size["max_steps"] * all_reduce_bytes(2 * parameters, WORKERS)
+    knobs = list(dict.fromkeys(key for each in outcomes.values() for key in each.tuned))
     for name, each in outcomes.items():
-        sent = bytes_per_round(shapes, coding(each.settings)["compressor"], Layout(WORKERS)) / INTERVAL
-        fewer, over = (
-            ("1x", None)
-            if name == BASELINE
-            else (f"{every_step / sent:.0f}x", mean_and_spread(each.over(outcomes[BASELINE]), "+.1f"))
-        )
-        rows.append((name, fewer, mean_and_spread(each.losses), over, *(each.tuned.get(key) for key in GRIDS[UNCODED])))
-    return table(("arm", "fewer bytes", "loss", f"% over {BASELINE}", "rate", "inner momentum", "outer momentum"), rows)
+        fewer, over = "1x", None
+        if name != BASELINE:
+            sent = bytes_per_round(shapes, coding(each.settings)["compressor"], Layout(WORKERS))
+            fewer = f"{every_step / (each.settings['rounds'] * sent):,.0f}x"
+            over = mean_and_spread(each.over(outcomes[BASELINE]), "+.1f")
+        rows.append((name, fewer, mean_and_spread(each.losses), over, *map(each.settings.get, knobs)))
+    title = f"{parameters:,} parameters, {rows_of_run(size) * LENGTH:,} tokens\n"
+    return title + table(("arm", "fewer bytes", "loss", f"% over {BASELINE}", *knobs), rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--width", type=int, default=192, help="a multiple of 64; 512 with 8 layers has 27M parameters")
+    parser.add_argument("--width", type=int, default=128, help="a multiple of 64; 512 with 9 layers has 30M parameters")
     parser.add_argument("--layers", type=int, default=4)
     parser.add_argument("--max_steps", type=int, default=1800, help="the batch follows, for 20 tokens a parameter")
+    parser.add_argument("--trials", type=int, default=25, help="the most runs that tune an arm")
+    parser.add_argument("--processes", type=int, default=10, help="that share the GPU, which one small run leaves idle")
+    parser.add_argument("--wider", type=int, nargs="*", default=[], help="more widths, which take the tuned settings")
     parser.add_argument("--text", default=f"{sysconfig.get_path('purelib')}/**/*.py", help="default: installed Python")
     parser.add_argument("--output", type=Path, default=Path("runs/study-larger"), help="one for each text")
+    parser.add_argument("--recorded", action="store_true", help="only print the tables of the runs in the docs")
     parser.add_argument("--no_compile", action="store_true")
     options = parser.parse_args()
     size = {name: getattr(options, name) for name in ("width", "layers", "max_steps")}
-    rows = rows_per_step(size) * options.max_steps
-    path = options.output / f"rows-{rows}.safetensors"
-    if not path.exists():
-        options.output.mkdir(parents=True, exist_ok=True)
-        write_rows(options.text, rows, path)
-    print(f"{empty_model(model_config(size)).num_parameters():,} parameters, {rows * LENGTH:,} tokens", flush=True)
-    ledger = Ledger(options.output / "runs.jsonl", not options.no_compile)
-    print(results_table(run(ledger, size, path)))
+    for width in [] if options.recorded else [options.width, *options.wider]:
+        if not (path := rows_file(options.output, size | {"width": width})).exists():
+            options.output.mkdir(parents=True, exist_ok=True)
+            write_rows(options.text, rows_of_run(size | {"width": width}), path)
+    ledger = LargerLedger(RECORD if options.recorded else options.output / "runs.jsonl", not options.no_compile)
+    with processes(options.processes) as pool:
+        outcomes = run_arms(pool, ledger, arms(size), options.trials)
+        print(results_table(outcomes), flush=True)
+        for width in options.wider:
+            wider = [Arm(name, each.arm.fixed | {"width": width}, each.tuned) for name, each in outcomes.items()]
+            print(results_table(run_arms(pool, ledger, wider, trials=0)), flush=True)
 
 
 if __name__ == "__main__":

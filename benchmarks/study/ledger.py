@@ -73,9 +73,11 @@ def _prepare() -> None:
     logging.getLogger("hf_muloco").setLevel(logging.ERROR)
 
 
+def processes(most: int) -> ProcessPoolExecutor:
+    """No more than one for each core."""
+    return ProcessPoolExecutor(min(most, os.cpu_count() or 1), multiprocessing.get_context("spawn"), _prepare)
+
+
 def side_by_side(function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
-    """One job on each core."""
-    with ProcessPoolExecutor(
-        min(len(jobs), os.cpu_count() or 1), multiprocessing.get_context("spawn"), _prepare
-    ) as pool:
+    with processes(len(jobs)) as pool:
         return [future.result() for future in [pool.submit(function, *job) for job in jobs]]

@@ -10,7 +10,7 @@ import datetime
 import functools
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 
 import torch
@@ -36,6 +36,28 @@ VALIDATION_BATCH = 32
 compiled_losses = functools.cache(lambda: torch.compile(summed_losses, dynamic=False))
 
 
+class Replayed:
+    """Records the kernels of the first call as a CUDA graph. A small model's take less time to run than to launch."""
+
+    def __init__(self, function: Callable[[Batch], tuple[Sequence[Tensor], Tensor]]) -> None:
+        self.function = function
+        self.graph = torch.cuda.CUDAGraph()
+        self.batch: Batch | None = None
+
+    def __call__(self, batch: Batch) -> tuple[Sequence[Tensor], Tensor]:
+        if self.batch is None:
+            self.batch, stream = batch, torch.cuda.Stream()
+            stream.wait_stream(torch.cuda.current_stream())
+            with torch.cuda.stream(stream):
+                self.function(batch)
+            with torch.cuda.graph(self.graph, stream=stream):
+                self.results = self.function(batch)
+        else:
+            torch._foreach_copy_(list(self.batch), list(batch))
+        self.graph.replay()
+        return self.results
+
+
 def final_loss(recipe: Recipe, compiled: bool = False) -> float:
     """The validation loss of the final global weights: infinite if the run diverged."""
     _, args = resolve_arguments(recipe | {"use_cpu": True})
@@ -53,8 +75,12 @@ def train(
     length: int,
     device: torch.device,
     compiled: bool,
+    round_ends: Sequence[int] | None = None,
 ) -> tuple[Weights, Constants] | None:
-    """The final global weights, as a stack of one, and the rest of the model. None if the run diverged."""
+    """The final global weights, as a stack of one, and the rest of the model. None if the run diverged.
+
+    `round_ends` are the steps after which to exchange, for rounds of unequal length. They need `sync_interval=1`.
+    """
     workers, model = args.num_workers, copy.deepcopy(empty)
     topology = Topology(Layout(workers), device, datetime.timedelta(minutes=1))
     initialise(model, copy.deepcopy(empty), topology, args.seed)
@@ -69,17 +95,31 @@ def train(
     cos, sin = model.model.rotary_emb(torch.zeros(1, device=device), torch.arange(length, device=device)[None])
     constants = Constants(model.config.num_hidden_layers, model.config.rms_norm_eps, cos[0], sin[0])
     forward = compiled_losses() if compiled else summed_losses
+
+    def gradients_of(batch: Batch) -> tuple[Sequence[Tensor], Tensor]:
+        with torch.autocast(device.type, torch.bfloat16, enabled=device.type != "cpu", cache_enabled=False):
+            losses = forward(weights, batch, constants) / (batch.targets != IGNORE_INDEX).sum((1, 2))
+        gradients = [each.contiguous() for each in torch.autograd.grad(losses.sum(), list(weights.values()))]
+        return gradients, clip_each(gradients, args.max_grad_norm)
+
+    take_step = Replayed(gradients_of) if compiled and device.type == "cuda" else gradients_of
+    # What the outer step takes for the number of each step at which it is called.
+    numbers = {step: number for number, step in enumerate(round_ends or range(1, args.max_steps + 1), start=1)}
+    is_finite = torch.ones((), dtype=torch.bool, device=device)
     for step, batch in enumerate(data, start=1):
-        (forward(weights, batch, constants) / (batch.targets != IGNORE_INDEX).sum((1, 2))).sum().backward()
-        if not clip_each([each.grad for each in weights.values()], args.max_grad_norm):
+        gradients, has_norms = take_step(batch)
+        is_finite &= has_norms
+        # Looking makes the host wait for a GPU, so it is done only where an outer step may follow.
+        if step in numbers and (outer or step == args.max_steps) and not is_finite:
             return None
+        for weight, gradient in zip(weights.values(), gradients, strict=True):
+            weight.grad = gradient
         optimizer.step()
-        optimizer.zero_grad()
         schedule.step()
-        if outer:
-            outer.step(step)
-    if outer and outer.has_work(args.max_steps):
-        outer.close(args.max_steps)
+        if outer and step in numbers:
+            outer.step(numbers[step])
+    if outer and outer.has_work(len(numbers)):
+        outer.close(len(numbers))
     final = zip(weights, outer.weights if outer else local[0], strict=True)
     return {name: each[None] for name, each in final}, constants
 
@@ -123,12 +163,12 @@ def stacked_optimizer(stacked: dict[Tensor, Tensor], model: torch.nn.Module, arg
     )
 
 
-def clip_each(gradients: list[Tensor], most: float) -> bool:
+def clip_each(gradients: list[Tensor], most: float) -> Tensor:
     """Each worker's by its own norm. False if one is not finite."""
     norms = torch.cat([each.flatten(1) for each in gradients], dim=1).norm(dim=1)
     factors = (most / (norms + CLIP_EPSILON)).clamp_(max=1)
     torch._foreach_mul_(gradients, [factors.view(-1, *[1] * (each.ndim - 1)) for each in gradients])
-    return bool(norms.isfinite().all())
+    return norms.isfinite().all()
 
 
 @torch.no_grad()

@@ -16,6 +16,10 @@ LADDERS = {
     "outer_momentum": [0.0, 0.2, 0.35, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95],
     "outer_learning_rate": [0.4, 0.5, 0.65, 0.8, 1.0, 1.25, 1.6, 2.0, 2.5, 3.2, 4.0, 5.0],
     "error_feedback_decay": [0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 1.0],
+    "inner_momentum": [0.95, 0.9, 0.8, 0.65, 0.5, 0.3, 0.0],
+    "adam_beta2": [0.9, 0.97, 0.99, 0.997, 0.999],
+    "adamw_rate_factor": [4.0, 2.0, 1.0, 0.5, 0.25, 0.125],
+    "early_share": [0.2, 0.35, 0.5, 0.65],
 }
 
 
@@ -64,6 +68,37 @@ def search(
         if not is_new or tried[-1][0] >= least:
             directions[name] *= -1
     return min(tried, key=lambda each: each[0])[1]
+
+
+def search_at_once(
+    losses: Callable[[list[dict[str, float]]], list[float]], start: dict[str, float], trials: int
+) -> dict[str, float]:
+    """Like `search`, but a step of every setting is tried side by side, and then all the steps that helped together.
+
+    It ends when another such sweep would take it past `trials` runs, or no step is left to try.
+    """
+    tried, directions = [(losses([start])[0], start)], dict.fromkeys(start, 1)
+
+    def new_step(best: dict[str, float], name: str) -> dict[str, float] | None:
+        ladder = LADDERS[name]
+        for direction in (directions[name], -directions[name]):
+            place = ladder.index(best[name]) + direction
+            if 0 <= place < len(ladder) and all(best | {name: ladder[place]} != each for _, each in tried):
+                directions[name] = direction
+                return best | {name: ladder[place]}
+        return None
+
+    while True:
+        least, best = min(tried, key=lambda each: each[0])
+        steps = {name: step for name in start if (step := new_step(best, name))}
+        if not steps or len(tried) + len(steps) >= trials:
+            return best
+        found = dict(zip(steps, losses(list(steps.values())), strict=True))
+        tried += zip(found.values(), steps.values(), strict=True)
+        helped = {name: steps[name][name] for name in steps if found[name] < least}
+        directions |= {name: -directions[name] for name in steps.keys() - helped.keys()}
+        if len(helped) > 1:
+            tried.append((losses([best | helped])[0], best | helped))
 
 
 def run_arm(ledger: Ledger, arm: Arm, trials: int) -> Outcome:

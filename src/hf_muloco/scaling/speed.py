@@ -1,4 +1,4 @@
-"""An estimate of a training step's time and memory on an H100, from counted FLOPs and bytes. No GPU has checked it."""
+"""An estimate of a training step's time and memory on an H100, from counted FLOPs and bytes."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,8 +11,9 @@ from hf_muloco.modeling.kernels import ACCELERATOR_CHUNK_LOGITS
 from hf_muloco.optim import route_parameters
 from hf_muloco.optim.distributed import iteration_cost
 
-#: In FLOP/s: the data sheet's dense bf16, large matrix products, and causal attention. Then the memory's bytes/s.
-PEAK, PRODUCTS, ATTENTION, MEMORY = 989e12, 650e12, 370e12, 2.6e12
+#: In FLOP/s: the data sheet's dense bf16, large matrix products, and causal attention. Then the memory's bytes/s,
+#: which is fitted to what `python -m benchmarks gpu` measures.
+PEAK, PRODUCTS, ATTENTION, MEMORY = 989e12, 650e12, 370e12, 2.4e12
 # Bytes that a block moves outside products and attention, forward and backward, for a token: for each unit of the
 # model's width, and of the MLP's. By whether it is compiled. `python -m benchmarks step_costs` counts them.
 BLOCK_BYTES = {True: (119, 16), False: (470, 23)}

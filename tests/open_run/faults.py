@@ -71,7 +71,7 @@ def work(folder, address, name, steps, batch):
                 self.muloco.run.diloco.exchange,
                 inputs["input_ids"][:, :3] @ tiny.VOCABULARY ** torch.arange(3),
             )
-            print(json.dumps(["trained", [own.seat, own.term, own.next_round], numbers.tolist()]), file=journal)
+            print(json.dumps(["trained", [*own.state.holder, own.next_round], numbers.tolist()]), file=journal)
             time.sleep(0 if (folder / "hurry").exists() else STEP_SECONDS)
             return super().training_step(model, inputs, *rest)
 

@@ -16,7 +16,6 @@ from hf_muloco.store.bucket import Entry
 from hf_muloco.store.client import Store
 from tests.open_run.simulation import RATE, Plan, Simulation, is_in
 from tests.open_run.test_simulation import check_each, drawn_plan, weights_by_the_log
-from tests.sizes import exhaustive
 
 SCHEDULES, BATCHES = 1000, 4
 
@@ -133,7 +132,7 @@ def check(seed):
     return seen
 
 
-@pytest.mark.parametrize("batch", [0, *map(exhaustive, range(1, BATCHES))])
+@pytest.mark.parametrize("batch", range(BATCHES))
 @pytest.mark.slow
 def test_whatever_is_ordered_the_run_ends_whole_with_its_data_accounted_for(batch, caplog):
     caplog.set_level(logging.CRITICAL, "hf_muloco")

@@ -25,7 +25,6 @@ from tests.open_run.simulation import (
     lesson,
     starting_weights,
 )
-from tests.sizes import exhaustive
 
 SCHEDULES, BATCHES = 1000, 4
 
@@ -156,7 +155,7 @@ def check_each(check_one, seeds):
     return seen
 
 
-@pytest.mark.parametrize("batch", [0, *map(exhaustive, range(1, BATCHES))])
+@pytest.mark.parametrize("batch", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, BATCHES))])
 def test_workers_never_disagree_or_stall_whatever_happens_at_any_call_to_the_store(batch, caplog, monkeypatch):
     def check_either_way(seed):
         # Half of the schedules fetch ahead, as with deltas of a real size.

@@ -43,8 +43,9 @@ class Exchange(Protocol):
     All ranks of a worker call every method together, except `release`.
     """
 
-    #: The run's step that this worker has reached.
-    step: int
+    @property
+    def step(self) -> int:
+        """The run's step that this worker has reached."""
 
     @property
     def weights_step(self) -> int:

@@ -1,4 +1,7 @@
-"""The exchange of an open run: a worker sends its deltas through the store, and does what the log decides."""
+"""The exchange of an open run: a worker sends its deltas through the store, and does what the log decides.
+
+What each event means for the worker is worked out in `protocol/worker.py`. This does the reading and writing.
+"""
 
 import contextlib
 import math
@@ -30,11 +33,12 @@ from hf_muloco.open_run.seat import (
     save_state,
 )
 from hf_muloco.open_run.sending import Sender, Sent, Writer
-from hf_muloco.open_run.stragglers import StragglerMonitor, Verdict
-from hf_muloco.protocol import outliers, records
+from hf_muloco.open_run.stragglers import StragglerMonitor
+from hf_muloco.protocol import outliers, records, worker
 from hf_muloco.protocol.liveness import Rules
 from hf_muloco.protocol.messages import describe_pause
 from hf_muloco.protocol.records import Delta, LogEntry, Place
+from hf_muloco.protocol.worker import Restart, Verdict, WorkerState
 from hf_muloco.store.threads import Task
 
 # A request that the store keeps refusing ends the worker after this many timeouts, which leaves time to renew keys.
@@ -63,8 +67,7 @@ class StoreExchange:
         self.data = data or UntrackedData()
         self.own_buffers = buffers
         self.sender = Sender(follower)
-        self.step = 0
-        self.seat = self.term = 0
+        self.state = WorkerState()
         self.sent: Sent | None = None
         self.has_left = False
         #: Only the first rank reads and writes the run's records, and has these.
@@ -85,10 +88,14 @@ class StoreExchange:
         #: Called when a rewind has abandoned what this worker trained, so that its inner state must go too.
         self.on_abandoned: Callable[[], None] = lambda: None
         self._has_abandoned = False
-        #: The entry that the worker's training goes on from.
-        self._trains_from = 0
-        #: The round in which this worker last disagreed on the weights, and the one in which it last reloaded them.
-        self._disputed = self._reloaded = -1
+
+    @property
+    def step(self) -> int:
+        return self.state.step
+
+    @property
+    def seat(self) -> int:
+        return self.state.seat
 
     @property
     def weights_step(self) -> int:
@@ -105,7 +112,7 @@ class StoreExchange:
         if self.has_left:
             is_own = final is not None and (final.round, final.name) == (last.round, self.rules.name)
             return self.follower.is_finished and is_own
-        return self.follower.last_move.writer == self.seat and self.follower.last_move.counts(self.seat, self.term)
+        return self.follower.last_move.writer == self.seat and self.follower.last_move.counts(*self.state.holder)
 
     @property
     def is_finished(self) -> bool:
@@ -140,7 +147,7 @@ class StoreExchange:
             member.seat.set_clock(store_time)
             self.stragglers = stragglers = StragglerMonitor(member)
             self.follower.copier.give_way = lambda: stragglers.handed_in.wait()
-        self.seat, self.term = self.seating.hold()
+        self._hold_seat()
         if self.follower.find_snapshots():
             self._begin()
         else:
@@ -155,7 +162,7 @@ class StoreExchange:
 
     def after_inner_step(self, work: Work) -> None:
         self.sender.note_step(work)
-        self.step += 1
+        self.state = replace(self.state, step=self.step + 1)
         self.reporter.lacks_samples = work.samples is None
         if self.member and not self.member.rules.batch:
             self.rules = replace(self.rules, batch=work.samples or 1)
@@ -180,7 +187,7 @@ class StoreExchange:
                 self.stragglers.end()
             self.seating.wait_for_entry(self.next_round, reason)
             if not self._follow_orders():
-                self._start_over()
+                self._start_over(Restart())
             if self.stragglers:
                 self.stragglers.begin(self.next_round)
             # The pause may have come just as the worker had finished a round.
@@ -226,7 +233,7 @@ class StoreExchange:
 
         while not self.follower.is_finished:
             self.follower.first.run(write_end)
-            self._apply_round(0.0) if self.sent else self._start_over()
+            self._apply_round(0.0) if self.sent else self._start_over(Restart())
         self._finish_if_due()
 
     def release(self) -> None:
@@ -239,7 +246,7 @@ class StoreExchange:
         return {"bytes_sent": sent, "tokens": self.follower.last.tokens}
 
     def state_dict(self, names: TensorNames) -> StateDict:
-        sent_as = [self.seat, self.term, self.sender.residuals_round]
+        sent_as = [*self.state.holder, self.sender.residuals_round]
         own = {"id": self.seating.run_id, "name": self.rules.name, "residuals": sent_as}
         return save_state(self.follower, names, self.step, own)
 
@@ -259,12 +266,16 @@ class StoreExchange:
     def load_state_dict(self, state: StateDict, names: TensorNames) -> None:
         load_state(self.follower, state, names, self.seating.run_id, self._place)
 
+    def _hold_seat(self) -> None:
+        seat, term = self.seating.hold()
+        self.state = replace(self.state, seat=seat, term=term)
+
     def _begin(self) -> None:
         """Take the run's weights. If it has none yet, this worker's may become its starting weights."""
         topology = self.outer.topology
         with self.outer.timed():
-            self.writer.ensure_snapshot((self.seat, self.term))
-            self._start_over()
+            self.writer.ensure_snapshot(self.state.holder)
+            self._start_over(Restart())
             square = topology.sum_in_worker(squared_norm(self.outer.weights, topology.device))
             if member := self.member:
                 member.weights_norm = math.sqrt(float(square) / topology.layout.num_replicas)
@@ -290,7 +301,7 @@ class StoreExchange:
                 if verdict == Verdict.MISSED and not self._follow_orders():
                     missed = self.follower.timetable.step(self.next_round)
                     self.reporter.say("Step %d was taken without this worker, which catches up.", missed)
-                    self._start_over()
+                    self._start_over(Restart())
                 self._send_if_due(is_cut_short=verdict == Verdict.SEND)
             self._close_if_due()
 
@@ -303,23 +314,19 @@ class StoreExchange:
         """Take the orders that come next in the log, while no delta is on its way. False if there is none."""
         before = self.follower.last.round
         while (entry := self.follower.next_order()) is not None:
-            if not self._take_order(entry):
-                self._start_over(repeats_steps=True)
+            if restart := self._take_order(entry):
+                self._start_over(restart)
             elif self.stragglers:
                 self.stragglers.watch(self.next_round)
         return self.follower.last.round != before
 
-    def _take_order(self, entry: LogEntry) -> bool:
-        """Returns whether the worker can go on from its own weights and data."""
-        assert entry.order is not None
-        has_trained = self.step > self.follower.last.step
+    def _take_order(self, entry: LogEntry) -> Restart | None:
+        previous = self.follower.last
         self.follower.apply(entry, None, 0.0)
         self.reporter.note_order(entry)
         refuse_evicted(self.rules.name, entry.standing, self.reporter.address)
         self._follow_settings()
-        is_void = not self.follower.is_whole or entry.standing.abandons(self._trains_from, self.step)
-        is_dealt_anew = entry.dealt or self.seat >= self.follower.seats
-        return not (is_void or is_dealt_anew or (entry.order.restarts and has_trained))
+        return worker.after_order(self.state, previous, entry, self.follower.seats)
 
     def _follow_settings(self) -> None:
         """Hand what the log has changed to the parts that speak to the store."""
@@ -336,7 +343,7 @@ class StoreExchange:
         if not follower.is_finished:
             return
         with self.outer.timed():
-            self.writer.ensure_snapshot((self.seat, self.term))
+            self.writer.ensure_snapshot(self.state.holder)
             for final in (snapshot for snapshot in follower.find_snapshots() if snapshot.round == follower.last.round):
                 if final.digest != follower.digest():
                     self.reporter.say("This worker's final weights differ from the writer's. It loads those.")
@@ -374,8 +381,7 @@ class StoreExchange:
         number, seconds = self.next_round, round(self.stragglers.seconds, 4) if self.stragglers else 0.0
         self._open_round()
         header = Delta(
-            self.seat,
-            self.term,
+            *self.state.holder,
             self.rules.name,
             seconds=seconds,
             position=self.data.position(),
@@ -386,7 +392,7 @@ class StoreExchange:
             snapshots=self.writer.unreported(),
         )
         self.sent = self.sender.send(number, self._round, header, self.own_buffers())
-        self.step = self.follower.timetable.step(number)
+        self.state = replace(self.state, step=self.follower.timetable.step(number))
 
     def _open_round(self, earlier: Round | None = None) -> None:
         """Begin to see the next round decided, in the background. Its delta is handed in afterwards."""
@@ -398,12 +404,11 @@ class StoreExchange:
     def _send_again(self, sent: Sent, order: LogEntry) -> bool:
         """After an `order` has taken the number that the delta was sent under. False if it no longer fits the run."""
         earlier, before = self._round, self.follower.timetable
-        if self.has_left or not self._take_order(order) or self.is_paused:
+        if self.has_left or self._take_order(order) or self.is_paused:
             return False
-        after, number = self.follower.timetable, order.round + 1
-        if (before.step(sent.number), before.fragment(sent.number)) != (after.step(number), after.fragment(number)):
+        if not worker.still_fits(sent.number, before, self.follower.timetable, order):
             return False
-        sent.number = number
+        sent.number = order.round + 1
         self._open_round(earlier)
         if self._round and earlier:
             self._round.hand_in_again(earlier)
@@ -433,24 +438,25 @@ class StoreExchange:
         if not isinstance(entry, LogEntry) or entry.order:
             if not isinstance(entry, LogEntry):
                 self.sender.drop_residuals(sent)
-            self._start_over(repeats_steps=isinstance(entry, LogEntry))
+            self._start_over(Restart(repeats_steps=isinstance(entry, LogEntry)))
             return False
-        holder = (self.seat, self.term)
-        if counted := entry.counts(*holder):
+        if entry.counts(*self.state.holder):
             self.sender.keep_residuals(sent)
         self.follower.apply(entry, found, mix, spare=sent.deltas)
-        self._trains_from = entry.round
         self._follow_settings()
-        if is_bad := self.reporter.note_round(entry, holder):
+        own_digest = None if self.has_left else sent.digest
+        self.state, outcome = worker.after_round(
+            self.state, entry, own_digest, self.follower.seats, self.writer.interval
+        )
+        self.reporter.note_round(entry, outcome)
+        if outcome.fault and outcome.fault.breaks_weights:
             self.outer.restart_worker(0)
-        if self._must_reload(entry, sent.digest) or not counted:
-            # After a bad delta the data is not rewound, since the same batches would break the worker again.
-            self._start_over(keep_data=is_bad)
-            return False
-        if self.is_writer:
-            self.writer.after_round(holder)
-        if entry.dealt or self.seat >= self.follower.seats:
-            self._start_over(repeats_steps=True)
+        if outcome.must_reload:
+            self.follower.is_whole = False
+        elif outcome.is_counted and self.is_writer:
+            self.writer.after_round(self.state.holder)
+        if outcome.restart:
+            self._start_over(outcome.restart)
             return False
         if self.stragglers:
             self.stragglers.learn(entry, was_short=not sent.is_whole)
@@ -458,25 +464,8 @@ class StoreExchange:
             self.stragglers.watch(self.next_round)
         return True
 
-    def _must_reload(self, entry: LogEntry, digest: str) -> bool:
-        """If reloading does not help, this device computes otherwise. Once for each snapshot then bounds the drift."""
-        if self.has_left or not entry.digest or (entry.digest == digest and not entry.tied):
-            return False
-        again = self._disputed == entry.round - 1
-        self._disputed = entry.round
-        if again and entry.round - self._reloaded < self.writer.interval:
-            return False
-        whose = "The workers' global weights differ" if entry.tied else "Its global weights differ from the run's"
-        self.reporter.say("Step %d: this worker reloads from the store. %s.", entry.step, whose)
-        self._reloaded = entry.round
-        self.follower.is_whole = False
-        return True
-
-    def _start_over(self, keep_data: bool = False, repeats_steps: bool = False) -> None:
-        """Catch up with the log, and go on from the global weights and from the seat's data position in the log.
-
-        The worker keeps its step within the round, where the others are, unless they too go back and `repeats_steps`.
-        """
+    def _start_over(self, restart: Restart) -> None:
+        """Catch up with the log, and go on from the global weights and from the seat's data position in the log."""
         self.sender.drop_work()
         before = (self.seat, self._place)
         if self.has_left:
@@ -484,18 +473,15 @@ class StoreExchange:
         if self.stragglers:
             self.stragglers.end()
         self._catch_up()
-        last = self.follower.last
         self.outer.reset_worker(0)
-        if last.standing.abandons(self._trains_from, self.step):
-            keep_data, repeats_steps = False, True
+        round_ends = self.follower.timetable.step(self.next_round)
+        self.state, restart = worker.after_catching_up(self.state, restart, self.follower.last, round_ends)
+        if restart.forgets:
             self.sender.clear_residuals()
             self.on_abandoned()
             self._has_abandoned = True
-        self._trains_from = last.round
-        within = min(self.step, self.follower.timetable.step(self.next_round) - 1)
-        self.step = last.step if repeats_steps else max(last.step, within)
         place = self._place
-        if not keep_data or before != (self.seat, place):
+        if not restart.keeps_data or before != (self.seat, place):
             self.data.rewind(self.seat, place.position if place else None)
         self.reporter.note_catching_up()
         if self.stragglers:
@@ -505,7 +491,7 @@ class StoreExchange:
         """Until the worker has a seat, and the round after its last entry is one that it can still train for."""
         follower = self.follower
         while True:
-            self.seat, self.term = self.seating.hold()
+            self._hold_seat()
             follower.catch_up(self.seating.wait_for_repair)
             refuse_evicted(self.rules.name, follower.last.standing, self.reporter.address)
             self._follow_settings()

@@ -32,7 +32,7 @@ class Ranker:
 
     def rank(self, own: Evaluation) -> Ranking:
         """Hand in this site's evaluation of the last round, and wait for the other sites'."""
-        holder = (self.exchange.seat, self.exchange.term)
+        holder = self.exchange.state.holder
         is_written, found = self.follower.first.ask(lambda: records.as_json(self._await_turn(own, holder)))
         ranking = records.typed(found, Ranking)
         if is_written:

@@ -17,7 +17,8 @@ from hf_muloco.open_run.member import Member, read_delta, read_inbox
 from hf_muloco.open_run.round import WARNING_SECONDS
 from hf_muloco.protocol import outliers, records
 from hf_muloco.protocol.messages import command, describe_pause, describe_value
-from hf_muloco.protocol.records import Amendment, FaultKind, LogEntry, OrdersInForce, Place
+from hf_muloco.protocol.records import Amendment, LogEntry, OrdersInForce, Place
+from hf_muloco.protocol.worker import RoundOutcome
 
 logger = logging.getLogger(__name__)
 
@@ -223,7 +224,6 @@ class Reporter:
         #: Whether the worker's loop has left `samples` out of its latest step.
         self.lacks_samples = False
         self._has_warned_of_samples = False
-        self._bad_deltas = 0
         self._named: set[str] = set()
         self._amendments: list[Amendment] = []
 
@@ -244,35 +244,28 @@ class Reporter:
             self.say("The run has been amended, and this worker follows: %s.", changes)
         self._amendments = standing.amendments
 
-    def note_round(self, entry: LogEntry, holder: tuple[int, int]) -> bool:
-        """Say who was left out or named. Returns whether this worker's weights were broken by what it had trained."""
-        own, counted = None, entry.counts(*holder)
-        for each in entry.left_out:
-            self.say("Step %d: the delta of %s is left out, because %s.", entry.step, each.name, each.reason)
-            own = each if (each.seat, each.term) == holder else own
+    def note_round(self, entry: LogEntry, outcome: RoundOutcome) -> None:
+        """Say who was left out or named, and what the round means to this worker. Raises if the worker must stop."""
+        for fault in entry.left_out:
+            self.say("Step %d: the delta of %s is left out, because %s.", entry.step, fault.name, fault.reason)
         for delta in (each for each in entry.deltas if each.steps and each.reports_loss and each.loss is None):
             self.say("Step %d: the loss of %s was not finite in this round.", entry.step, delta.name)
         self._name_faulty(entry)
         self._warn_of_missing_samples(entry)
         if self.follower.is_finished and (pause := entry.standing.pause) and pause.reason:
             self.say("%s", describe_pause(pause, self.address))
-        is_bad = own is not None and own.breaks_weights
-        if own and own.kind in (FaultKind.STAYS_WRONG, FaultKind.TOO_LARGE):
-            # It goes on handing in, so that it counts again once it is right, and `min_workers` is still met.
-            return is_bad
-        self._bad_deltas = self._bad_deltas + 1 if own else 0 if counted else self._bad_deltas
-        if entry.standing.pause:
-            self._bad_deltas = 0
-        if own and self._bad_deltas == MAX_EXCLUSIONS:
+        if (own := outcome.fault) and outcome.must_stop:
             raise mark_agreed(
-                (NonFiniteError if is_bad else StoreError)(
+                (NonFiniteError if own.breaks_weights else StoreError)(
                     f"This worker stops: {MAX_EXCLUSIONS} of its deltas in a row were left out, the last because "
                     f"{own.reason}. The run in the store is unharmed. Check this worker's data, devices and link."
                 )
             )
-        if not counted and own is None and entry.step < self.follower.timetable.max_steps and not entry.ends_run:
+        if not (outcome.is_counted or own or entry.ends_run) and entry.step < self.follower.timetable.max_steps:
             self.say("Step %d was taken without this worker's delta, which came too late.", entry.step)
-        return is_bad
+        if outcome.must_reload:
+            whose = "The workers' global weights differ" if entry.tied else "Its global weights differ from the run's"
+            self.say("Step %d: this worker reloads from the store. %s.", entry.step, whose)
 
     def _name_faulty(self, entry: LogEntry) -> None:
         self._named &= entry.conduct.keys()

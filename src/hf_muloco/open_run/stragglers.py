@@ -1,7 +1,6 @@
 """While a worker trains: its heartbeats, and whether to go on, to send what it has, or to drop the round."""
 
 import contextlib
-import enum
 import logging
 import math
 import threading
@@ -9,8 +8,10 @@ from dataclasses import dataclass, field, replace
 
 from hf_muloco.errors import ClosedError
 from hf_muloco.open_run.member import LONGEST_POLL, POLL_SHARE, SHORTEST_POLL, Member, read_delta, read_inbox
+from hf_muloco.protocol import worker
 from hf_muloco.protocol.liveness import Holder, least_share, required_step_fraction
 from hf_muloco.protocol.records import Delta, LogEntry
+from hf_muloco.protocol.worker import Progress, Verdict
 
 logger = logging.getLogger(__name__)
 # While news is to be expected, the inbox is looked at as if this often in a round. Otherwise once a heartbeat.
@@ -22,15 +23,6 @@ STUCK_TIMEOUTS = 3
 # A worker is away when a step takes this many times longer than usual, and at least this many seconds.
 STALL_STEPS, STALL_SECONDS = 3, 1.0
 SMOOTHING = 0.7
-
-
-class Verdict(enum.IntEnum):
-    GO_ON = 0
-    SEND = 1
-    #: The round is being decided without this worker, or its seat is another's.
-    MISSED = 2
-    #: Watching the store has ended in an error, such as keys that stay refused.
-    FAILED = 3
 
 
 @dataclass
@@ -117,7 +109,7 @@ class StragglerMonitor:
             self._seen.owed = self._owed
 
     def after_step(self, remaining: int) -> Verdict:
-        """A worker that cannot take its `remaining` steps within the others' patience does not use it up."""
+        """`remaining` are the steps that the round still has."""
         if self.watcher.error:
             return Verdict.FAILED
         now, seen = self.threads.now(), self._seen or Sighting(0)
@@ -128,15 +120,9 @@ class StragglerMonitor:
         self.member.seat.joining = False
         if seen.missed:
             return Verdict.MISSED
-        if remaining > (1 - seen.owed) * self.member.timetable.steps_in(seen.number) + 1e-9:
-            return Verdict.GO_ON
-        finish = now + remaining * self._step_seconds
-        # A known straggler does not wait for word of the others, who would then wait for its step to end.
-        due = self._began + self._expected
-        hopeless = finish > due + self.member.rules.straggler_patience * self._expected
-        return (
-            Verdict.SEND if finish > seen.deadline or (hopeless and now + self._step_seconds > due) else Verdict.GO_ON
-        )
+        spare = (1 - seen.owed) * self.member.timetable.steps_in(seen.number)
+        progress = Progress(remaining, self._step_seconds, self._began, spare, seen.deadline, self._expected)
+        return worker.after_step(progress, self.member.rules.straggler_patience, now)
 
     def _watch(self) -> None:
         member = self.member

@@ -150,7 +150,7 @@ class StoredEvaluations:
         """Keep it in the store, without waiting."""
         exchange, number = self.exchange, evaluation.round
         if store := exchange.follower.store:
-            of_site = evaluations.site_key(number, exchange.seat, exchange.term)
+            of_site = evaluations.site_key(number, *exchange.state.holder)
             key = of_site if exchange.rules.own_data else evaluations.writer_key(number)
             self._uploads = [task for task in self._uploads if not task.done]
             self._uploads.append(store.threads.spawn(lambda: log.write(store, key, evaluation)))

@@ -74,7 +74,7 @@ def loops_for(module: str, *tensors: Tensor) -> ModuleType | None:
 
 def as_arrays(*values: object) -> list[object]:
     """Contiguous tensors share their memory with the arrays."""
-    return [each.detach().contiguous().numpy() if isinstance(each, Tensor) else each for each in values]
+    return [value.detach().contiguous().numpy() if isinstance(value, Tensor) else value for value in values]
 
 
 @functools.cache

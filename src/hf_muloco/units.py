@@ -28,7 +28,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
 
 def printable(text: str) -> str:
     """Another worker's words, fit for a terminal, a table or a log."""
-    return " ".join("".join(each if each.isprintable() else " " for each in text).split())
+    return " ".join("".join(character if character.isprintable() else " " for character in text).split())
 
 
 def nearest(word: str, known: Iterable[str]) -> str:

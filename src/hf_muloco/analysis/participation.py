@@ -52,17 +52,17 @@ def order_rows(entries: Sequence[LogEntry]) -> list[dict[str, Any]]:
 
 def _mark_orders(axes: "Axes", entries: Sequence[LogEntry]) -> None:
     standing, labels = entries[-1].standing, defaultdict(list)
-    for number, entry in enumerate((each for each in entries if each.order), start=1):
+    for number, entry in enumerate((entry for entry in entries if entry.order), start=1):
         labels[entry.step].append(str(number))
     for step, numbers in labels.items():
         axes.axvline(step, color=GREY, linestyle=":", linewidth=1)
         is_range = len(numbers) > 2 and int(numbers[-1]) - int(numbers[0]) == len(numbers) - 1
         label = f"{numbers[0]} to {numbers[-1]}" if is_range else ", ".join(numbers)
         axes.text(step, 1.02, label, transform=axes.get_xaxis_transform(), ha="center", fontsize=8)
-    rewinds = [each for each in entries if each.order and each.order.kind == "rewind"]
-    for start, rewind in zip([0, *(each.round for each in rewinds)], rewinds, strict=False):
-        stretch = [each for each in entries if start < each.round < rewind.round and standing.abandons(each.round)]
-        if losses := {each.step: each.loss for each in stretch if each.loss is not None}:
+    rewinds = [entry for entry in entries if entry.order and entry.order.kind == "rewind"]
+    for start, rewind in zip([0, *(rewind.round for rewind in rewinds)], rewinds, strict=False):
+        stretch = [entry for entry in entries if start < entry.round < rewind.round and standing.abandons(entry.round)]
+        if losses := {entry.step: entry.loss for entry in stretch if entry.loss is not None}:
             axes.plot(list(losses), list(losses.values()), color=GREY, linewidth=1)
             end, height = max(losses.items())
             axes.annotate("", (rewind.step, height), (end, height), arrowprops={"arrowstyle": "->", "color": GREY})
@@ -71,7 +71,7 @@ def _mark_orders(axes: "Axes", entries: Sequence[LogEntry]) -> None:
 def label_of(number: int, name: str) -> str:
     """The figure's font lacks most scripts, so the table has the names in full."""
     shown = name if name.isascii() else ""
-    return f"{number}. {shown[:LABEL_CHARACTERS]}{'...' * (len(shown) > LABEL_CHARACTERS)}"
+    return f"{number}. {shown[:LABEL_CHARACTERS]}{'...' if len(shown) > LABEL_CHARACTERS else ''}"
 
 
 def participation_figure(entries: Sequence[LogEntry], validation: Mapping[int, float]) -> Any:

@@ -155,14 +155,16 @@ def analyze_runs(
         ]
         if not names:
             raise ValueError(f"{run.name} has no saved hidden matrix that matches {tensors!r}.")
-        references = [each for each in runs if (each.run["method"], each.run["num_workers"]) == (method, 1)]
+        references = [run for run in runs if (run.run["method"], run.run["num_workers"]) == (method, 1)]
         reference = run if workers == 1 else references[0] if len(references) == 1 else None
         finished = (number for number in run.rounds[::-1] if any(_saved_steps(run, number, name) for name in names))
         for number in rounds or [next(finished, 1)]:
             measured = {name: found for name in names if (found := _matrix(run, number, name, top, reference))}
             if not measured:
                 raise ValueError(f"{run.name} has no deltas of round {number}. Its rounds: {run.rounds or 'none'}.")
-            values = {key: [each[key] for each in measured.values() if key in each] for key in SCALARS}
+            values = {
+                key: [measurement[key] for measurement in measured.values() if key in measurement] for key in SCALARS
+            }
             summary = {key: (max if key == "identity_error" else fmean)(v) for key, v in values.items() if v}
             metadata = {"name": run.name, "method": method, "workers": workers, "round": number, "top": top}
             entries.append(metadata | {"summary": summary, "tensors": measured})
@@ -298,7 +300,7 @@ def _against_workers(pooled: Pooled, titles: dict[str, str], label: str) -> Any:
             if values:
                 places, colour = np.array(list(values)) * 1.04**number, METHOD_COLOURS[method]
                 axes.plot(places, list(map(np.mean, values.values())), "o-", color=colour, label=METHOD_NAMES[method])
-                low, high = np.transpose([np.percentile(each, [10, 90]) for each in values.values()])
+                low, high = np.transpose([np.percentile(series, [10, 90]) for series in values.values()])
                 axes.vlines(places, low, high, color=colour, alpha=0.4, linewidth=3)
         axes.set_xscale("log", base=2)
         axes.set_xticks(ticks, list(map(str, ticks)))
@@ -315,7 +317,7 @@ def _spectra(pooled: Pooled) -> Any:
     colours = dict(zip(_worker_counts(pooled), itertools.cycle(COLOURS)))
     for axes, (method, by_workers) in zip(row, pooled.items(), strict=True):
         for workers, group in by_workers.items():
-            for measures in [each for other, each in group if other == name][:1]:
+            for measures in [measurement for other, measurement in group if other == name][:1]:
                 places, colour = np.linspace(0, 100, len(measures["spectrum_after"])), colours[workers]
                 axes.plot(places, measures["spectrum_after"], color=colour, label=f"K = {workers}")
                 axes.plot(places, measures["spectrum_before"], "--", color=colour, linewidth=1)
@@ -330,7 +332,9 @@ def _step_norms(pooled: Pooled) -> Any:
     name, (figure, row) = names[len(names) // 2], panels(len(pooled))
     for axes, (method, by_workers) in zip(row, pooled.items(), strict=True):
         workers = max(by_workers)
-        for measures in [each for other, each in by_workers[workers] if other == name and "step_norms" in each][:1]:
+        for measures in [
+            measurement for other, measurement in by_workers[workers] if other == name and "step_norms" in measurement
+        ][:1]:
             norms, colour = np.array(measures["step_norms"]), METHOD_COLOURS[method]
             steps = np.arange(1, norms.shape[1] + 1)
             axes.fill_between(steps, norms.min(0), norms.max(0), color=colour, alpha=0.2, linewidth=0)

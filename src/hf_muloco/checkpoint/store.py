@@ -64,7 +64,9 @@ def interrupted_steps(run_folder: Path) -> list[int]:
 
 def abandon_after(run_folder: Path, step: int) -> list[Path]:
     """Mark the checkpoints of later steps, which a run that is at `step` has left behind. Returns the newly marked."""
-    later = (checkpoint_path(run_folder, each) for each in checkpoint_steps(run_folder) if each > step)
+    later = (
+        checkpoint_path(run_folder, saved_step) for saved_step in checkpoint_steps(run_folder) if saved_step > step
+    )
     marked = [path for path in later if (path / MANIFEST_NAME).exists() and not (path / ABANDONED_NAME).exists()]
     for path in marked:
         (path / ABANDONED_NAME).write_text(ABANDONED_TEXT, "utf-8")
@@ -151,9 +153,6 @@ def _files_in(folder: Path) -> list[Path]:
 def _move_file(source: Path, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     source.replace(target)
-
-
-# Write a checkpoint so that it counts only when it is whole, find the newest whole one, and prune old ones.
 
 
 class AbandonedError(CheckpointError):

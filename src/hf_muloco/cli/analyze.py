@@ -60,12 +60,12 @@ def _runs_in(source: str) -> list[str]:
 
 def _rows(entries: Sequence[Measures], per_tensor: bool) -> str:
     rows = [
-        ([entry["name"], entry["method"], entry["workers"], entry["round"], *[name] * per_tensor], measures)
+        ([entry["name"], entry["method"], entry["workers"], entry["round"], *([name] if per_tensor else [])], measures)
         for entry in entries
         for name, measures in (entry["tensors"].items() if per_tensor else [("", entry["summary"])])
     ]
     keys = [key for key in COLUMNS if any(key in measures for _, measures in rows)]
-    header = ["run", "method", "K", "round", *["matrix"] * per_tensor, *(COLUMNS[key] for key in keys)]
+    header = ["run", "method", "K", "round", *(["matrix"] if per_tensor else []), *(COLUMNS[key] for key in keys)]
     return table(header, [[*start, *(f"{m[key]:.3g}" if key in m else None for key in keys)] for start, m in rows])
 
 

@@ -104,11 +104,11 @@ def _measure(options: Namespace, folder: Path, suite: Suite | None) -> list[tupl
         name, documents, job = text
         length = loading.sequence_length(options.sequence_length or job.sequence_length, model.config)
         packed = loading.as_table(job, documents, tokenizer, length)
-        for data, each in {
+        for data, dataset in {
             name: packed,
-            **{f"{part}, validation": each for part, each in packed.parts.items()},
+            **{f"{part}, validation": dataset for part, dataset in packed.parts.items()},
         }.items():
-            rows += [(data, metric, value) for metric, value in score(model, each, options.batch_size).items()]
+            rows += [(data, metric, value) for metric, value in score(model, dataset, options.batch_size).items()]
     if suite:
         part = f", first {options.limit}" if options.limit else ""
         rows += [(task + part, *rest) for task, *rest in suite.run(model, tokenizer, options.batch_size, options.limit)]  # type: ignore[misc]

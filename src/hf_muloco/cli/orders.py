@@ -101,7 +101,9 @@ def main(name: str, argv: Sequence[str]) -> None:
     parser, method = Parser(name, COMMANDS[name]), getattr(OpenRun, name)
     is_fork = name == "fork"
     parser.add_argument(
-        "address", metavar="source" if is_fork else "store", help="the run's run_store" + ", or a checkpoint" * is_fork
+        "address",
+        metavar="source" if is_fork else "store",
+        help="the run's run_store" + (", or a checkpoint" if is_fork else ""),
     )
     if name in FLAGS:
         FLAGS[name](parser)

@@ -83,7 +83,7 @@ def _parse(argv: Sequence[str]) -> Any:
     parser.add_argument("--output", type=Path, default=Path("plan"), help="default: plan")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args(argv)
-    options.links = tuple(each or options.bandwidth for each in (options.upload, options.download))
+    options.links = tuple(speed or options.bandwidth for speed in (options.upload, options.download))
     if not all(options.links):
         parser.error("give --bandwidth, or both --upload and --download")
     return options
@@ -121,7 +121,9 @@ def _choose(
     schedule = FragmentSchedule(interval, fragments, delay)
     name = options.compression or subject.compression or (COMPRESSION if method in OUTER_METHODS else "none")
     if options.utilisation:
-        plans = [plan_for(method, each, schedule) for each in ([name] if options.compression else CANDIDATES)]
+        plans = [
+            plan_for(method, compression, schedule) for compression in ([name] if options.compression else CANDIDATES)
+        ]
         best = cheapest(
             plans, lambda plan: plan.utilisation(*options.links), options.utilisation, bool(options.sync_interval)
         )
@@ -148,9 +150,9 @@ def _as_json(
 
 def _heading(subject: Subject, plan: Plan, options: Namespace) -> str:
     upload, download = options.links
-    links = f"{upload:g} Gbit/s" + f" up and {download:g} down" * (upload != download)
-    size = f"{subject.parameters:,} parameters" + f" ({subject.trained:,} trained)" * (
-        subject.trained < subject.parameters
+    links = f"{upload:g} Gbit/s" + (f" up and {download:g} down" if upload != download else "")
+    size = f"{subject.parameters:,} parameters" + (
+        (f" ({subject.trained:,} trained)") if (subject.trained < subject.parameters) else ""
     )
     tokens = plan.setting.global_batch_size * subject.step.sequence_length / plan.step_seconds / options.devices
     share = tokens * subject.step.useful_flops / speed.PEAK

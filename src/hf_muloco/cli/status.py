@@ -33,17 +33,18 @@ def _timing(status: dict[str, Any]) -> list[str]:
         parts.append(f"At this pace, the run ends in {_span(left)}, at {end}.")
     if (pause := status["pause"]) and not pause["reason"] and status["state"] != "finished":
         parts.append(f"It has an order to pause at step {pause['step']:,}.")
-    return [" ".join(parts)] * bool(parts)
+    return [" ".join(parts)] if parts else []
 
 
 def _past(status: dict[str, Any]) -> list[str]:
     """The latest orders, and the steps that the run can go back to."""
     orders = [(order["step"], order["kind"], order["text"]) for order in status["orders"]]
-    lines = ["", table(("At step", "Order", ""), orders[-SHOWN_ORDERS:])] * bool(orders)
-    lines += [f"--json has all {len(orders)} orders."] * (len(orders) > SHOWN_ORDERS)
+    lines = ["", table(("At step", "Order", ""), orders[-SHOWN_ORDERS:])] if orders else []
+    if len(orders) > SHOWN_ORDERS:
+        lines.append(f"--json has all {len(orders)} orders.")
     kept = [(point["step"], point["kind"], format_bytes(point["bytes"])) for point in status["kept"]]
     total = f"Snapshots and rounds take up {format_bytes(status['stored_bytes'])} in all."
-    return lines + ["", table(("Kept step", "As", "Needs"), kept), total] * bool(kept)
+    return lines + (["", table(("Kept step", "As", "Needs"), kept), total] if kept else [])
 
 
 def _validation(status: dict[str, Any]) -> list[str]:
@@ -55,11 +56,11 @@ def _validation(status: dict[str, Any]) -> list[str]:
     rows = [
         (
             name,
-            each["step"],
-            each["examples"],
-            *(f"{each['metrics'][n]:.4f}" if n in each["metrics"] else None for n in names),
+            site["step"],
+            site["examples"],
+            *(f"{site['metrics'][n]:.4f}" if n in site["metrics"] else None for n in names),
         )
-        for name, each in (*status["sites"].items(), ("(mean)", mean))
+        for name, site in (*status["sites"].items(), ("(mean)", mean))
     ]
     best = [] if status["best_step"] is None else [f"The best weights are those of step {status['best_step']:,}."]
     return [table(("Site", "Step", "Examples", *names), rows), *best, ""]
@@ -78,7 +79,7 @@ def describe(status: dict[str, Any]) -> str:
         (
             worker["seat"],
             worker["name"],
-            worker["state"] + ", writer" * worker["writer"],
+            worker["state"] + (", writer" if worker["writer"] else ""),
             worker["ranks"],
             worker["tokens_per_second"] and format_count(worker["tokens_per_second"]),
             f"{worker['share']:.0%}",
@@ -99,8 +100,9 @@ def describe(status: dict[str, Any]) -> str:
         for suspect in status["suspects"]
     ]
     latest = {fault["name"]: fault for fault in status["left_out"]}.values()
-    lines += [f"Left out at step {each['step']:,}: {each['name']}, because {each['reason']}." for each in latest]
-    lines += [f"Evicted: {', '.join(status['evicted'])}."] * bool(status["evicted"])
+    lines += [f"Left out at step {fault['step']:,}: {fault['name']}, because {fault['reason']}." for fault in latest]
+    if status["evicted"]:
+        lines.append(f"Evicted: {', '.join(status['evicted'])}.")
     return "\n".join(lines + _past(status))
 
 
@@ -121,7 +123,10 @@ def main(argv: Sequence[str]) -> int:
         if options.json:
             print(json.dumps(status, indent=None if options.watch else 2), flush=True)
         else:
-            show(CLEAR_SCREEN * (options.watch and sys.stdout.isatty()) + describe(status) + "\n" * options.watch)
+            text = describe(status)
+            if options.watch:
+                text = f"{CLEAR_SCREEN}{text}\n" if sys.stdout.isatty() else f"{text}\n"
+            show(text)
         if options.check and status["alerts"]:
             return NEEDS_ATTENTION
         if not options.watch or status["state"] == "finished":

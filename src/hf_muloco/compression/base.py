@@ -59,8 +59,6 @@ def reinterpret(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     return flat.view(dtype)
 
 
-# What every compressor does, and the two that only cast.
-
 # Entries coded at once. A CPU wants them in its cache; an accelerator wants few kernel launches.
 CPU_CHUNK = 2**18
 ACCELERATOR_CHUNK = 2**24

@@ -38,8 +38,8 @@ def scatter(targets: Sequence[Tensor], values: Sequence[Tensor]) -> None:
     if targets[0].device == values[0].device:
         torch._foreach_copy_(list(targets), list(values))
         return
-    for target, each in zip(targets, values, strict=True):
-        target.copy_(each, non_blocking=True)
+    for target, source in zip(targets, values, strict=True):
+        target.copy_(source, non_blocking=True)
 
 
 def split_into(targets: Sequence[Tensor], flat: Tensor) -> None:
@@ -74,7 +74,7 @@ class Stack:
         grids = [grid for tensor in tensors if (grid := self.compressor.stacked_shape(tensor.shape))]
         self.rows = [rows for rows, _ in grids]
         self.shape = (sum(self.rows), grids[0][1])
-        self.padding = [rows * self.shape[1] - each.numel() for rows, each in zip(self.rows, tensors, strict=True)]
+        self.padding = [rows * self.shape[1] - tensor.numel() for rows, tensor in zip(self.rows, tensors, strict=True)]
 
     def matrix(self) -> Tensor:
         zeros = self.tensors[0].new_zeros(max(self.padding)) if any(self.padding) else None

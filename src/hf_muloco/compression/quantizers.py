@@ -31,7 +31,7 @@ CPU_TILES = 16
 def require_bits(bits: int, allowed: Sequence[int]) -> int:
     if bits not in allowed or isinstance(bits, bool):
         choices = ", ".join(map(str, allowed[:-1])) + f" or {allowed[-1]}"
-        advice = " One bit needs the compression 'rotated' or 'sparse'." * (bits == 1 and 1 not in allowed)
+        advice = " One bit needs the compression 'rotated' or 'sparse'." if bits == 1 and 1 not in allowed else ""
         raise ValueError(f"Cannot quantise to {bits!r} bits. Use {choices}.{advice}")
     return int(bits)
 
@@ -138,7 +138,9 @@ class Quantizer(Compressor):
             super().decode_mean_into(target, payloads)
             return
         for start in range(0, len(payloads), step):
-            sections = list(zip(*(self.sections(each, grid) for each in payloads[start : start + step]), strict=True))
+            sections = list(
+                zip(*(self.sections(payload, grid) for payload in payloads[start : start + step]), strict=True)
+            )
             joined = torch.cat([piece.view(-1) for section in sections for piece in section])
             decoded = self.decode(joined, (len(sections[0]) * grid[0], grid[1])).view(len(sections[0]), -1)
             for number, values in enumerate(decoded[:, : target.numel()], start):

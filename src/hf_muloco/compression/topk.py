@@ -65,7 +65,7 @@ class TopK(Compressor):
         """One row of `matrix` as it is stacked, or as many as fit a chunk, and the same rows of each payload."""
         rows, length = self.stacked_shape(matrix.shape)
         step = max(1, chunk_size(matrix.device) // length)
-        return zip(*(each.view(rows, -1).split(step) for each in (matrix, *payloads)), strict=True)
+        return zip(*(tensor.view(rows, -1).split(step) for tensor in (matrix, *payloads)), strict=True)
 
     def _encode(self, payload: Tensor, matrix: Tensor, shared: Tensor | None) -> None:
         for rows, out in self._pieces(matrix, payload):

@@ -55,7 +55,7 @@ def to_json(loaded: Corpus | BySource | list | PreTrainedTokenizerBase) -> dict[
     if isinstance(loaded, Corpus):
         return {"corpus": _corpus_to_json(loaded)}
     if isinstance(loaded, BySource):
-        return {"sources": {name: _documents_to_json(each) for name, each in loaded.sources.items()}}
+        return {"sources": {name: _documents_to_json(documents) for name, documents in loaded.sources.items()}}
     if isinstance(loaded, list):
         return {"documents": _documents_to_json(loaded)}
     if not hasattr(loaded, "get_vocab"):
@@ -71,7 +71,7 @@ def from_json(message: dict[str, Any]) -> Any:
     if "corpus" in message:
         return _corpus_from_json(message["corpus"])
     if "sources" in message:
-        return BySource({name: _documents_from_json(each) for name, each in message["sources"].items()})
+        return BySource({name: _documents_from_json(documents) for name, documents in message["sources"].items()})
     if "documents" in message:
         return _documents_from_json(message["documents"])
     scratch = tempfile.TemporaryDirectory()
@@ -97,7 +97,7 @@ def _documents_to_json(documents: list[Document]) -> list[Any]:
 
 
 def _documents_from_json(values: list[Any]) -> list[Document]:
-    return [each if isinstance(each, str) else Tokens(base64.b64decode(each[0])) for each in values]
+    return [value if isinstance(value, str) else Tokens(base64.b64decode(value[0])) for value in values]
 
 
 def _content(shard: Shard) -> str | None:

@@ -89,7 +89,7 @@ class Cursor(NamedTuple):
     @classmethod
     def from_json(cls, values: Sequence[Any]) -> "Cursor":
         epoch, piece, position, seen, *strands = values
-        return cls(epoch, piece, position, seen, tuple((taken, cls.from_json(each)) for taken, each in strands))
+        return cls(epoch, piece, position, seen, tuple((taken, cls.from_json(strand)) for taken, strand in strands))
 
 
 Documents = Iterator[tuple[Document, Cursor]]
@@ -177,7 +177,7 @@ def _cells(
     rows, pieces = max(starts[-1] // (num_lanes * block), _least_pieces(num_lanes)), []
     for row in range(rows):
         cell = row * num_lanes + (lane + int(draw() * num_lanes)) % num_lanes
-        low, high = (each * starts[-1] // (rows * num_lanes) for each in (cell, cell + 1))
+        low, high = (edge * starts[-1] // (rows * num_lanes) for edge in (cell, cell + 1))
         for place in range(bisect.bisect_right(starts, low) - 1, bisect.bisect_left(starts, high) if low < high else 0):
             first, size = starts[place], starts[place + 1] - starts[place]
             # With so many lanes, requests are scarce. A file that fits a cell goes whole to the one with its middle.
@@ -206,7 +206,11 @@ def cut(shards: list[Shard], num_lanes: int, block: int, groups: RowGroups | Non
         return Cut(shard, min(num_lanes, max(lanes, round(UNSEEKABLE_PIECES * size / total))))
 
     found = [pieces(shard, round) for shard in shards]
-    return found if sum(each.pieces for each in found) >= num_lanes else [pieces(each, math.ceil) for each in shards]
+    return (
+        found
+        if sum(candidate.pieces for candidate in found) >= num_lanes
+        else [pieces(shard, math.ceil) for shard in shards]
+    )
 
 
 def _dealt(cuts: list[Cut], lane: int, num_lanes: int, draw: Callable[[], float]) -> list[Piece]:

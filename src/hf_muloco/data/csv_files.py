@@ -84,7 +84,7 @@ class SpreadsheetShard(TextShard):
             raise self.located(MissingColumn(problem))
         # The column's name may also stand in a title above the header, or begin a row below it.
         headers.sort(key=lambda each: each.lines)
-        header = next((each for each in headers if _heads_a_table(each, headers[0], lines)), headers[0])
+        header = next((candidate for candidate in headers if _heads_a_table(candidate, headers[0], lines)), headers[0])
         if title := sum(bool(line.strip(f"{header.delimiter} \r\n")) for line in lines[bool(named) : header.lines - 1]):
             _warn_once(
                 self.location, f"line {header.lines} is the header, and the {title} above are left out as a title."

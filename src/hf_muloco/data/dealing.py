@@ -258,7 +258,7 @@ def digest_of_validation(dataset: object) -> str:
     if isinstance(dataset, PackedDataset):
         return digest_of_values([dataset.num_bytes, dataset.tokens[: 64 * SAMPLED]])
     if isinstance(dataset, Mapping):
-        return digest_of_values({str(name): digest_of_validation(each) for name, each in dataset.items()})
+        return digest_of_values({str(name): digest_of_validation(split) for name, split in dataset.items()})
     if isinstance(dataset, ChatDataset):
         return digest_of_values([len(dataset), roughly(dataset.first(SAMPLED))])
     if isinstance(dataset, list | tuple):
@@ -291,11 +291,13 @@ class LoaderDealer(Dealer):
     def make_sources(self, workers: Sequence[int], by_files: bool, draws: Draws) -> list[Source]:
         count = self.layout.num_workers
         loaders = [self.build(part_of(self._in_order(draws), worker, count)) for worker in workers]
-        return [LoaderSource(each, self.batching, [n], count) for each, n in zip(loaders, workers, strict=True)]
+        return [LoaderSource(loader, self.batching, [n], count) for loader, n in zip(loaders, workers, strict=True)]
 
     def notes(self, by_files: bool) -> list[str]:
         count = self.layout.num_workers
-        return ["each worker has the trainer's own loader" + f", over one in {count} of the examples" * (count > 1)]
+        return [
+            "each worker has the trainer's own loader" + (f", over one in {count} of the examples" if count > 1 else "")
+        ]
 
 
 def part_of(dataset: Any, worker: int, count: int) -> Any:
@@ -303,7 +305,7 @@ def part_of(dataset: Any, worker: int, count: int) -> Any:
     if count == 1:
         return dataset
     if isinstance(dataset, Mapping):
-        parts = {name: part_of(each, worker, count) for name, each in dataset.items()}
+        parts = {name: part_of(split, worker, count) for name, split in dataset.items()}
         return datasets.DatasetDict(parts) if isinstance(dataset, datasets.DatasetDict) else parts
     if isinstance(dataset, datasets.IterableDataset):
         # `split_dataset_by_node` would act after the trainer's own steps, and tear its groups of examples apart.
@@ -354,15 +356,16 @@ class LoaderSource(Source):
         rest = self._draw(self.epoch)[skipped:]
         settings: dict[str, Any] = self.batching.loader_settings | {"persistent_workers": False}
         return (
-            [each] for each in DataLoader(loader.dataset, batch_sampler=rest, collate_fn=loader.collate_fn, **settings)
+            [batch]
+            for batch in DataLoader(loader.dataset, batch_sampler=rest, collate_fn=loader.collate_fn, **settings)
         )
 
     def _draw(self, epoch: int) -> list[list[int]]:
         """The indices of an epoch's batches."""
         loader = self.dataset
         self._drawn_epochs = epoch + 1
-        for each in (loader, loader.batch_sampler, getattr(loader.batch_sampler, "batch_sampler", None)):
-            _set_epoch(each, epoch)
+        for part in (loader, loader.batch_sampler, getattr(loader.batch_sampler, "batch_sampler", None)):
+            _set_epoch(part, epoch)
         with seeded(self.batching.seed, epoch):
             return list(loader.batch_sampler)
 

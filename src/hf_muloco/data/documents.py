@@ -40,7 +40,7 @@ def hub_error(error: Exception, kind: str, repo: str) -> DataError:
         return DataError(f"The Hub refused the token for the {kind} {repo!r}. To give it a valid one, {LOG_IN}.")
     if is_offline_mode() and names & {"LocalEntryNotFoundError", "OfflineModeIsEnabled"}:
         return DataError(f"Offline mode is on, and the {kind} {repo!r} is not in the cache. Unset HF_HUB_OFFLINE.")
-    advice = " The Hub may be down or busy: try again later." * is_transient(error)
+    advice = " The Hub may be down or busy: try again later." if is_transient(error) else ""
     return DataError(f"Could not load the {kind} {repo!r}: {describe_failure(error).rstrip('.')}.{advice}")
 
 

@@ -55,7 +55,7 @@ class Selection:
 
 def some_of(names: Sequence[str]) -> str:
     shown = ", ".join(repr(name) for name in names[:NAMES_SHOWN])
-    return shown + f" and {len(names) - NAMES_SHOWN:,} more" * (len(names) > NAMES_SHOWN)
+    return shown + (f" and {len(names) - NAMES_SHOWN:,} more" if len(names) > NAMES_SHOWN else "")
 
 
 def is_about(path: str) -> bool:
@@ -105,13 +105,15 @@ def select_files(folder: Path, config: str | None, split: str, name: str | None 
         files = [path for path in files if format_of(path) != "markdown"]
     selection = Selection(files, needs_datasets=not PLAIN_SETTINGS.issuperset(settings))
     selection.notes = left_out(split, list(splits), other_configs)
-    elsewhere = {path for other, each in splits.items() if other != split for path in each}
+    elsewhere = {path for other, members in splits.items() if other != split for path in members}
     if twice := [path for path in files if path in elsewhere]:
         selection.warnings.append(f"{some_of(twice)} counts as both {split!r} and another split, and is read")
     unread = sorted(set(paths) - set(files) - elsewhere - set(_saved_descriptions(paths)))
     if about := [path for path in unread if is_about(path)]:
         selection.notes.append(f"not read, as no data: {some_of(about)}")
-    others = {path for each in other_configs.values() for own in _splits(paths, each).values() for path in own}
+    others = {
+        path for other_config in other_configs.values() for own in _splits(paths, other_config).values() for path in own
+    }
     if unread := [path for path in unread if not is_about(path) and path not in others]:
         selection.warnings.append(
             f"not read, for their format or as no part of the split {split!r}: {some_of(unread)}. Name files or a "
@@ -122,7 +124,11 @@ def select_files(folder: Path, config: str | None, split: str, name: str | None 
 
 def left_out(split: str, splits: Iterable[str], configs: Iterable[str]) -> list[str]:
     others = {"split": [name for name in splits if name != split], "config": list(configs)}
-    return [f"not read: the {kind}{'s' * (len(names) > 1)} {some_of(names)}" for kind, names in others.items() if names]
+    return [
+        f"not read: the {kind}{'s' if len(names) > 1 else ''} {some_of(names)}"
+        for kind, names in others.items()
+        if names
+    ]
 
 
 def _config(folder: Path, wanted: str | None, name: str) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -135,12 +141,12 @@ def _config(folder: Path, wanted: str | None, name: str) -> tuple[dict[str, Any]
             raise DataError(f"{card} lists configs, but its YAML cannot be read: {error}") from None
         metadata = {}
     try:
-        configs = {str(each["config_name"]): dict(each) for each in metadata.get("configs") or ()}
+        configs = {str(entry["config_name"]): dict(entry) for entry in metadata.get("configs") or ()}
     except (TypeError, KeyError, ValueError):
         raise DataError(f"{card}: `configs` must be a list, with a config_name in each entry.") from None
     if not configs and wanted in (None, "default"):
         return {}, {}
-    usual = [key for key, each in configs.items() if each.get("default") or key == "default" or len(configs) == 1]
+    usual = [key for key, options in configs.items() if options.get("default") or key == "default" or len(configs) == 1]
     if (chosen := wanted or next(iter(usual), None)) not in configs:
         raise config_error(name, wanted, list(configs) or ["default"])
     return configs.pop(str(chosen)), configs
@@ -156,7 +162,7 @@ def _splits(paths: list[str], settings: Mapping[str, Any]) -> dict[str, list[str
     inside = [path.removeprefix(home) for path in paths if path.startswith(home)]
     if settings.get("data_files"):
         patterns = data_files.sanitize_patterns(settings["data_files"])
-        splits = {str(split): _matching(inside, each) for split, each in patterns.items()}
+        splits = {str(split): _matching(inside, rules) for split, rules in patterns.items()}
     else:
         splits = _splits_by_name([path for path in inside if not is_about(path)])
     return {split: [home + path for path in files] for split, files in splits.items()}
@@ -167,7 +173,7 @@ def _splits_by_name(paths: list[str]) -> dict[str, list[str]]:
     for match in filter(None, map(SHARDED.fullmatch, paths)):
         sharded.setdefault(match[1], []).append(match[0])
     data = [path for path in paths if format_of(path)]
-    named = ({str(split): _matching(data, each) for split, each in patterns.items()} for patterns in NAMED_SPLITS)
+    named = ({str(split): _matching(data, rules) for split, rules in patterns.items()} for patterns in NAMED_SPLITS)
     found = ({split: sorted(files) for split, files in splits.items() if files} for splits in named)
     return sharded or next(filter(None, found), {"train": paths})
 
@@ -190,7 +196,7 @@ def _saved_splits(folder: Path, paths: list[str]) -> dict[str, list[str]]:
     for state in _saved_descriptions(paths):
         home = state.removesuffix(SAVED_STATE)
         try:
-            files = [home + each["filename"] for each in json.loads((folder / state).read_bytes())["_data_files"]]
+            files = [home + entry["filename"] for entry in json.loads((folder / state).read_bytes())["_data_files"]]
         except (ValueError, KeyError, TypeError):
             raise DataError(f"{folder / state} is damaged: it does not list the saved dataset's files.") from None
         in_dict = home and (folder / home).parent.joinpath(SAVED_SPLITS).is_file()
@@ -305,7 +311,7 @@ def hub_dataset(repo: str, config: str | None, split: str, revision: str | None,
     notes, files = left_out(split, splits, configs), splits[split]
     if not _can_read_directly(builder, files):
         return Found(streamed(repo, config, split, revision, options, builder), notes, [])
-    placed = {file for each in splits.values() for file in each}
+    placed = {file for members in splits.values() for file in members}
     beside = [
         file
         for file in ([] if configs else hub_files([f for f in files if f.startswith("hf://")]))
@@ -322,7 +328,7 @@ def hub_dataset(repo: str, config: str | None, split: str, revision: str | None,
 
 
 def _not_read(reason: str, files: list[str]) -> list[str]:
-    return [f"not read, {reason}: {some_of([file.rsplit('/', 1)[-1] for file in files])}"] * bool(files)
+    return [f"not read, {reason}: {some_of([file.rsplit('/', 1)[-1] for file in files])}"] if files else []
 
 
 def _can_read_directly(builder: DatasetBuilder, files: list[str]) -> bool:

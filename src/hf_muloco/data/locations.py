@@ -86,8 +86,6 @@ def _shard(file: File, options: ReadOptions) -> Shard:
     return shard
 
 
-# From names, patterns and URLs to files with their sizes, in few requests.
-
 # With more URLs than this, they count as equally large instead of each being asked.
 MAX_SIZE_REQUESTS = 64
 # With more folders on the Hub than this, they are listed all at once.
@@ -125,7 +123,7 @@ def expand(entry: str) -> list[str]:
 
 
 def with_sizes(locations: Sequence[str]) -> list[File]:
-    on_hub, files = hub_files([each for each in locations if each.startswith("hf://")]), []
+    on_hub, files = hub_files([location for location in locations if location.startswith("hf://")]), []
     for location in locations:
         if location.startswith("hf://"):
             if location not in on_hub:

@@ -198,7 +198,7 @@ class IndexedSource(Source):
 
     def _random_key(self) -> tuple[object, ...]:
         # Ranks that share a batch must not give their examples the same random transforms.
-        return (*super()._random_key(), *[self.batching.rank] * (self.batching.rank > 0))
+        return (*super()._random_key(), *([self.batching.rank] if self.batching.rank > 0 else []))
 
     def _open(self) -> Iterable[list[Batch]]:
         if self._loader is None:
@@ -318,7 +318,9 @@ class _DealtBatches(IterableDataset[Any]):
             order_digest = digest(rows[:4]) if not count and batching.layout.num_processes > 1 else None
             bookmark = streams.make_bookmark(state, rows) if state else None
             key, batches = random.getrandbits(64), []
-            places = [batching.share_of(batching.places(len(rows), each).tolist()) for each in self.dealt_as.values()]
+            places = [
+                batching.share_of(batching.places(len(rows), reader).tolist()) for reader in self.dealt_as.values()
+            ]
             # A pass's last batch may have a row twice. A function that changes its row must still see it only once.
             own = self._examples_at(sorted(set().union(*places)), rows, key)
             for reader, of_reader in zip(self.dealt_as, places, strict=True):

@@ -231,7 +231,7 @@ def _rows_of(batch: pa.RecordBatch, of_chats: bool) -> list[Any]:
     column = batch.column(0)
     if batch.num_columns == 1 and (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
         return column.to_pylist()
-    of_numbers = all(_is_list_of_numbers(each.type) and not each.null_count for each in batch.columns)
+    of_numbers = all(_is_list_of_numbers(column.type) and not column.null_count for column in batch.columns)
     if not of_numbers:
         return (
             [{name: _without_nulls(cell) for name, cell in row.items()} for row in batch.to_pylist()]
@@ -239,7 +239,7 @@ def _rows_of(batch: pa.RecordBatch, of_chats: bool) -> list[Any]:
             else batch.to_pylist()
         )
     # Token ids go straight to NumPy, since a Python object for each would be slow.
-    columns = [[row.values.to_numpy(zero_copy_only=False) for row in each] for each in batch.columns]
+    columns = [[row.values.to_numpy(zero_copy_only=False) for row in column] for column in batch.columns]
     return [dict(zip(batch.schema.names, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
@@ -301,7 +301,7 @@ class ParquetShard(Shard):
         if num_parts == 1 or (count := self.footer().num_row_groups) < num_parts:
             yield from self.read(part / num_parts, (part + 1) / num_parts, position)
         else:
-            first, last = (self._first_rows()[each * count // num_parts] for each in (part, part + 1))
+            first, last = (self._first_rows()[edge * count // num_parts] for edge in (part, part + 1))
             yield from self._between(max(position, first), last)
 
     def _fits_one_request(self) -> bool:
@@ -331,10 +331,10 @@ class ParquetShard(Shard):
                 # Without Arrow's threads, which would call back into Python and can hang it at exit.
                 for batch in file.iter_batches(size, [number], columns, use_threads=False):
                     low, high = max(first - row, 0), min(last - row, len(batch))
-                    for place, each in enumerate(
+                    for place, record in enumerate(
                         _rows_of(batch[low:high], self.options.chats) if low < high else (), start=row + low
                     ):
-                        yield self.document(each, place), place + 1
+                        yield self.document(record, place), place + 1
                     if (row := row + len(batch)) >= last:
                         return
                 if row != starts[number + 1]:

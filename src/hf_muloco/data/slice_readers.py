@@ -176,7 +176,7 @@ class SlicedSource(Source):
         state = states[self.readers[0]]
         self.taken = state.get("taken", 0)
         self.mixture: list[float] | None = state["mixture"]
-        self.slices: list[Slice] = [each.copy() for each in state["slices"]]
+        self.slices: list[Slice] = [saved.copy() for saved in state["slices"]]
 
     @functools.cached_property
     def _weights(self) -> dict[int, float]:
@@ -185,7 +185,7 @@ class SlicedSource(Source):
             self.mixture[piece["source"]] if self.mixture and piece["source"] is not None else 1
             for piece in self.slices
         )
-        weights = (float(size(each)) * share for each, share in zip(self.slices, shares, strict=True))
+        weights = (float(size(data_slice)) * share for data_slice, share in zip(self.slices, shares, strict=True))
         return {place: weight for place, weight in enumerate(weights) if weight}
 
     def _open(self) -> Iterable[list[Batch]]:
@@ -209,8 +209,8 @@ class SlicedSource(Source):
 
     def state_dict(self) -> State:
         slices = [
-            each | {"position": self._opened[place].position()} if place in self._opened else each.copy()
-            for place, each in enumerate(self.slices)
+            data_slice | {"position": self._opened[place].position()} if place in self._opened else data_slice.copy()
+            for place, data_slice in enumerate(self.slices)
         ]
         return {"slices": slices, "mixture": self.mixture, "taken": self.taken}
 

@@ -115,7 +115,9 @@ class Source:
             lines = ((name, part.weight, part.describe()) for name, part in self.parts.items())
             return [f"{name} ({weight:.1%}): {line}" for name, weight, own in lines for line in own]
         endings = Counter(suffix(shard.location) or "other" for shard in self.shards)
-        kinds = f" ({', '.join(f'{count:,} {name}' for name, count in endings.most_common())})" * (len(endings) > 1)
+        kinds = (
+            f" ({', '.join(f'{count:,} {name}' for name, count in endings.most_common())})" if len(endings) > 1 else ""
+        )
         size = "" if self.size is None else f", {format_bytes(self.size)}"
         return [f"{self.name}, {len(self.shards):,} file(s){kinds}{size}", *self.notes]
 
@@ -207,7 +209,7 @@ def _files(entries: list[str], config: str | None, split: str, revision: str | N
             f"{without_secrets(', '.join(entries))} names files."
         )
     named = {entry: expand(entry) for entry in entries if entry not in folders}
-    files = with_sizes(list(dict.fromkeys(location for each in named.values() for location in each)))
+    files = with_sizes(list(dict.fromkeys(location for locations in named.values() for location in locations)))
     by_location, result = {shard.location: shard for shard in make_shards(files, options)}, Found([], [], [])
     for entry in entries:
         if entry not in folders:
@@ -242,7 +244,7 @@ def _short_name(name: str, config: str | None) -> str:
         word for word in name.split(", ")[0].replace("\\", "/").split("/") if word and not re.search(r"[*?]", word)
     ]
     last = words[-1] if words else ""
-    return (last.split(".")[0] if suffix(last) else last) + f"_{config}" * bool(config)
+    return (last.split(".")[0] if suffix(last) else last) + (f"_{config}" if config else "")
 
 
 def _entry(entry: object, number: int, count: int) -> tuple[Any, float, str | None, dict[str, Any]]:
@@ -260,7 +262,7 @@ def _entry(entry: object, number: int, count: int) -> tuple[Any, float, str | No
             f"{where} has the unknown setting {unknown[0]!r}. It takes path, weight, name, {', '.join(SETTINGS)}."
         )
     paths = path if isinstance(path, list | tuple) else [path]
-    if any(isinstance(each, Mapping) for each in paths):
+    if any(isinstance(location, Mapping) for location in paths):
         raise DataError(f"{where} is a mixture itself. List its sources beside the others.")
     if not isinstance(settings.get("skip_bad_documents", False), bool):
         raise DataError(f"{where}: skip_bad_documents must be true or false.")
@@ -269,7 +271,7 @@ def _entry(entry: object, number: int, count: int) -> tuple[Any, float, str | No
         key: value if isinstance(value, bool) else str(value) for key, value in settings.items() if value is not None
     }
     return (
-        [each if isinstance(each, os.PathLike) else str(each) for each in paths],
+        [location if isinstance(location, os.PathLike) else str(location) for location in paths],
         weight,
         name and str(name),
         settings,

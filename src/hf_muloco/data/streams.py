@@ -44,7 +44,7 @@ def roughly(value: object) -> object:
     if isinstance(value, Mapping):
         return {str(name): roughly(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [roughly(each) for each in value[: SAMPLED if value and isinstance(value[0], float | list) else None]]
+        return [roughly(item) for item in value[: SAMPLED if value and isinstance(value[0], float | list) else None]]
     return f"{value:.2g}" if isinstance(value, float) else value
 
 
@@ -277,7 +277,7 @@ def _adopt(step: _BaseExamplesIterable, own: dict[str, Any], wanted: dict[str, A
     if places := _places(own["shards"], wanted["shards"]):
         lists = {name: items for name, items in _lists(step).items() if len(items) == len(places)}
         step.kwargs = step.kwargs | {name: [items[place] for place in places] for name, items in lists.items()}
-    sources, places = _sources(step), _places(*([*map(_all_shards, each["sources"])] for each in (own, wanted)))
+    sources, places = _sources(step), _places(*([*map(_all_shards, side["sources"])] for side in (own, wanted)))
     if places is None and len(sources) == len(wanted["sources"]):
         places = list(range(len(sources)))
     if places:

@@ -88,8 +88,6 @@ class _Zstandard(io.RawIOBase):
         return count
 
 
-# Text and JSON Lines files, plain or compressed, in any encoding that they mark or that the user names.
-
 HEAD_BYTES = 2**16
 # What is asked for beyond a fraction of a remote file, for the rest of its last line.
 TAIL_BYTES = 2**13

@@ -289,10 +289,10 @@ class TokenStream(IterableDataset[Example]):
         A large one is followed by Nones, which take the places of further chunks among those that are kept ready.
         """
         turns = itertools.cycle(range(ranks))
-        for each in self.windows(self.corpus, lane, num_lanes, window, order):
-            for number, batch in enumerate(in_chunks(each.texts)):
+        for current in self.windows(self.corpus, lane, num_lanes, window, order):
+            for number, batch in enumerate(in_chunks(current.texts)):
                 if number >= skip and next(turns) == rank:
-                    yield Chunk(each.start, number, *self.encoder(batch))
+                    yield Chunk(current.start, number, *self.encoder(batch))
                     yield from [None] * min(CHUNKS_AHEAD, sum(map(len, batch)) // (8 * CHUNK_CHARACTERS))
             skip = 0
 
@@ -303,7 +303,8 @@ class TokenStream(IterableDataset[Example]):
             texts, sources, size, end = [], [], 0, start
             for text, after in documents:
                 texts.append(text)
-                sources += [_source_between(end, after)] if corpus.parts else []
+                if corpus.parts:
+                    sources.append(_source_between(end, after))
                 size, end = size + len(text) + DOCUMENT_OVERHEAD, after
                 if size >= (self.shuffle_window or CHUNK_CHARACTERS):
                     break
@@ -321,8 +322,8 @@ class TokenStream(IterableDataset[Example]):
 
 def _source_between(before: Cursor, after: Cursor) -> int:
     """The source of a mixture that has given the document between two cursors."""
-    taken = [each for each, _ in before.strands] or [0] * len(after.strands)
-    return next(source for source, (each, _) in enumerate(after.strands) if each != taken[source])
+    taken = [strand for strand, _ in before.strands] or [0] * len(after.strands)
+    return next(source for source, (strand, _) in enumerate(after.strands) if strand != taken[source])
 
 
 def _noted(order: int) -> dict[str, Any]:

@@ -141,7 +141,7 @@ class DocumentEncoder:
             tokens = np.fromiter(itertools.chain.from_iterable(encoded), np.int32, sum(lengths))
         else:
             ready = (np.array(ids, np.int32) for ids in encoded)
-            documents = [each for text in texts for each in self._documents(text, ready)]
+            documents = [document for text in texts for document in self._documents(text, ready)]
             lengths, tokens = list(map(len, documents)), np.concatenate(documents, dtype=np.int32)
         starts = np.zeros(len(tokens), dtype=bool)
         starts[np.cumsum([0, *lengths])[:-1]] = True
@@ -149,7 +149,7 @@ class DocumentEncoder:
 
     def _encode(self, texts: list[str]) -> list[list[int]]:
         if self.backend is not None:
-            return [each.ids for each in self.backend.encode_batch_fast(texts, add_special_tokens=False)]
+            return [encoding.ids for encoding in self.backend.encode_batch_fast(texts, add_special_tokens=False)]
         return self.tokenizer(texts, add_special_tokens=False, split_special_tokens=True)["input_ids"] if texts else []
 
     def _documents(self, text: Document, ready: Iterator[NDArray[np.int32]]) -> list[NDArray[Any]]:
@@ -172,6 +172,6 @@ class DocumentEncoder:
                 f"The dataset has the token id {largest}, but the tokenizer has {self.vocabulary} tokens. Set "
                 "`tokenizer` to the one that made the dataset."
             )
-        head, tail = [self.first] * bool(ids[0] != self.first), [self.last] * bool(ids[-1] != self.last)
+        head, tail = ([self.first] if ids[0] != self.first else []), ([self.last] if ids[-1] != self.last else [])
         ids = np.concatenate([np.array(head, np.int32), ids, np.array(tail, np.int32)])
         return [ids] if self.first == self.last else np.split(ids, np.flatnonzero(ids == self.first)[1:])

@@ -41,8 +41,10 @@ class ModelBuffers:
     def capture(self, copy: bool = False) -> BufferState:
         tensors = {module: dict(module._buffers) for module in self.modules if module._buffers}
         if copy:
-            changing = {id(each): each for own in tensors.values() for each in own.values() if self._may_change(each)}
-            copies = {key: each.detach().clone() for key, each in changing.items() if each is not None}
+            changing = {
+                id(buffer): buffer for own in tensors.values() for buffer in own.values() if self._may_change(buffer)
+            }
+            copies = {key: buffer.detach().clone() for key, buffer in changing.items() if buffer is not None}
             tensors = {module: {n: copies.get(id(b), b) for n, b in own.items()} for module, own in tensors.items()}
         numbers = {
             module: {name: value for name, value in vars(module).items() if type(value) in (int, float)}

@@ -106,11 +106,11 @@ class Layout:
         return self.rank % self.ranks_per_worker * self.num_workers + worker
 
     def describe(self) -> str:
-        workers = f"{self.num_workers} worker{'s' * (self.num_workers > 1)}"
+        workers = f"{self.num_workers} worker{'s' if self.num_workers > 1 else ''}"
         if self.num_processes == 1:
             return f"{workers} in one process, not sharded"
         replicas = f"{self.num_replicas} replicas x " if self.num_replicas > 1 else ""
-        shards = f"{self.num_shards} shard{'s' * (self.num_shards > 1)}"
+        shards = f"{self.num_shards} shard{'s' if self.num_shards > 1 else ''}"
         return f"{workers} x {replicas}{shards} on {self.num_processes} processes"
 
 
@@ -284,7 +284,10 @@ def _sharding_ranks(model: nn.Module) -> tuple[list[int], int] | None:
     if any(type(module).__name__ == "FullyShardedDataParallel" for module in model.modules()):
         raise ValueError("The model is sharded with FSDP version 1. Use torch.distributed.fsdp.fully_shard.")
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    kinds = {(each.device_mesh, each.placements) if isinstance(each, DTensor) else None for each in trained}
+    kinds = {
+        (parameter.device_mesh, parameter.placements) if isinstance(parameter, DTensor) else None
+        for parameter in trained
+    }
     if len(kinds) > 1:
         raise ValueError(
             "The trained parameters are not all sharded alike. Call fully_shard on the whole model too, with the "

@@ -15,8 +15,6 @@ from torch.distributed.tensor import DTensor
 from hf_muloco.distributed.mesh import Layout
 from hf_muloco.optim.distributed import Sharding, local_shard, shard_bounds
 
-# A model's tensors by name, and where this rank's shard of each lies in the whole.
-
 WRAPPER_NAMES = ("_checkpoint_wrapped_module.", "_orig_mod.")
 
 

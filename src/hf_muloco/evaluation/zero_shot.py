@@ -34,7 +34,7 @@ class Suite:
         except ImportError:
             raise ValueError("Zero-shot tasks need lm-eval. Install hf-muloco with its `zero-shot` extra.") from None
         self.tasks = list(
-            dict.fromkeys(each for task in tasks for each in (PAPER_TASKS if task == "paper" else [task]))
+            dict.fromkeys(name for task in tasks for name in (PAPER_TASKS if task == "paper" else [task]))
         )
         # Indexing lm-eval's own thousands of tasks takes a while.
         self.manager = TaskManager(include_path=include_path, include_defaults=False)

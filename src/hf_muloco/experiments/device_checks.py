@@ -56,7 +56,9 @@ def small_config(**changes: object) -> MuLoCoGemmaConfig:
 
 
 def require_close(what: str, found: Sequence[Any], expected: Sequence[Any], tolerance: float) -> None:
-    ours, plain = (torch.cat([each.detach().cpu().double().flatten() for each in side]) for side in (found, expected))
+    ours, plain = (
+        torch.cat([tensor.detach().cpu().double().flatten() for tensor in side]) for side in (found, expected)
+    )
     if not (error := float((ours - plain).norm() / plain.norm())) <= tolerance:
         raise MismatchError(f"{what}: off by {error:.2g} of the size, where {tolerance:.2g} is allowed")
 
@@ -86,7 +88,7 @@ def check_attention(args: MuLoCoTrainingArguments, back_end: str | None, stock: 
     require_close("the logits", [found], [expected], tolerance)
     for logits in (found, expected):
         nn.functional.cross_entropy(logits.float(), ids.flatten().roll(-1).to(logits.device)).backward()
-    gradients = [[parameter.grad for parameter in each.parameters()] for each in (model, plain)]
+    gradients = [[parameter.grad for parameter in side.parameters()] for side in (model, plain)]
     require_close("the gradients", gradients[0], gradients[1], tolerance)
 
 
@@ -166,7 +168,7 @@ def check_compressors(args: MuLoCoTrainingArguments) -> None:
     for settings, error in CODING_ERRORS.items():
         compressor, name = make_compressor(*settings), " ".join(map(str, settings[:2]))
         payload = compressor.encode(matrix.to(args.device))
-        decoded, on_the_cpu = (compressor.decode(each, matrix.shape) for each in (payload, payload.cpu()))
+        decoded, on_the_cpu = (compressor.decode(copy, matrix.shape) for copy in (payload, payload.cpu()))
         require_close(f"{name}, coded and decoded", [decoded], [matrix], error)
         require_close(f"{name}, decoded here and on the CPU", [decoded], [on_the_cpu], 1e-5)
 
@@ -204,8 +206,8 @@ def check_resume(args: MuLoCoTrainingArguments, control_group: ControlGroup) -> 
     try:
         unbroken, again = (_train(args, folder / name) for name in ("unbroken", "again"))
         resumed = _train(args, folder / "resumed", folder / "unbroken" / f"checkpoint-{SAVED_STEP}")
-        local = [float(each.double().square().sum()) for each in (unbroken, again - unbroken, resumed - unbroken)]
-        moved, noise, gap = (sum(each) ** 0.5 for each in zip(*control_group.gather(local), strict=True))
+        local = [float(change.double().square().sum()) for change in (unbroken, again - unbroken, resumed - unbroken)]
+        moved, noise, gap = (sum(squares) ** 0.5 for squares in zip(*control_group.gather(local), strict=True))
     finally:
         shutil.rmtree(folder, ignore_errors=True)
         for path in new:

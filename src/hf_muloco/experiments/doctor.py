@@ -49,7 +49,9 @@ def measure_links(layout: Layout, control_group: ControlGroup) -> list[Link]:
                 measured = _measure(other * layout.ranks_per_worker, control_group.group, leads=layout.worker < other)
                 found += [[layout.worker, other, *measured]] if layout.worker < other else []
     return sorted(
-        Link((first, second), *measured) for each in control_group.gather(found) for first, second, *measured in each
+        Link((first, second), *measured)
+        for of_rank in control_group.gather(found)
+        for first, second, *measured in of_rank
     )
 
 
@@ -95,9 +97,6 @@ def suggest(
             break
     coded = {"compression": "none"} | COMPRESSIONS[name]
     return {"sync_interval": max(interval, 2 * delay)} | coded | {"sync_delay": delay}
-
-
-# Run every check on every rank, and have rank 0 report.
 
 
 def examine(job: Job, args: MuLoCoTrainingArguments) -> list[str]:

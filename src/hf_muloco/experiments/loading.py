@@ -271,7 +271,7 @@ def separate_validation(job: Job) -> list[Document]:
         # The splits that a mixture's entries name are those to train on, so they do not apply here.
         own = ("split", "dataset_split")
         dataset = [
-            {k: v for k, v in each.items() if k not in own} if isinstance(each, dict) else each for each in dataset
+            {k: v for k, v in entry.items() if k not in own} if isinstance(entry, dict) else entry for entry in dataset
         ]
         job = dataclasses.replace(job, dataset=dataset)
     return first_documents(job_source(job, dataset, job.eval_split or "train"), job.validation_bytes)
@@ -283,7 +283,7 @@ def validation_name(job: Job) -> str:
     entries = dataset if isinstance(dataset, list) else [dataset]
     paths = [entry["path"] if isinstance(entry, dict) else entry for entry in entries]
     name = without_secrets(
-        ", ".join(str(each) for path in paths for each in (path if isinstance(path, list) else [path]))
+        ", ".join(str(location) for path in paths for location in (path if isinstance(path, list) else [path]))
     )
     return name + (f", {job.eval_split}" if job.eval_split else "" if job.eval_dataset else ", validation")
 
@@ -308,7 +308,7 @@ def load_model_and_data(job: Job, args: MuLoCoTrainingArguments, seed: int) -> M
     with control_group.raise_on_all_ranks():
         length, vocabulary = sequence_length(job.sequence_length, config), config.get_text_config().vocab_size
         names = (job.dataset, job.eval_dataset or job.dataset)
-        remote, remote_validation = (is_shared and names_remote_data(each) for each in names)
+        remote, remote_validation = (is_shared and names_remote_data(entry) for entry in names)
         adapter = lora_config(job) if job.lora_rank else None
     name = str(job.tokenizer or job.model_name_or_path)
     tokenizer = None if name == TRAINED_TOKENIZER else once(not Path(name).is_dir(), lambda: load_tokenizer(name))
@@ -371,7 +371,7 @@ def _fitting_in_memory(documents: Iterable[Document], source: Source) -> Iterato
 def _stop_at(model: Any, token: int) -> None:
     """A base model's end token is often not the one that its chat template ends an answer with."""
     ends = model.generation_config.eos_token_id
-    ends = ends if isinstance(ends, list) else [ends] * (ends is not None)
+    ends = ends if isinstance(ends, list) else ([ends] if ends is not None else [])
     if token not in ends:
         model.generation_config.eos_token_id = [*ends, token]
 

@@ -151,11 +151,15 @@ def _of_recipe(name: str, recipe: Recipe, devices: int) -> Subject:
     outer = (args.outer_learning_rate, args.outer_momentum) if args.has_outer_step else (None, None)
     setting = Hyperparameters(name, args.method, workers, args.learning_rate, args.weight_decay, batch, *outer)
     own = {key: getattr(args, key) for key in CODING}
-    known = (each for each, options in COMPRESSIONS.items() if _describe_coding(options) == _describe_coding(own))
+    known = (
+        candidate for candidate, options in COMPRESSIONS.items() if _describe_coding(options) == _describe_coding(own)
+    )
     compression = next(known, OWN_COMPRESSION)
     steps = args.max_steps if args.max_steps > 0 else ASSUMED_STEPS
     run = GivenRun(setting, steps, length, COMPRESSIONS | {compression: own}, args.kept_snapshots)
-    note = f"The recipe counts epochs. This plan assumes {steps:,} steps: give --max_steps." * (args.max_steps < 1)
+    note = (
+        f"The recipe counts epochs. This plan assumes {steps:,} steps: give --max_steps." if args.max_steps < 1 else ""
+    )
     return Subject(name, step, run, layout, recipe, args.method, compression, note)
 
 

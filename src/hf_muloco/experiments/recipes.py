@@ -291,7 +291,7 @@ def load_recipe(name: str, flags: Sequence[str] = ()) -> Recipe:
 
 def saved_recipe(folder: Path) -> Path:
     """The recipe in a run's folder, or beside a checkpoint."""
-    homes = [folder, *[folder.absolute().parent] * folder.absolute().name.startswith("checkpoint-")]
+    homes = [folder, *([folder.absolute().parent] if folder.absolute().name.startswith("checkpoint-") else [])]
     for path in (home / RECIPE_NAME for home in homes):
         if path.is_file():
             return path

@@ -138,8 +138,10 @@ def _reproduction(recipe: Recipe, processes: int) -> list[tuple[str, str]]:
     launcher = f"accelerate launch --config_file recipes/accelerate/fsdp.yaml --num_processes {processes} -m hf_muloco"
     command = f"{launcher if processes > 1 else 'hf-muloco'} train {RECIPE_NAME} --output_dir runs/again"
     # The recipe in the run's own folder still names its repositories.
-    command += " --push_to_hub false" * bool(recipe.get("push_to_hub"))
-    command += " --pseudogradient_repo_id null" * bool(recipe.get("pseudogradient_repo_id"))
+    if recipe.get("push_to_hub"):
+        command += " --push_to_hub false"
+    if recipe.get("pseudogradient_repo_id"):
+        command += " --pseudogradient_repo_id null"
     return [("yaml", f"# {RECIPE_NAME}\n{recipe_text(portable_recipe(recipe))}"), ("bash", command)]
 
 

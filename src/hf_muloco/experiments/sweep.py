@@ -54,8 +54,8 @@ def parse_grid(words: Sequence[str]) -> Grid:
         if not text:
             raise ValueError(f"--grid {word}: write name=a,b,c or name=low..high.")
         span = re.fullmatch(r"([\d.e-]*\d)\.\.(\d[\d.e-]*)", text)
-        typed = [parse_flags([f"--{name}={each}"]) for each in (span.groups() if span else text.split(","))]
-        name, values = next(iter(typed[0])), [value for each in typed for value in each.values()]
+        typed = [parse_flags([f"--{name}={word}"]) for word in (span.groups() if span else text.split(","))]
+        name, values = next(iter(typed[0])), [value for choice in typed for value in choice.values()]
         if span:
             low, high = values
             if isinstance(low, str) or not 0 < low <= high:
@@ -91,7 +91,7 @@ def expand(base: Recipe, grid: Grid) -> dict[str, tuple[Recipe, Recipe]]:
         recipe = merge(base, point)
         if recipe.get("method", "muloco") not in OUTER_METHODS:
             # A baseline is one run, whatever the grid says of workers and outer steps.
-            point, recipe = ({k: v for k, v in each.items() if k not in OUTER_SETTINGS} for each in (point, recipe))
+            point, recipe = ({k: v for k, v in layer.items() if k not in OUTER_SETTINGS} for layer in (point, recipe))
             point.pop("num_workers", None)
             recipe["num_workers"] = 1
         name = (
@@ -339,13 +339,15 @@ def of_folder(folder: Path, args: Mapping[str, Any], config: Mapping[str, Any]) 
     # A report needs no recipe, and this one may be another release's.
     with contextlib.suppress(ValueError):
         recipe = load_recipe(str(folder / RECIPE_NAME)) if (folder / RECIPE_NAME).is_file() else None
-    job = {name: recipe.get(name, each.default) for name, each in Job.__dataclass_fields__.items()} if recipe else {}
+    job = {name: recipe.get(name, field.default) for name, field in Job.__dataclass_fields__.items()} if recipe else {}
     return {**args, **job, **model, "model_config": None}
 
 
 def of_store(run: Definition) -> Settings:
     """From an open run's `run.json`."""
-    fingerprint = {name: each for name, each in run["materials"].items() if name.startswith(MODEL) or "seed" in name}
+    fingerprint = {
+        name: material for name, material in run["materials"].items() if name.startswith(MODEL) or "seed" in name
+    }
     # A plain loop has no `method`.
     method = method_of(str(run.get("extensions", {}).get(INNER)))
     return {"method": method} | run["settings"] | fingerprint

@@ -90,13 +90,13 @@ def write_adapter(
     model.load_state_dict(given, False, assign=True)
     saved = peft.get_peft_model_state_dict(model, adapter_name=stored["name"], save_embedding_layers=False)
     if not config.is_prompt_learning:
-        held = {each.data_ptr() for each in (*trained.values(), *buffers.values())}
-        if lacking := [name for name, each in saved.items() if each.data_ptr() not in held]:
+        held = {tensor.data_ptr() for tensor in (*trained.values(), *buffers.values())}
+        if lacking := [name for name, tensor in saved.items() if tensor.data_ptr() not in held]:
             raise StoreError(f"The adapter's {lacking[0]} is frozen, and so stayed with the workers. {WORKERS_MODEL}")
-        written = {each.data_ptr() for each in saved.values()}
+        written = {tensor.data_ptr() for tensor in saved.values()}
         if others := [name for name, parameter in trained.items() if parameter.data_ptr() not in written]:
             raise StoreError(f"The run also trained {others[0]}, which an adapter's file cannot hold. {WORKERS_MODEL}")
-    write_tensors(folder / ADAPTER_NAME, {name: each.detach().clone() for name, each in saved.items()})
+    write_tensors(folder / ADAPTER_NAME, {name: tensor.detach().clone() for name, tensor in saved.items()})
     config.inference_mode = True
     mapping = None if config.task_type else {"base_model_class": kind.__name__, "parent_library": kind.__module__}
     config.save_pretrained(str(folder), auto_mapping_dict=mapping)

@@ -61,11 +61,17 @@ def push_part(folder: Path, repository: Repository, step: int, receipt: str, kee
         return
     # Each disk uploads in order, so a later step that is whole already is from before the run went back.
     if keep_older:
-        later = [f"checkpoint-{each}/{ABANDONED_NAME}" for each in current_steps(present) if each > step]
+        later = [
+            f"checkpoint-{saved_step}/{ABANDONED_NAME}" for saved_step in current_steps(present) if saved_step > step
+        ]
         repository.commit(dict.fromkeys(later, ABANDONED_TEXT.encode()), f"Go on from step {step}")
         return
     steps = {int(match[1]) for path in present if (match := re.match(r"checkpoint-(\d+)/", path))}
-    others = [f"checkpoint-{each}/*" for each in steps if each < step or (each > step and each in whole_steps(present))]
+    others = [
+        f"checkpoint-{saved_step}/*"
+        for saved_step in steps
+        if saved_step < step or (saved_step > step and saved_step in whole_steps(present))
+    ]
     if others:
         repository.commit({}, f"Keep the checkpoint of step {step} only", replaces=others)
         try:

@@ -117,7 +117,7 @@ def add_results(path: Path, results: Sequence[EvalResult], **metadata: str | Non
     """
     card: Any = ModelCard(path.read_text("utf-8") if path.is_file() else "---\nlibrary_name: transformers\n---\n")
     earlier = _with_valid_ids(card.data.eval_results or ())
-    merged = {(each.dataset_type, each.metric_type): each for each in (*earlier, *results)}
+    merged = {(result.dataset_type, result.metric_type): result for result in (*earlier, *results)}
     for name, value in ({"model_name": one_line(path.absolute().parent.name)} | metadata).items():
         card.data[name] = card.data.get(name) or value
     card.data.eval_results = list(merged.values()) or None

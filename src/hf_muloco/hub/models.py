@@ -120,7 +120,7 @@ def _for_users(name: str, text: str, location: str) -> str:
         return json.dumps(portable_recipe(json.loads(text)), indent=2)
     # Training turns the cache off, and generating without it is slow.
     config = json.loads(text)
-    off = [each for each in (config, config.get("text_config") or {}) if each.get("use_cache") is False]
+    off = [section for section in (config, config.get("text_config") or {}) if section.get("use_cache") is False]
     for each in off:
         each["use_cache"] = True
     return json.dumps(config, indent=2) + "\n" if off else text
@@ -133,10 +133,10 @@ def model_files(folder: Path) -> list[Path]:
     # A folder with the run's arguments is another save, such as a checkpoint.
     named = [home for home in named if not (home / ARGUMENTS_NAME).exists() and not (folder / CONFIG_NAME).exists()]
     adapters = [home / name for home in named for name in (ADAPTER_NAME, ADAPTER_CONFIG_NAME)]
-    if adapters := [folder / ADAPTER_NAME] * (folder / ADAPTER_NAME).is_file() + adapters:
+    if adapters := ([folder / ADAPTER_NAME] if (folder / ADAPTER_NAME).is_file() else []) + adapters:
         return [*adapters, *side_files(folder)]
     weights = weight_files(folder)
-    described = [CONFIG_NAME] + [INDEX_NAME] * (weights != [folder / "model.safetensors"])
+    described = [CONFIG_NAME] + ([INDEX_NAME] if weights != [folder / "model.safetensors"] else [])
     described += _code_files(folder)
     return [*weights, *(folder / name for name in described if (folder / name).is_file()), *side_files(folder)]
 
@@ -151,7 +151,7 @@ def _code_files(folder: Path) -> list[str]:
     config = json.loads((folder / CONFIG_NAME).read_bytes()) if (folder / CONFIG_NAME).is_file() else {}
     modules = (re.fullmatch(r"(\w+)\.\w+", str(name)) for name in (config.get("auto_map") or {}).values())
     named = [path for found in modules if found and (path := folder / f"{found[1]}.py").is_file()]
-    return sorted({Path(each).name for path in named for each in (path, *get_relative_import_files(path))})
+    return sorted({Path(source).name for path in named for source in (path, *get_relative_import_files(path))})
 
 
 def hold(files: Iterable[Path], source: Path, destination: Path) -> Path:
@@ -169,7 +169,9 @@ def hold(files: Iterable[Path], source: Path, destination: Path) -> Path:
 
 def step_message(step: int, weights_step: int, message: str | None = None) -> str:
     """A commit's message, which says so if the weights are older than the step that it is tagged with."""
-    return (message or f"Step {step}") + f" (the global weights of step {weights_step})" * (weights_step != step)
+    return (message or f"Step {step}") + (
+        f" (the global weights of step {weights_step})" if weights_step != step else ""
+    )
 
 
 def push_model(folder: Path, repository: Repository, step: int | None, message: str) -> CommitInfo:
@@ -247,7 +249,7 @@ def write_store_card(store: Store, step: int, name: str, folder: Path) -> None:
     rows = {
         "Method": method,
         "Workers (K)": f"up to {settings['num_workers']} at a time, in an open run"
-        + ", each with its own data" * settings.get("own_data", False),
+        + (", each with its own data" if settings.get("own_data", False) else ""),
         "Inner steps per round (H)": str(settings["sync_interval"]),
         "Step": f"{step:,} of {settings['max_steps']:,}",
     }
@@ -260,7 +262,9 @@ def write_store_card(store: Store, step: int, name: str, folder: Path) -> None:
         kind = json.loads((folder / BASE_NAME).read_bytes())["class"]
     else:
         kind = json.loads((folder / CONFIG_NAME).read_bytes())["architectures"][0]
-    losses = (each.metrics.get("eval_loss") for each in log.read_evaluations(store) if each.step == step)
+    losses = (
+        evaluation.metrics.get("eval_loss") for evaluation in log.read_evaluations(store) if evaluation.step == step
+    )
     data = "the sites' validation sets" if settings.get("own_data") else "validation set"
     content = CardContent(
         name=name,

@@ -70,8 +70,6 @@ class Uploader:
         return self._last
 
 
-# A run and the Hub: pushes in the background, and resuming from a pushed checkpoint. See `docs/guides/hub.md`.
-
 HUB_PREFIX, DOWNLOADS, UPLOADS = "hf://", "from-hub", ".uploading-"
 GOES_ON = "Training goes on, and the next checkpoint is pushed as usual."
 
@@ -138,8 +136,8 @@ class Publisher:
         with self.control_group.raise_on_all_ranks():
             if leads_disk and self.layout.rank:
                 self._dataset = dataset and Repository(dataset, "dataset", token=args.hub_token)
-                for each in filter(None, (self.repository if self._pushes_checkpoints else None, self._dataset)):
-                    self._unless_down(each, each.check_access)
+                for repository in filter(None, (self.repository if self._pushes_checkpoints else None, self._dataset)):
+                    self._unless_down(repository, repository.check_access)
 
     def _prepare_repositories(self) -> None:
         args = self.args

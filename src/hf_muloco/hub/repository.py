@@ -112,7 +112,7 @@ class Repository:
                 about_access = not said or re.search(
                     "token|credential|right|permission|access|not found|password", said
                 )
-                reason = f"{advice}{f'. The Hub says: {reason}' * bool(said)}" if about_access else reason
+                reason = f"{advice}{f'. The Hub says: {reason}' if said else ''}" if about_access else reason
             kind = HubDownError if is_transient(error) else PushError
             raise kind(f"Cannot {doing} {self.id}: {reason.rstrip('.')}.") from None
 
@@ -217,7 +217,7 @@ class Repository:
     def has_room_for(self, size: int) -> bool:
         """Whether the Hub would take `size` more bytes. It is asked for leave to upload them, and nothing is sent."""
         sizes = [min(MAX_OBJECT_BYTES, size - start) for start in range(0, size, MAX_OBJECT_BYTES)]
-        objects = [UploadInfo(sha256=os.urandom(32), size=each, sample=b"") for each in sizes]
+        objects = [UploadInfo(sha256=os.urandom(32), size=size, sample=b"") for size in sizes]
 
         def ask() -> str:
             try:

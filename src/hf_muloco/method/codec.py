@@ -120,7 +120,7 @@ class PartCodec:
     def encode(self, values: Sequence[Tensor], shared: Sequence[Tensor | None] | None = None) -> Tensor:
         """`shared` is what the compressor's `fit` gave for each span's whole tensor. By default it fits each span."""
         payload = values[0].new_empty(self.size, dtype=torch.uint8)
-        shared = [self.compressor.fit(each) for each in values] if shared is None else shared
+        shared = [self.compressor.fit(value) for value in values] if shared is None else shared
         encode_all(self.compressor, self._split(payload), values, shared)
         return payload
 

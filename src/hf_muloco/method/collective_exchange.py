@@ -153,20 +153,24 @@ class _Averaging:
         yield
         hosted = list(zip(self.transport.hosted, self.contributions, strict=True))
         reduced = []
-        for slot, ((worker, each), payloads) in enumerate(zip(hosted, scattered(), strict=True)):
+        for slot, ((worker, contribution), payloads) in enumerate(zip(hosted, scattered(), strict=True)):
             part = parts[worker].of_hosted(slot)
             # These deltas have been sent, so their memory is free for the mean.
             means = part.select(self.means)
-            feedback = functools.partial(each.mean_feedback.add_to, part.spans, means) if each.mean_feedback else None
+            feedback = (
+                functools.partial(contribution.mean_feedback.add_to, part.spans, means)
+                if contribution.mean_feedback
+                else None
+            )
             included = [payloads[sender] for sender in self.included]
             reduced.append(part.encode_mean(included, means, feedback) if part.spans else payloads[0])
         gathered = self.transport.all_gather(reduced, sizes)
         yield
         # The reducing worker decodes its own payload too: every worker must end with the same bits.
         whole.decode_into(whole.select(self.means), torch.cat(gathered()))
-        for worker, each in hosted:
-            if each.mean_feedback and parts[worker].spans:
-                each.mean_feedback.take_off(parts[worker].spans, parts[worker].select(self.means))
+        for worker, contribution in hosted:
+            if contribution.mean_feedback and parts[worker].spans:
+                contribution.mean_feedback.take_off(parts[worker].spans, parts[worker].select(self.means))
 
     def share(self, bucket: Bucket, owner: int) -> None:
         """Get the mean of a bucket from the replica that exchanged it."""
@@ -184,12 +188,12 @@ class _Averaging:
 
     def _encode_deltas(self, part: PartCodec) -> list[Tensor]:
         payloads = []
-        for slot, (each, shared) in enumerate(zip(self.contributions, self.shared, strict=True)):
-            deltas = part.select(each.deltas)
+        for slot, (contribution, shared) in enumerate(zip(self.contributions, self.shared, strict=True)):
+            deltas = part.select(contribution.deltas)
             payloads.append(part.of_hosted(slot).encode(deltas, [shared[span.tensor] for span in part.spans]))
-            if each.residuals is not None:
+            if contribution.residuals is not None:
                 part.decode_into(deltas, payloads[-1], add=-1.0)
-                scatter(part.select(each.residuals), deltas)
+                scatter(part.select(contribution.residuals), deltas)
         return payloads
 
 
@@ -229,7 +233,7 @@ class CollectiveExchange:
                 self.mean_feedback.append(
                     [self.averager.mean_feedback(fragment, worker, decay) for fragment in fragments]
                 )
-                outer.pin(*(each.residuals for each in self.mean_feedback[-1]))
+                outer.pin(*(feedback.residuals for feedback in self.mean_feedback[-1]))
         self.in_flight: Future[Outcome] | None = None
         self.step = 0
         self.weights_step = 0
@@ -299,8 +303,8 @@ class CollectiveExchange:
         signals = sum(1 << bit for bit, count in enumerate(totals[len(norms) :].tolist()) if count)
         signals |= zlib.crc32(repr(sorted(outer.frozen)).encode()) % 2**23 << SIGNAL_BITS
         outer.on_deltas(step, fragment, [deltas for deltas, _ in found])
-        contributions = [self._contribute(slot, fragment, each[0], broken[slot]) for slot, each in enumerate(found)]
-        own = [replace(each, is_left_out=broken[slot]) for slot, each in enumerate(self.faults.take_reports())]
+        contributions = [self._contribute(slot, fragment, result[0], broken[slot]) for slot, result in enumerate(found)]
+        own = [replace(report, is_left_out=broken[slot]) for slot, report in enumerate(self.faults.take_reports())]
 
         def average() -> Outcome:
             reports, all_signals = self._swap_headers(step, own, signals)
@@ -334,7 +338,7 @@ class CollectiveExchange:
     def _swap_headers(self, step: int, own: list[NonFiniteReport], signals: int) -> tuple[list[NonFiniteReport], int]:
         transport, device = self.topology.transport, self.topology.device
         headers = [
-            as_bytes(torch.tensor([step, each.encode(), signals], dtype=torch.int32, device=device)) for each in own
+            as_bytes(torch.tensor([step, report.encode(), signals], dtype=torch.int32, device=device)) for report in own
         ]
         gathered = transport.all_gather(headers, [HEADER_BYTES] * transport.num_workers)()
         reports = []

@@ -32,7 +32,7 @@ def describe_model(model: nn.Module, once_trained: Collection[str] = ()) -> dict
     described: dict[str, object] = {}
     for name, parameter in model.named_parameters():
         frozen = not parameter.requires_grad and plain_name(name) not in once_trained
-        described[f"the shape of {plain_name(name)}"] = f"{list(parameter.shape)}{' frozen' * frozen}"
+        described[f"the shape of {plain_name(name)}"] = f"{list(parameter.shape)}{' frozen' if frozen else ''}"
     for name, value in getattr(getattr(model, "config", None), "to_dict", dict)().items():
         if not name.startswith("_") and not name.endswith("_token_id") and name not in INCIDENTAL_CONFIG:
             described[f"the model's {name}"] = json.loads(json.dumps(value, default=str))
@@ -72,7 +72,7 @@ def describe_extensions(optimizer: torch.optim.Optimizer, outer: OuterStep | Non
     if outer and outer.optimizer:
         described[OUTER] = type(outer.optimizer.optimizer).__name__
         for number, group in enumerate(outer.optimizer.initial_settings):
-            where = f" in group {number}" * bool(number)
+            where = f" in group {number}" if number else ""
             described |= {f"{OUTER}'s {key}{where}": value for key, value in group.items()}
     return described
 

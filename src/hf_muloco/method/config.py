@@ -24,7 +24,7 @@ OnResume = Literal["refuse", "adjust", None]
 
 
 def whole_number(least: int, most: float = math.inf) -> Rule:
-    text = f"be a whole number, {least} or more" + f", and at most {most:,}" * (most < math.inf)
+    text = f"be a whole number, {least} or more" + (f", and at most {most:,}" if most < math.inf else "")
     return text, lambda value: isinstance(value, int) and least <= value <= most
 
 
@@ -236,7 +236,9 @@ class DiLoCoConfig:
         return self.average_buffers or self.own_data
 
     def schedule(self) -> FragmentSchedule:
-        changes = tuple((step, int(each["sync_interval"])) for step, each in self._changes() if "sync_interval" in each)
+        changes = tuple(
+            (step, int(change["sync_interval"])) for step, change in self._changes() if "sync_interval" in change
+        )
         return FragmentSchedule(self.sync_interval, self.num_fragments, self.sync_delay, changes)
 
     def outer_settings(self) -> OuterSettings:

@@ -58,7 +58,7 @@ class HostedWorkers:
         self.all = [Worker(first, weights, self.buffers.capture(), optimizer.state)]
         for index in others:
             # Some optimizers, such as Adagrad, fill their state when they are built.
-            state = defaultdict(dict, {key: copy.deepcopy(each) for key, each in optimizer.state.items()})
+            state = defaultdict(dict, {key: copy.deepcopy(state) for key, state in optimizer.state.items()})
             self.all.append(
                 Worker(index, [tensor.clone() for tensor in weights], self.buffers.capture(copy=True), state)
             )
@@ -175,7 +175,9 @@ class HostedWorkers:
     def optimizer_state(self, first_slot: int = 0) -> StateDict:
         """The inner optimizer's state of the workers from `first_slot` on."""
         owners = list(self.parameters.values())
-        workers = {each.index: self.names.name_optimizer_state(each.state, owners) for each in self.all[first_slot:]}
+        workers = {
+            worker.index: self.names.name_optimizer_state(worker.state, owners) for worker in self.all[first_slot:]
+        }
         return state_of({}, workers)
 
     def load_state_dict(self, state: StateDict) -> None:

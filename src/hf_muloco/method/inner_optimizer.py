@@ -25,7 +25,7 @@ OWN_WEIGHTS = "it keeps weights of its own, which the outer step would not move.
 
 def unwrapped(optimizer: Optimizer) -> Optimizer:
     """The optimizer inside wrappers that have no state of their own, such as Accelerate's and Lightning's."""
-    inner = next((each for each in _wrapped_by(optimizer) if each.state is optimizer.state), None)
+    inner = next((wrapped for wrapped in _wrapped_by(optimizer) if wrapped.state is optimizer.state), None)
     return optimizer if inner is None else unwrapped(inner)
 
 
@@ -75,7 +75,7 @@ def _holds_weights(optimizer: Optimizer) -> bool:
             if isinstance(value, Tensor) and value.shape == weights.shape and weights.ndim:
                 own = local_shard(weights).float()
                 pair = (local_shard(value).to(own) - own, own)
-                squares[key] += torch.stack([squared_norm([each], own.device) for each in pair]).cpu()
+                squares[key] += torch.stack([squared_norm([reach], own.device) for reach in pair]).cpu()
     return any(bool(pair[0] < COPY_DISTANCE**2 * pair[1]) for pair in map(torch.as_tensor, squares.values()))
 
 
@@ -122,7 +122,11 @@ def _watchers() -> weakref.WeakSet[OtherOptimizers]:
 
 
 def _wrapped_by(optimizer: Optimizer) -> list[Optimizer]:
-    return [each for each in vars(optimizer).values() if isinstance(each, Optimizer) and each is not optimizer]
+    return [
+        attribute
+        for attribute in vars(optimizer).values()
+        if isinstance(attribute, Optimizer) and attribute is not optimizer
+    ]
 
 
 # How far an inner step can move the weights, for optimizers whose steps do not grow with the gradient.
@@ -145,7 +149,7 @@ class StepSizes:
 
     def __init__(self, optimizer: Optimizer, fragments: Sequence[Sequence[Tensor]]) -> None:
         self.optimizer = optimizer
-        self._fragment_of = {id(each): number for number, fragment in enumerate(fragments) for each in fragment}
+        self._fragment_of = {id(tensor): number for number, fragment in enumerate(fragments) for tensor in fragment}
         self._count = len(fragments)
         self._rates = self._read_rates()
         self._squares = self._squares_at_unit_rate()
@@ -160,7 +164,7 @@ class StepSizes:
         # A scheduler may or may not have moved on since the step, so the larger of two readings counts.
         rates = [max(pair) for pair in zip(before, self._rates, strict=True)]
         return [
-            Reach(*(math.sqrt(sum(rate**2 * each for rate, each in zip(rates, kind, strict=True))) for kind in kinds))
+            Reach(*(math.sqrt(sum(rate**2 * limit for rate, limit in zip(rates, kind, strict=True))) for kind in kinds))
             for kinds in self._squares
         ]
 
@@ -174,7 +178,7 @@ class StepSizes:
         groups = self.optimizer.param_groups
         squares = [[[0.0] * len(groups) for _ in Reach._fields] for _ in range(self._count)]
         for place, group in enumerate(groups):
-            for parameter in (each for each in group["params"] if id(each) in self._fragment_of):
+            for parameter in (parameter for parameter in group["params"] if id(parameter) in self._fragment_of):
                 if (reach := _at_unit_rate(group, parameter.shape)) is None:
                     return None
                 for kind, norm in zip(squares[self._fragment_of[id(parameter)]], reach, strict=True):

@@ -106,7 +106,7 @@ class CustomOuterOptimizer:
             self.optimizer.param_groups, state["values"].get("outer_optimizer_groups", ()), strict=False
         ):
             group.update(
-                {key: tuple(each) if isinstance(group.get(key), tuple) else each for key, each in saved.items()}
+                {key: tuple(state) if isinstance(group.get(key), tuple) else state for key, state in saved.items()}
             )
 
     def _group_settings(self) -> list[dict[str, object]]:
@@ -221,7 +221,7 @@ class OuterStep:
         self.velocity = [] if self.optimizer else [torch.zeros_like(tensor) for tensor in self.weights]
         decay = settings.feedback_decay
         self.feedback = [] if decay is None else [ErrorFeedback(self.weights, decay) for _ in local]
-        self.pin(self.weights, self.velocity, *(each.residuals for each in self.feedback))
+        self.pin(self.weights, self.velocity, *(feedback.residuals for feedback in self.feedback))
         #: While global weights are being overwritten: whole values for them, by index, in case that is cut short.
         self.fallback: dict[int, Tensor] | None = None
         #: Tensors that are no longer trained. They go to the workers' plain mean, and momentum moves them no further.
@@ -247,10 +247,10 @@ class OuterStep:
         squares = []
         device = self.topology.device
         deltas = [
-            each
-            if in_place and each.dtype == torch.float32 and each.is_contiguous()
-            else each.new_empty(each.shape, dtype=torch.float32)
-            for each in local
+            weights
+            if in_place and weights.dtype == torch.float32 and weights.is_contiguous()
+            else weights.new_empty(weights.shape, dtype=torch.float32)
+            for weights in local
         ]
         others = []
         for delta, weights, own in zip(deltas, (self.weights[index] for index in indices), local, strict=True):
@@ -441,4 +441,4 @@ def _in_chunks(items: Sequence[tuple[Kind, list[Tensor]]]) -> Iterator[tuple[Kin
             chunks.append(chunk)
             chunk_kinds.append(kind)
     for group in in_groups([chunk[0].numel() for chunk in chunks], chunk_kinds, limit):
-        yield chunk_kinds[group[0]], [list(each) for each in zip(*(chunks[place] for place in group), strict=True)]
+        yield chunk_kinds[group[0]], [list(pieces) for pieces in zip(*(chunks[place] for place in group), strict=True)]

@@ -74,13 +74,13 @@ class FragmentSchedule:
         """How many exchanges have started by the end of inner step `step`."""
         if step < 1:
             return 0
-        phase = next(each for each in self._phases if each.start <= step)
+        phase = next(phase for phase in self._phases if phase.start <= step)
         return phase.rounds_before * self.num_fragments + (step - phase.start) * self.num_fragments // phase.interval
 
     def step_of(self, number: int) -> int:
         """The inner step after which exchange `number` starts. Exchanges are numbered from 1."""
         fragments = self.num_fragments
-        phase = next(each for each in self._phases if each.rounds_before * fragments <= max(number, 0))
+        phase = next(phase for phase in self._phases if phase.rounds_before * fragments <= max(number, 0))
         return phase.start + (number - phase.rounds_before * fragments) * phase.interval // fragments
 
     def round_of(self, step: int) -> int:

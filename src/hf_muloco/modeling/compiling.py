@@ -21,7 +21,7 @@ def repeated_blocks(model: nn.Module) -> list[nn.Module]:
     """The layers in the model's lists that it says not to split."""
     names = set(getattr(model, "_no_split_modules", None) or ())
     lists = (module for module in model.modules() if isinstance(module, nn.ModuleList | nn.Sequential))
-    members = (getattr(member, "_checkpoint_wrapped_module", member) for each in lists for member in each)
+    members = (getattr(member, "_checkpoint_wrapped_module", member) for container in lists for member in container)
     return [member for member in members if names & {cls.__name__ for cls in type(member).__mro__}]
 
 

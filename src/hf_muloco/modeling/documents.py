@@ -46,7 +46,7 @@ def keep_documents_apart(model: nn.Module) -> None:
 def _mark_documents(model: PreTrainedModel, positional: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
     positions, padding = keywords.get("position_ids"), keywords.get("attention_mask")
     given = (*positional[:1], keywords.get("input_ids"), keywords.get("inputs_embeds"))
-    rows = [len(each) for each in given if isinstance(each, Tensor)]
+    rows = [len(tensor) for tensor in given if isinstance(tensor, Tensor)]
     if positions is None or positions.ndim != 2 or not rows or any(keywords.get(name) is not None for name in CACHES):
         return None
     documents = find_packed_sequence_indices(positions.expand(rows[0], -1))
@@ -72,7 +72,7 @@ def joins_documents(model: PreTrainedModel, device: torch.device, autocast: bool
     positions, modes = torch.arange(4).repeat(2, 2).to(device), {module: module.training for module in model.modules()}
     try:
         model.eval()
-        first, second = (model(input_ids=each.to(device), position_ids=positions).logits for each in (ids, other))
+        first, second = (model(input_ids=tokens.to(device), position_ids=positions).logits for tokens in (ids, other))
     finally:
         for module, mode in modes.items():
             module.training = mode
@@ -134,7 +134,7 @@ def _empty_results(query: Tensor, *_: object) -> tuple[Tensor, Tensor]:
 
 @_gradients.register_fake
 def _empty_gradients(gradient: Tensor, saved: list[Tensor], *_: object) -> list[Tensor]:
-    return [each.new_empty(each.shape) for each in saved[:3]]
+    return [tensor.new_empty(tensor.shape) for tensor in saved[:3]]
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
@@ -149,8 +149,6 @@ def _backward(ctx: Any, gradient: Tensor, _: Tensor) -> tuple[Tensor | None, ...
 
 attend_documents.register_autograd(_backward, setup_context=_save)
 
-
-# Keep packed documents from attending to each other. A document starts wherever `position_ids` do not go up by 1.
 
 #: What this release of Transformers calls the cache of keys and values, in arguments and in outputs.
 CACHE = "cache" if "cache" in BaseModelOutputWithPast.__dataclass_fields__ else "past_key_values"

@@ -89,7 +89,9 @@ def checked_attention(kernel: Attention, device: torch.device, dtype: torch.dtyp
     def plain(*tensors: Tensor) -> Tensor:
         documents = zip(*(tensor.float().transpose(0, 1).split(lengths, 1) for tensor in tensors), strict=True)
         attend = functools.partial(scaled_dot_product_attention, is_causal=True, scale=scale, enable_gqa=True)
-        return torch.cat([attend(*(each[None] for each in document))[0] for document in documents], 1).transpose(0, 1)
+        return torch.cat([attend(*(tensor[None] for tensor in document))[0] for document in documents], 1).transpose(
+            0, 1
+        )
 
     agrees = _agrees("Variable-length attention", lambda *tensors: kernel(*tensors, offsets, 32, scale), plain, inputs)
     return kernel if agrees else None
@@ -99,7 +101,7 @@ def _agrees(name: str, fast: Callable[..., Tensor], plain: Callable[..., Tensor]
     def results(function: Callable[..., Tensor]) -> list[Tensor]:
         given = [tensor.clone().requires_grad_() for tensor in inputs]
         output = function(*given).float()
-        return [each.detach().float() for each in (output, *torch.autograd.grad(output.square().sum(), given))]
+        return [tensor.detach().float() for tensor in (output, *torch.autograd.grad(output.square().sum(), given))]
 
     try:
         # This may run inside a checkpointed block, which must save the same tensors each time.

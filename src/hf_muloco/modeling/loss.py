@@ -79,7 +79,7 @@ def head_loss(hidden: Tensor, weight: Tensor, targets: Tensor, compiled: Exponen
     `hidden` is (tokens, width), `weight` is (vocabulary, width) and `targets` is (tokens,).
     """
     dtype = computing_dtype(weight)
-    wanted = [torch.is_grad_enabled() and each.requires_grad for each in (hidden, weight)]
+    wanted = [torch.is_grad_enabled() and tensor.requires_grad for tensor in (hidden, weight)]
     with torch.autocast(hidden.device.type, enabled=False):
         if torch.compiler.is_compiling():
             return _loss_in_graph(hidden, weight, targets, dtype, wanted)[0]
@@ -182,7 +182,9 @@ def _save_gradients(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> 
 
 
 def _scale_gradients(ctx: Any, scales: list[Tensor]) -> tuple[Tensor | None, ...]:
-    scaled = (each * scales[0] if wanted else None for each, wanted in zip(ctx.saved_tensors, ctx.wanted, strict=True))
+    scaled = (
+        gradient * scales[0] if wanted else None for gradient, wanted in zip(ctx.saved_tensors, ctx.wanted, strict=True)
+    )
     return *scaled, None, None, None
 
 
@@ -204,7 +206,7 @@ class _HeadLoss(torch.autograd.Function):
         compiled: Exponentiate | None,
     ) -> Tensor:
         total, *gradients = _loss_and_gradients(hidden, weight, targets, dtype, wanted, compiled)
-        ctx.gradients = [each if is_wanted else None for each, is_wanted in zip(gradients, wanted, strict=True)]
+        ctx.gradients = [gradient if is_wanted else None for gradient, is_wanted in zip(gradients, wanted, strict=True)]
         ctx.weight_dtype = weight.dtype
         return total
 

@@ -74,7 +74,7 @@ class MuLoCoGemmaMLP(Gemma3MLP):
 
     def forward(self, x: Tensor) -> Tensor:
         # An adapter may draw random numbers, and a hook expects one call.
-        hooked = any(each._forward_pre_hooks or each._forward_hooks for each in (self.act_fn, self.down_proj))
+        hooked = any(module._forward_pre_hooks or module._forward_hooks for module in (self.act_fn, self.down_proj))
         if type(self.down_proj) is not nn.Linear or hooked:
             return super().forward(x)
         return _recomputed(self._gated, self.gate_proj(x), self.up_proj(x))
@@ -102,8 +102,10 @@ class MuLoCoGemmaAttention(Gemma3Attention):
         if not isinstance(attention_mask, Spans):
             return super().forward(hidden_states, position_embeddings, attention_mask, **kwargs)
         shape = (*hidden_states.shape[:-1], -1, self.head_dim)
-        query, key, value = (each(hidden_states).view(shape) for each in (self.q_proj, self.k_proj, self.v_proj))
-        query, key = (_rotated(each, *position_embeddings) for each in (self.q_norm(query), self.k_norm(key)))
+        query, key, value = (
+            projection(hidden_states).view(shape) for projection in (self.q_proj, self.k_proj, self.v_proj)
+        )
+        query, key = (_rotated(states, *position_embeddings) for states in (self.q_norm(query), self.k_norm(key)))
         query, key, value = (states.transpose(1, 2) for states in (query, key, value))
         if (cache := kwargs.get(CACHE)) is not None:
             cache.update(key, value, self.layer_idx, kwargs=kwargs)

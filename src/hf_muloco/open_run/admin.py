@@ -36,8 +36,8 @@ def plan_of(settings: Mapping[str, Any], make: MakeScheduler, groups: list[dict[
     keywords = dict(settings["lr_scheduler_kwargs"] or {})
 
     def shape(length: int, given: dict[str, Any]) -> Shape:
-        own = [each | {"params": [torch.zeros(1)], "lr": each.get("initial_lr", each["lr"])} for each in groups]
-        stand_in = _Idle(own, {name: each for name, each in own[0].items() if name != "params"})
+        own = [group | {"params": [torch.zeros(1)], "lr": group.get("initial_lr", group["lr"])} for group in groups]
+        stand_in = _Idle(own, {name: setting for name, setting in own[0].items() if name != "params"})
         return _shape_of(make(stand_in, length, given), group, length)
 
     def with_decay(length: int, steps: int) -> Shape:
@@ -93,7 +93,7 @@ def check_values(given: Mapping[str, Any]) -> None:
         if name in WHOLE_NUMBERS or (name == "decay_from" and value != NOW):
             if type(value) is not int or not 0 <= value < 2**53:
                 raise ValueError(
-                    f"{name}={value!r} must be a whole number, 0 or more{', or now' * (name == 'decay_from')}."
+                    f"{name}={value!r} must be a whole number, 0 or more{', or now' if name == 'decay_from' else ''}."
                 )
         elif name.endswith(("learning_rate", "momentum")) and type(value) not in (int, float):
             raise ValueError(f"{name}={value!r} must be a number.")
@@ -126,11 +126,11 @@ def amendment_entry(now: RunState, given: Mapping[str, Any]) -> LogEntry | str:
         for name, value in changes.items()
     ]
     lines += _describe_rate(now, Amendment(step, changes))
-    planned = {at: each for at, each in (now.settings["outer_schedule"] or {}).items() if int(at) > step}
+    planned = {at: change for at, change in (now.settings["outer_schedule"] or {}).items() if int(at) > step}
     lines += [
-        f"The run's outer_schedule still sets {name} to {describe_value(each[name])} at step {int(at):,}."
-        for at, each in planned.items()
-        for name in changes.keys() & each.keys()
+        f"The run's outer_schedule still sets {name} to {describe_value(change[name])} at step {int(at):,}."
+        for at, change in planned.items()
+        for name in changes.keys() & change.keys()
     ]
     if now.is_finished and "max_steps" in changes:
         lines.append("The run was finished. Start its workers again, as before.")
@@ -140,7 +140,7 @@ def amendment_entry(now: RunState, given: Mapping[str, Any]) -> LogEntry | str:
 def _held_at(now: RunState, step: int) -> dict[str, Any]:
     """The settings as they would be from `step` on, without this amendment."""
     planned = (
-        Amendment(int(at), each) for at, each in (now.settings["outer_schedule"] or {}).items() if int(at) <= step
+        Amendment(int(at), change) for at, change in (now.settings["outer_schedule"] or {}).items() if int(at) <= step
     )
     in_order = sorted((*planned, *now.standing.amendments), key=lambda each: each.step)
     return now.first_settings | replace(now.standing, amendments=in_order).settings() | _own_min_workers(now)
@@ -394,7 +394,7 @@ class OpenRun:
         if isinstance(entry, str):
             return entry
         assert entry.order is not None
-        return "\n".join([*entry.order.lines, *stopped, *[NOT_GIVEN] * dry_run])
+        return "\n".join([*entry.order.lines, *stopped, *([NOT_GIVEN] if dry_run else [])])
 
 
 def _write(store: Store, now: RunState, entry: LogEntry, make: MakeEntry) -> tuple[RunState, LogEntry | str]:
@@ -435,7 +435,7 @@ def _require_replayable(store: Store, now: RunState, target: LogEntry) -> None:
     ]
     if not bases:
         raise StoreError(f"The snapshot that step {target.step} needs is damaged or gone. Choose another step.")
-    numbers = [each for each in range(max(bases) + 1, target.round + 1) if not way.abandons(each)]
+    numbers = [number for number in range(max(bases) + 1, target.round + 1) if not way.abandons(number)]
     listed = {key for folder in ("means", "deltas") for key, *_ in store.list(folder)} if numbers else set()
     for entry in log.read_all(store, list(map(records.log_key, numbers)), LogEntry):
         wanted = [records.mean_key(entry.round, entry.attempt, part) for part in range(len(entry.means))]

@@ -146,10 +146,10 @@ def comparable_materials(theirs: Definition, ours: Definition) -> tuple[dict[str
         saved[name] = theirs["objective"][name]
         current[name] = ours["objective"][name]
     for name, digests in ours["digests"].items():
-        recorded = [each for each in (saved.get(name), *theirs.get("digests", {}).get(name, ())) if each]
+        recorded = [digest for digest in (saved.get(name), *theirs.get("digests", {}).get(name, ())) if digest]
         if recorded and digests:
             saved[name] = recorded[0]
-            own = [each for each in (current.get(name), *digests) if each]
+            own = [digest for digest in (current.get(name), *digests) if digest]
             current[name] = recorded[0] if any(is_same_digest(a, b) for a in own for b in recorded) else own[0]
     return saved, current
 
@@ -180,7 +180,7 @@ def upgrade_version(store: Store) -> bool:
 def add_trainer(store: Store, ours: Definition) -> Definition:
     """Complete a run that a plain loop began, unless another trainer is first."""
     settled = ("starting_weights", "min_workers", "continues_data", "compressor_sample")
-    store.put_json(TRAINER_KEY, {name: each for name, each in ours.items() if name not in settled})
+    store.put_json(TRAINER_KEY, {name: material for name, material in ours.items() if name not in settled})
     return require_run(store)
 
 
@@ -246,13 +246,13 @@ def _inherited(fork: Fork, run: Definition) -> list[Amendment]:
     def holds(name: str) -> bool:
         if name == "mixture":
             return run.get("continues_data", False)
-        return all(theirs.get(each) == ours.get(each) for each in RESTS_ON.get(name, [name]))
+        return all(theirs.get(basis) == ours.get(basis) for basis in RESTS_ON.get(name, [name]))
 
     kept = (
         replace(amendment, settings={n: v for n, v in amendment.settings.items() if holds(n)})
         for amendment in fork.amendments
     )
-    return [each for each in kept if each.settings]
+    return [candidate for candidate in kept if candidate.settings]
 
 
 def begin_log(store: Store, run: Definition) -> None:
@@ -375,7 +375,7 @@ def _adapter_holders(model: nn.Module) -> list[Any]:
 
 def adapter_settings(adapters: dict[str, dict[str, object]]) -> dict[str, object]:
     return {
-        f"the adapter's {field}" + f" in {name}" * (len(adapters) > 1): value
+        f"the adapter's {field}" + (f" in {name}" if len(adapters) > 1 else ""): value
         for name, config in adapters.items()
         for field, value in config.items()
         if field not in INCIDENTAL_ADAPTER_FIELDS

@@ -202,7 +202,7 @@ class Follower:
 
     def find_snapshots(self) -> list[Snapshot]:
         listed = self.first.ask(lambda: records.as_json(snapshots.find(self.reader.store)))
-        return [records.typed(each, Snapshot) for each in listed]
+        return [records.typed(record, Snapshot) for record in listed]
 
     def _replay(self, way: OrdersInForce, until: LogEntry | None, end: int, tries: Counter[int]) -> str | None:
         """Returns why it cannot go on, unless the log has ended, which it cannot have before the entry `end`.

@@ -119,11 +119,11 @@ def _follower(
     """One that trains nothing, and the state that it moves."""
     topology = Topology(Layout(), torch.device("cpu"), timedelta(0))
     empty = [torch.zeros((), device="cpu").expand(shape) for shape in run["tensors"].values()]
-    outer = OuterStep([empty], [each.numel() for each in empty], topology, settings)
+    outer = OuterStep([empty], [tensor.numel() for tensor in empty], topology, settings)
     # No worker trains here, so the global weights stand in for its own.
     outer.local = [outer.weights]
     follower = Follower(outer, empty, ControlGroup(), store, seats, max_steps, few_parts=run.get("few_parts", True))
-    weights, momentum = (dict(zip(run["tensors"], each, strict=True)) for each in (outer.weights, outer.velocity))
+    weights, momentum = (dict(zip(run["tensors"], tensors, strict=True)) for tensors in (outer.weights, outer.velocity))
     state = GlobalState(weights, momentum, {}, LogEntry())
     return follower, state
 
@@ -152,7 +152,7 @@ def of_store(store: Store, step: int | None) -> Origin:
     run, state = definition.require_run(store), read_state(store, step)
     entry = state.entry
     seats = entry.standing.seats(entry.step, run["settings"]["num_workers"])
-    own = {name: each for name, each in run.items() if name not in ("format", "version", "id", "continues_data")}
+    own = {name: setting for name, setting in run.items() if name not in ("format", "version", "id", "continues_data")}
     fork = Fork(
         run["id"], NO_SNAPSHOT, own, entry.tokens, list(entry.places.values()), seats, entry.standing.amendments
     )
@@ -185,15 +185,16 @@ def of_checkpoint(folder: Path, step: int | None) -> Origin:
         if missing := [name for name in trained if name not in files]:
             raise CheckpointError(f"Cannot fork {folder}: its files lack {missing[0]}.")
         weights = {name: files[name].to(torch.float32, copy=True) for name in trained}
-        momentum = {name: torch.zeros_like(each) for name, each in weights.items()}
+        momentum = {name: torch.zeros_like(tensor) for name, tensor in weights.items()}
         if has_momentum := all(f"momentum/{name}" in state for name in trained):
-            for name, each in momentum.items():
-                state.read_into(each, f"momentum/{name}")
+            for name, tensor in momentum.items():
+                state.read_into(tensor, f"momentum/{name}")
         own_buffers = {name: files[name].clone() for name in files if name not in shapes}
         run = {"materials": saved["model"], "tensors": trained} | _describe_frozen(
             folder, shapes.keys() - trained, files, shapes
         )
-    notes += ["It has no outer momentum, which starts from 0."] * (not has_momentum)
+    if not has_momentum:
+        notes.append("It has no outer momentum, which starts from 0.")
     if (moved := manifest.weights_step) != manifest.step:
         notes.append(f"Its global weights are those of step {moved:,}. What its workers trained after that is lost.")
     step = moved if "open_run" in saved else manifest.step
@@ -215,7 +216,7 @@ def _describe_frozen(folder: Path, frozen: set[str], files: TensorFiles, order: 
 def _positions(saved: dict[str, Any]) -> tuple[list[Place], int | None]:
     if "open_run" in saved:
         own = saved["open_run"]
-        return [records.typed(each, Place) for each in own.get("places", ())], own.get("seats")
+        return [records.typed(place, Place) for place in own.get("places", ())], own.get("seats")
     if saved["settings"]["own_data"]:
         # A fixed run's workers have numbers, and an open run's sites have names.
         return [], None

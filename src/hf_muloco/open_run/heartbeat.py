@@ -80,7 +80,7 @@ class Seats:
             seat: {n: own["claim"] for n, own in terms.items() if "claim" in own} for seat, terms in marks.items()
         }
         latest = [(seat, *max(claimed.items())) for seat, claimed in claims.items() if claimed]
-        self.threads.map(self._read_claim, [each for each in latest if each not in self._claims])
+        self.threads.map(self._read_claim, [claim for claim in latest if claim not in self._claims])
         for seat, term, written in latest:
             own, claim = marks[seat][term], self._claims.get((seat, term, written), UNKNOWN)
             holder = holders[seat] = Holder(seat, term, claim, claims[seat], max(own.values()))
@@ -214,14 +214,14 @@ class OwnSeat(Seats):
         for tries in itertools.count():
             holders = self.view()
             same = [holder for holder in holders.values() if holder.claim.name == self.name]
-            if before and any(each.is_there and (each.seat, each.term) != before for each in same):
+            if before and any(holder.is_there and (holder.seat, holder.term) != before for holder in same):
                 raise StoreError(
                     f"Another worker named {self.name!r} has taken this one's seat in {self.store.address}. Give each "
                     "worker a worker_name of its own."
                 )
             free = [seat for seat in range(self.count) if seat not in holders or holders[seat].state == "left"]
             free += [seat for seat, holder in sorted(holders.items()) if holder.state == "silent"]
-            seats = [each.seat for each in sorted(same, key=lambda each: each.silence)] or free
+            seats = [holder.seat for holder in sorted(same, key=lambda holder: holder.silence)] or free
             if seats:
                 # Workers that start together spread out over more seats each time that they collide.
                 seat = seats[zlib.crc32(f"{self.name} {tries}".encode()) % min(len(seats), 4 ** min(tries, 16))]
@@ -231,11 +231,11 @@ class OwnSeat(Seats):
             # Holders that were killed a moment ago look like living ones, until those give a sign.
             first_seen = {seat: holder.seen for seat, holder in holders.items()} | first_seen
             if all(holder.seen > first_seen[seat] for seat, holder in holders.items()):
-                names = ", ".join(each.claim.name for _, each in sorted(holders.items())[:8])
+                names = ", ".join(holder.claim.name for _, holder in sorted(holders.items())[:8])
                 raise FullError(
                     f"The run in {self.store.address} is full: its {self.count} seat(s) are held by {names}"
-                    f"{', ...' * (self.count > 8)}. Stop one of them, restart it under its own worker_name, or add "
-                    "seats with `hf-muloco amend --num_workers`."
+                    f"{', ...' if self.count > 8 else ''}. Stop one of them, restart it under its own worker_name, or "
+                    "add seats with `hf-muloco amend --num_workers`."
                 )
             self.store.sleep(self.heartbeat_seconds)
 

@@ -71,7 +71,7 @@ def default_name(store: str) -> str:
     """The host's name, with a number after it if a living worker of this run has it."""
     host = printable(socket.gethostname())[: MAX_NAME - 8] or "worker"
     run = _short_digest(store if "://" in store else str(Path(store).expanduser().resolve()))
-    names = (host + f"-{number}" * (number > 1) for number in range(1, 1000))
+    names = (host + (f"-{number}" if number > 1 else "") for number in range(1, 1000))
     free = (
         name
         for name in names
@@ -90,7 +90,7 @@ def settle_name(given: str | None, store: str, control_group: ControlGroup) -> s
 def folder_name(name: str) -> str:
     """Safe in any file system, and different for different names, also where case is ignored."""
     plain = re.sub(r"[^a-z0-9_-]+", "_", name.lower())[:40]
-    return f"worker-{plain}" + f"-{_short_digest(name)}" * (plain != name)
+    return f"worker-{plain}" + (f"-{_short_digest(name)}" if plain != name else "")
 
 
 def newest_manifest(folder: Path) -> Manifest | None:
@@ -158,9 +158,6 @@ def settle_length(store: Store, own: Size, epochs: float, min_workers: int) -> L
             logger.warning(message, min_workers, min_workers - len(latest))
         store.sleep(poll_seconds(store, began))
     return length
-
-
-# Joining an open run: opening its store, beginning the run or comparing this worker with it, and taking a seat.
 
 
 def as_begun(run: Definition | None, standing: OrdersInForce, given: Mapping[str, Any]) -> dict[str, Any]:

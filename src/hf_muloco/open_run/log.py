@@ -77,7 +77,7 @@ def read_entry(store: Store, number: int) -> LogEntry:
 def newest_entry(store: Store) -> LogEntry:
     """The newest of the log that can be read, or the start of the run. `log_end` says whether it is the last."""
     found = (read_all(store, [log_key(number)], LogEntry) for number in reversed(numbered(store, "log")))
-    return next((each[0] for each in found if each), LogEntry())
+    return next((readable[0] for readable in found if readable), LogEntry())
 
 
 def write(store: Store, key: str, record: object) -> bool:
@@ -108,13 +108,13 @@ def read_all(store: Store, keys: Sequence[str], kind: type[Record]) -> list[Reco
             return read(store, key, kind)
         return None
 
-    return [each for each in store.threads.map(read_if_whole, keys) if each is not None]
+    return [record for record in store.threads.map(read_if_whole, keys) if record is not None]
 
 
 def read_sites(store: Store, keys: Iterable[str]) -> list[Evaluation]:
     """The evaluations that can be read under `keys`. If a site has made one step's twice, the first."""
     found = read_all(store, sorted(filter(EVALUATION_KEY.fullmatch, keys)), Evaluation)
-    return list({(each.step, each.name): each for each in reversed(found)}.values())[::-1]
+    return list({(evaluation.step, evaluation.name): evaluation for evaluation in reversed(found)}.values())[::-1]
 
 
 def newest_ranking(
@@ -126,7 +126,7 @@ def newest_ranking(
     """
     keys = [key for key, *_ in store.list("evaluations")] if keys is None else keys
     numbers = [int(found[1]) for key in keys if (found := RANKING_KEY.fullmatch(key)) and int(found[1]) < before]
-    for number in sorted((each for each in numbers if not standing.abandons(each)), reverse=True):
+    for number in sorted((number for number in numbers if not standing.abandons(number)), reverse=True):
         if ranking := read(store, ranking_key(number), Ranking):
             return ranking
     return Ranking()
@@ -175,12 +175,14 @@ def on_data(evaluated: Sequence[Evaluated], data: str | None = None) -> list[Eva
 
 def as_log_history(rounds: Sequence[LogEntry], evaluated: Sequence[Evaluated]) -> list[dict[str, Any]]:
     """In the form of `Trainer`'s. The seconds are those of training: in each round, the slowest worker's."""
-    entries: list[dict[str, Any]] = [each.metrics | {"step": each.step} for each in on_data(evaluated)]
+    entries: list[dict[str, Any]] = [
+        evaluation.metrics | {"step": evaluation.step} for evaluation in on_data(evaluated)
+    ]
     seconds = 0.0
-    for each in rounds:
-        seconds += max((delta.seconds for delta in each.deltas), default=0.0)
-        if each.loss is not None:
-            entries.append({"step": each.step, "loss": each.loss, "tokens": each.tokens, "seconds": seconds})
+    for entry in rounds:
+        seconds += max((delta.seconds for delta in entry.deltas), default=0.0)
+        if entry.loss is not None:
+            entries.append({"step": entry.step, "loss": entry.loss, "tokens": entry.tokens, "seconds": seconds})
     return sorted(entries, key=lambda entry: entry["step"])
 
 

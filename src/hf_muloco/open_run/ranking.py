@@ -52,7 +52,7 @@ class Ranker:
             ranking = self._settle(Ranking(follower.last.round, best=ranking.best))
         if ranking.best_round in (None, follower.last.round):
             return ranking.best
-        snapshot = next((each for each in follower.find_snapshots() if each.round == ranking.best_round), None)
+        snapshot = next((stored for stored in follower.find_snapshots() if stored.round == ranking.best_round), None)
         problem = f"{records.snapshot_key(ranking.best[0].round)} is gone"
         if snapshot and not (problem := follower.read_weights(snapshot, ["weights"]) or ""):
             return ranking.best
@@ -93,16 +93,20 @@ class Ranker:
         while (ranking := self._read(number)) is None:
             keys = [key for key, *_ in store.list(f"evaluations/{number:08d}")]
             reported = {(int(m[2]), int(m[3])) for m in map(evaluations.EVALUATION_KEY.fullmatch, keys) if m}
-            there = {(each.seat, each.term): each.claim.name for each in member.seat.view().values() if each.is_there}
+            there = {
+                (holder.seat, holder.term): holder.claim.name
+                for holder in member.seat.view().values()
+                if holder.is_there
+            }
             waited = store.threads.now() - began
             late = self._still_evaluating(there.keys() - reported) if waited < patience else set()
-            in_turn = {each for each in reported & there.keys() if each < holder and waited < 2 * patience}
+            in_turn = {name for name in reported & there.keys() if name < holder and waited < 2 * patience}
             if not late and not in_turn:
                 previous = log.newest_ranking(store, self.follower.last.standing, before=number)
                 return [False, evaluations.rank(number, log.read_sites(store, keys), previous, self.criterion)]
             if store.threads.now() - warned >= WARNING_SECONDS:
                 warned = store.threads.now()
-                names = ", ".join(sorted(there[each] for each in late or in_turn)[:8])
+                names = ", ".join(sorted(there[site] for site in late or in_turn)[:8])
                 logger.warning("The evaluation of step %d has waited %.0f s for %s.", own.step, waited, names)
             member.pause(began)
         return [True, ranking]

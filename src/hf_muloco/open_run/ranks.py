@@ -146,4 +146,4 @@ def _row_sums(rows: Tensor) -> Tensor:
     rows = rows.int()
     # Any two changes of the highest bit, the sign, would cancel. So the high bits are folded into the low ones.
     mixed = (rows >> 16).bitwise_xor_(rows).mul_(_column_factors(rows.shape[1], rows.device))
-    return torch.stack([each.sum(1, dtype=torch.int32) for each in (rows, mixed)])
+    return torch.stack([tensor.sum(1, dtype=torch.int32) for tensor in (rows, mixed)])

@@ -248,7 +248,7 @@ class Reporter:
         """Say who was left out or named, and what the round means to this worker. Raises if the worker must stop."""
         for fault in entry.left_out:
             self.say("Step %d: the delta of %s is left out, because %s.", entry.step, fault.name, fault.reason)
-        for delta in (each for each in entry.deltas if each.steps and each.reports_loss and each.loss is None):
+        for delta in (sent for sent in entry.deltas if sent.steps and sent.reports_loss and sent.loss is None):
             self.say("Step %d: the loss of %s was not finite in this round.", entry.step, delta.name)
         self._name_faulty(entry)
         self._warn_of_missing_samples(entry)

@@ -146,7 +146,7 @@ class Sender:
         if self.follower.seats < outliers.MAJORITY:
             return []
         wire = self.follower.wires[timetable.fragment(number)]
-        offsets, sizes = ([each[index] for index in wire.indices] for each in (shards.offsets, shards.sizes))
+        offsets, sizes = ([by_tensor[index] for index in wire.indices] for by_tensor in (shards.offsets, shards.sizes))
         return [sample_signs(deltas, offsets, sizes, wire.size, timetable.exchange(number))]
 
     def keep_residuals(self, sent: Sent) -> None:
@@ -226,8 +226,8 @@ class Writer:
         """The whole snapshots that this worker knows of, and the log does not."""
         upload = self._upload
         has_arrived = upload is not None and upload.done and upload.error is None and upload.result()
-        known = {*self._found, *[self._own] * has_arrived}
-        return sorted(each for each in known if each.round >= self.follower.last.kept.unknown_from)
+        known = {*self._found, *([self._own] if has_arrived else [])}
+        return sorted(snapshot for snapshot in known if snapshot.round >= self.follower.last.kept.unknown_from)
 
     def after_round(self, holder: tuple[int, int]) -> None:
         """Start what is due, and leave it to the background."""
@@ -269,7 +269,7 @@ class Writer:
             snapshots.prune_round(store, last.round, self.follower.wires[0].two_stage)
             if with_snapshots:
                 whole = snapshots.prune_snapshots(store, self.follower.copier.wire, last)
-                self._found = [each.point for each in whole]
+                self._found = [snapshot.point for snapshot in whole]
                 self._pruned_for = last.kept
 
         self._pruning = store.threads.spawn(prune)

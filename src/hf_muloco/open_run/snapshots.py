@@ -88,7 +88,8 @@ def prune_round(store: Store, number: int, two_stage: bool) -> None:
 def missing_files(snapshot: Snapshot, wire: Wire, listed: Mapping[str, int]) -> list[str]:
     """Those of the snapshot's files that are absent or cut short in a listing, which has sizes by key."""
     parts = [(kind, part, size) for kind in kinds_in(snapshot.round) for part, size in enumerate(wire.sizes)]
-    parts += [("buffers", 0, snapshot.buffer_bytes)] * bool(snapshot.buffer_bytes)
+    if snapshot.buffer_bytes:
+        parts.append(("buffers", 0, snapshot.buffer_bytes))
     sizes = {file_key(snapshot, kind, part): size for kind, part, size in parts}
     return [key for key, size in sizes.items() if listed.get(key, 0) <= size]
 
@@ -107,7 +108,7 @@ def prune_snapshots(store: Store, wire: Wire, last: LogEntry) -> list[Snapshot]:
     find its round taken. Returns the snapshots that were whole.
     """
     kept, standing = last.kept, last.standing
-    whole = {each.round: each for each in find_whole(store, wire)}
+    whole = {snapshot.round: snapshot for snapshot in find_whole(store, wire)}
     if not (newest := [number for number in whole if not standing.abandons(number)][-retention.NEWEST :]):
         return []
     small = {folder: [key for key, *_ in store.list(folder)] for folder in ("log", "snapshots", "evaluations")}

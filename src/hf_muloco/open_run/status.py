@@ -41,7 +41,7 @@ def read_run_state(store: Store, seats: Seats | None = None) -> RunState:
     """Without `seats`, it does not look at the workers."""
     run = require_run(store)
     # Before the log, so that whatever was pruned meanwhile is known to the entry that is read.
-    whole = [each.point for each in snapshots.find_whole(store, snapshot_wire_of(run))]
+    whole = [snapshot.point for snapshot in snapshots.find_whole(store, snapshot_wire_of(run))]
     mixture = (store.get_json(MIXTURE_KEY) or {}).get("weights")
     # The end is found first, so that an entry which is written meanwhile does not pass for a damaged one.
     end = log.log_end(store)
@@ -106,10 +106,10 @@ class Status:
             "alerts": alerts,
             "step": last.step,
             "max_steps": max_steps if has_length else None,
-            "waiting": [] if has_length else list(dict.fromkeys(each.name for each in joining.read_sizes(store))),
+            "waiting": [] if has_length else list(dict.fromkeys(size.name for size in joining.read_sizes(store))),
             "round": last.round,
             "tokens": last.tokens,
-            "loss": next((each.loss for each in recent[::-1] if each.loss is not None), None),
+            "loss": next((entry.loss for entry in recent[::-1] if entry.loss is not None), None),
             "pseudogradient_norm": recent[-1].pseudogradient_norm if recent else None,
             "seconds_since_round": since,
             "seconds_left": left and round(max(0.0, left - (clock - written.get(last.round, clock))), 1),
@@ -138,9 +138,9 @@ class Status:
             "pause": standing.pause and records.as_json(standing.pause),
             "amended": standing.settings(),
             "orders": [
-                {"kind": each.order.kind, "step": each.step, "text": " ".join(each.order.lines)}
-                for each in self._entries(standing.orders)
-                if each.order
+                {"kind": entry.order.kind, "step": entry.step, "text": " ".join(entry.order.lines)}
+                for entry in self._entries(standing.orders)
+                if entry.order
             ],
             **self._kept(now),
         }
@@ -154,8 +154,8 @@ class Status:
             return []
         unable = [holder for holder in now.holders if holder.state in ("silent", "stuck")]
         causes = [
-            f"{each.claim.name} {DOING.get(each.state) or f'has been silent for {each.silence:.0f} s'}."
-            for each in unable
+            f"{holder.claim.name} {DOING.get(holder.state) or f'has been silent for {holder.silence:.0f} s'}."
+            for holder in unable
         ]
         if (able := sum(holder.can_upload for holder in now.present)) < now.min_workers:
             return [f"Too few workers: {able} can hand in, and min_workers is {now.min_workers}.", *causes]
@@ -178,7 +178,7 @@ class Status:
             if holder.can_upload
         ]
         return [
-            f"No round has ended for {seconds:.0f} s" + f", where {usual:.3g} s is usual" * bool(pace) + ".",
+            f"No round has ended for {seconds:.0f} s" + (f", where {usual:.3g} s is usual" if pace else "") + ".",
             *causes,
         ]
 
@@ -204,7 +204,7 @@ class Status:
                 rows[place] = row
         return {
             "kept": list(rows.values()) if kept.snapshots else [],
-            "stored_bytes": sum(sum(each.values()) for each in sizes.values()),
+            "stored_bytes": sum(sum(size.values()) for size in sizes.values()),
         }
 
 

@@ -102,7 +102,7 @@ class StragglerMonitor:
         self._usual = (entry.round + 1, times[min(rules.min_workers, len(times)) - 1] if times else 0.0)
         finished: list[float] = []
         unfinished: list[float] = []
-        for delta in (each for each in entry.deltas if each.share):
+        for delta in (sent for sent in entry.deltas if sent.share):
             (finished if delta.steps >= steps else unfinished).append(delta.sequences / delta.share)
         self._owed = least_share(finished, unfinished, rules.straggler_patience)
         if self._seen and self._seen.deadline == math.inf:
@@ -177,12 +177,14 @@ class StragglerMonitor:
         finished = {header.seat: header for header in inbox.headers if header.whole}
         if len(finished) < member.rules.min_workers or seen.missed or not (held := member.seat.held):
             return
-        if any(seat not in self._holders or self._holders[seat].term < each.term for seat, each in finished.items()):
+        if any(
+            seat not in self._holders or self._holders[seat].term < header.term for seat, header in finished.items()
+        ):
             self._holders = member.seat.view()
         # This worker is training, whatever its marks in the store say so far.
         own = {seat: replace(holder, is_expected=True) for seat, holder in self._holders.items() if seat == held[0]}
         given = (self._holders | own, finished, member.rules.straggler_patience, member.rules.batch)
-        for header in (each for each in inbox.headers if not each.whole and each.seat not in seen.cut_short):
+        for header in (header for header in inbox.headers if not header.whole and header.seat not in seen.cut_short):
             if required_step_fraction(*given, seen.cut_short) and isinstance(
                 delta := read_delta(member.store, header, ""), Delta
             ):

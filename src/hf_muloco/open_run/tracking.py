@@ -182,7 +182,7 @@ class Feed:
                 self._rewinds.append(entry.round)
             self._log(entry.round, entry.step, _curves_of(entry))
         for key in sorted(set(listed) - self._evaluations.keys()):
-            self._evaluations.update((key, each) for each in log.read_all(self.store, [key], Evaluation))
+            self._evaluations.update((key, evaluation) for evaluation in log.read_all(self.store, [key], Evaluation))
         in_order = (self._evaluations[key] for key in sorted(self._evaluations))
         rounds = [list(sites) for _, sites in itertools.groupby(in_order, lambda each: each.round)]
         for sites in rounds:
@@ -196,7 +196,7 @@ class Feed:
         rewinds = sum(rewind <= number for rewind in self._rewinds)
         if rewinds not in self._trackers:
             self._trackers[rewinds] = self.kind(
-                self.folder, self.project, self.name + f"-rewind-{rewinds}" * bool(rewinds)
+                self.folder, self.project, self.name + (f"-rewind-{rewinds}" if rewinds else "")
             )
         tracker = self._trackers[rewinds]
         if new := {curve: value for curve, value in values.items() if (step, curve) not in tracker.logged}:
@@ -234,7 +234,7 @@ def _curves_of(entry: LogEntry) -> dict[str, float]:
 
 def _curves_of_evaluation(sites: Sequence[Evaluation], is_whole: bool) -> dict[str, float]:
     """The mean over sites with their own data is held back until it `is_whole`, since a point cannot be changed."""
-    has_sites = any(each.examples for each in sites)
+    has_sites = any(site.examples for site in sites)
     mean = log.Evaluated.of(list(sites)).metrics if is_whole or not has_sites else {}
     values = {f"eval/{_plain(metric.removeprefix('eval_'))}": value for metric, value in mean.items()}
     for site in sites if has_sites else ():

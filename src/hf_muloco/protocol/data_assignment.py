@@ -36,14 +36,14 @@ def deal(positions: Sequence[State | None], seats: int, mixture: Sequence[float]
     """The positions of `seats` seats, from those of all seats so far. A `mixture` has new weights for the sources."""
     owned = _as_slices(positions)
     if mixture:
-        owned = [[part for each in own for part in _by_source(each, len(mixture))] for own in owned]
+        owned = [[part for data_slice in own for part in _by_source(data_slice, len(mixture))] for own in owned]
     if len(owned) != seats:
-        slices = [each for own in owned for each in own]
+        slices = [data_slice for own in owned for data_slice in own]
         owned = [[] for _ in range(seats)]
         for source in dict.fromkeys(piece["source"] for piece in slices):
             _cut_evenly([piece for piece in slices if piece["source"] == source], owned)
     weights = list(mixture) if mixture else next((position.get("mixture") for position in positions if position), None)
-    return [{"slices": [each | {"drawn": 0} for each in own], "mixture": weights} for own in owned]
+    return [{"slices": [data_slice | {"drawn": 0} for data_slice in own], "mixture": weights} for own in owned]
 
 
 def is_one_lane_each(positions: Sequence[State | None]) -> bool:

@@ -78,9 +78,14 @@ def rank(number: int, sites: list[Evaluation], previous: Ranking, criterion: Cri
     metric = criterion.metric
     if (mean := mean_metrics(sites).get(metric)) is None:
         return Ranking(number, sites, mean_metrics(previous.best).get(metric), previous.best)
-    now, before = ({site.name for site in each if metric in site.metrics} for each in (sites, previous.best))
+    now, before = (
+        {site.name for site in evaluations if metric in site.metrics} for evaluations in (sites, previous.best)
+    )
     if not (both := now & before):
         return Ranking(number, sites, None, sites)
-    new, old = (mean_metrics([site for site in each if site.name in both])[metric] for each in (sites, previous.best))
+    new, old = (
+        mean_metrics([site for site in evaluations if site.name in both])[metric]
+        for evaluations in (sites, previous.best)
+    )
     is_best = new > old if criterion.greater_is_better else new < old
     return Ranking(number, sites, old + (mean - new), sites if is_best else previous.best)

@@ -80,9 +80,6 @@ class Rules:
         return replace(rules, min_workers=min(rules.min_workers, seats))
 
 
-# How much of a round the slower workers must train before it may end.
-
-
 def least_share(finished: Sequence[float], unfinished: Sequence[float], patience: float) -> float:
     """The share of the round's steps that every unfinished worker owes. The lists hold the workers' batches.
 

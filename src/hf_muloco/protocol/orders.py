@@ -40,7 +40,7 @@ def complete_round(previous: LogEntry, proposal: LogEntry, timetable: Timetable,
     proposal = replace(proposal, trends=divergence.follow_losses(previous, proposal))
     if rules.pause_on_divergence and (found := divergence.find(previous, proposal, timetable.growth(proposal.round))):
         current = [snapshot for snapshot in kept.snapshots if not standing.abandons(snapshot.round)]
-        good = max((each for each in current if each.round <= found.good_round), default=min(current, default=None))
+        good = max((point for point in current if point.round <= found.good_round), default=min(current, default=None))
         kept = retention.with_pin(kept, standing, good) if good else kept
         # A run of one seat may be a notebook's, whose user can give no order until `train` has returned.
         pause = Pause(proposal.step, seats == 1, found.reason, good.step if good else None)
@@ -60,7 +60,9 @@ def dealt_anew(entry: LogEntry, before: int, seats: int, mixture: dict[str, floa
     dealt = data_assignment.deal(positions, seats, list(mixture.values()) if mixture else None)
     # Other data has another loss, which must not pass for a blow-up.
     trends = {} if mixture else entry.trends
-    return replace(entry, dealt=[Place(seat, 0, entry.round, each) for seat, each in enumerate(dealt)], trends=trends)
+    return replace(
+        entry, dealt=[Place(seat, 0, entry.round, position) for seat, position in enumerate(dealt)], trends=trends
+    )
 
 
 # The entry that each order adds to the log, from how the run stands.
@@ -218,7 +220,7 @@ def pause(now: RunState, exit: bool) -> LogEntry | str:
     if now.standing.pause and (now.standing.pause.exit, now.standing.pause.reason) == (exit, ""):
         return f"The run has been told to pause at step {now.standing.pause.step:,} already."
     then = "save and leave" if exit else "save and wait"
-    lines = [f"The run pauses at step {step:,}. Workers {'finish the round, ' * can_end}{then}."]
+    lines = [f"The run pauses at step {step:,}. Workers {'finish the round, ' if can_end else ''}{then}."]
     if step >= now.timetable.max_steps:
         lines = [f"The round under way is the last, so the run finishes at step {step:,} instead."]
     entry = next_entry(now, "pause", lines, replace(now.standing, pause=Pause(step, exit)))
@@ -229,7 +231,9 @@ def pause(now: RunState, exit: bool) -> LogEntry | str:
 def unpause(now: RunState) -> LogEntry | str:
     if now.standing.pause is None:
         return "The run is not paused."
-    lines = [f"The run goes on from step {now.last.step:,}."] + ["Start its workers again."] * (not now.present)
+    lines = [f"The run goes on from step {now.last.step:,}."]
+    if not now.present:
+        lines.append("Start its workers again.")
     entry = next_entry(now, "unpause", lines, replace(now.standing, pause=None))
     return replace(entry, trends={}) if now.standing.pause.reason else entry
 
@@ -298,7 +302,7 @@ def rewind(now: RunState, target: LogEntry, skip_data: bool) -> LogEntry:
     standing = OrdersInForce(amendments=amendments, evicted=now.standing.evicted, pause=held, rewinds=rewinds)
     lines = [
         f"The weights, the outer momentum{' and the schedule' if skip_data else ', the schedule and the data'} go "
-        f"back from step {last.step:,} to step {target.step:,}." + " The data stays where it is." * skip_data
+        f"back from step {last.step:,} to step {target.step:,}." + (" The data stays where it is." if skip_data else "")
     ]
     lines += [
         f"{name} goes back from {describe_value(now.settings.get(name, 'none'))} to "
@@ -307,8 +311,10 @@ def rewind(now: RunState, target: LogEntry, skip_data: bool) -> LogEntry:
         if name not in OF_THE_MACHINES and now.settings.get(name) != restored.get(name)
     ]
     lines += [f"{log_key(number)} is passed over. If it was an order, give that again." for number in now.lost]
-    lines += [f"The stretch up to step {last.step:,} stays in the store until it is released."] * (target != last)
-    lines += ["The run stays paused."] * bool(held)
+    if target != last:
+        lines.append(f"The stretch up to step {last.step:,} stays in the store until it is released.")
+    if held:
+        lines.append("The run stays paused.")
     data = last if skip_data else target
     entry = replace(
         next_entry(now, "rewind", lines, standing, target), resting=list(data.places.values()), ends_run=False

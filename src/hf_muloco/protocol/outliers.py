@@ -90,7 +90,7 @@ def is_beyond_its_steps(delta: Delta) -> bool:
 def reject_outliers(deltas: Sequence[Delta], usual: float, weights_norm: float) -> tuple[list[Delta], list[Fault]]:
     """The deltas that can count, and the faults of the others. A delta of no sequences is neither."""
     faults = [fault(delta, NOT_FINITE, FaultKind.NON_FINITE) for delta in deltas if delta.norm is None]
-    finite = sorted((each for each in deltas if each.norm is not None and each.sequences), key=whole_round_norm)
+    finite = sorted((delta for delta in deltas if delta.norm is not None and delta.sequences), key=whole_round_norm)
     counted = []
     for delta in finite:
         others = [norm_beside(peer, delta) for peer in finite if peer is not delta]
@@ -132,7 +132,7 @@ def propose(
         ),
         default=None,
     )
-    norms = [usual_norm(previous, each) for each in range(timetable.schedule.num_fragments)]
+    norms = [usual_norm(previous, fragment) for fragment in range(timetable.schedule.num_fragments)]
     if deltas:
         norms[fragment] = max(MEMORY * norms[fragment], statistics.median_low(map(whole_round_norm, deltas)))
     return LogEntry(
@@ -248,7 +248,7 @@ def judge(deltas: Sequence[Delta], previous: LogEntry, usual: float, acts: bool)
     result = Judgement([], [], {name: c for name, c in conduct.items() if number - c.round < REMEMBERED_ROUNDS})
     for place, agreement in enumerate(_agreements(deltas, trusted)):
         delta = replace(plain[place], agrees=plain[place].own_data and agreement is not None and agreement.holds)
-        others = [each for n, each in enumerate(plain) if n != place and trusted[n]]
+        others = [peer for n, peer in enumerate(plain) if n != place and trusted[n]]
         before = result.conduct.pop(delta.name, None) or StrikeRecord(number, None, 0.0, 0, 0, "")
         bounded, finding = _examine(delta, others, agreement, usual, previous)
         is_conclusive = finding is not None and finding.is_conclusive
@@ -287,10 +287,12 @@ def _examine(
     own = delta.norm or 0.0
     # A worker that has a reward or a fresh optimizer, among others that do not, goes its own way. So does the reverse.
     is_apart = own > ALIKE_RATIO * norm or ALIKE_RATIO * whole_round_norm(delta) < min(map(whole_round_norm, others))
-    is_apart |= any(each.loss == 0 for each in (delta, *others))
+    is_apart |= any(peer.loss == 0 for peer in (delta, *others))
     if (not is_apart or is_beyond_its_steps(delta)) and (reason := _disagrees_with_peers(delta, others, agreement)):
         is_conclusive = is_comparable or _has_turned(delta, others, agreement, previous, is_suspect)
-        findings.append(Finding(reason + ", which its own data may explain" * (not is_conclusive), is_conclusive))
+        findings.append(
+            Finding(reason + (", which its own data may explain" if not is_conclusive else ""), is_conclusive)
+        )
         # One round without agreement may be chance, and must then leave a large batch its weight.
         if is_comparable and (is_suspect or (agreement and agreement.is_opposed) or _has_high_loss(delta, others)):
             delta = replace(delta, discount=min(1.0, statistics.median_high(e.claim for e in others) / delta.claim))

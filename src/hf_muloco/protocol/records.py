@@ -130,8 +130,6 @@ class Kept:
     unknown_from: int = 0
 
 
-# The JSON objects of a store, and the keys of all its objects. `docs/reference/store-format.md` describes them.
-
 #: The lists in an entry that grow with the run's pins.
 PAGED = (("kept", "pins"), ("kept", "snapshots"), ("standing", "orders"))
 
@@ -414,7 +412,7 @@ def as_json(value: object) -> Any:
         return list(map(as_json, value))
     if isinstance(value, dict):
         return {name: as_json(item) for name, item in value.items()}
-    return {name: as_json(each) for name, each in vars(value).items()} if dataclasses.is_dataclass(value) else value
+    return {name: as_json(item) for name, item in vars(value).items()} if dataclasses.is_dataclass(value) else value
 
 
 @functools.cache

@@ -11,7 +11,7 @@ NEWEST = 2
 
 def with_snapshots(kept: Kept, standing: OrdersInForce, found: Iterable[Point]) -> Kept:
     """Take in those of the whole snapshots `found` that the log does not know yet."""
-    if not (new := sorted({each for each in found if each.round >= kept.unknown_from})):
+    if not (new := sorted({snapshot for snapshot in found if snapshot.round >= kept.unknown_from})):
         return kept
     kept = Kept([*kept.snapshots, *new], kept.pins, new[-1].round + 1)
     # A pin needs fewer rounds once there is a later snapshot to replay them from.

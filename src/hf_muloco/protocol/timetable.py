@@ -32,7 +32,9 @@ class Timetable:
         if not standing.orders:
             return planned
         amended = [(amendment.step, amendment.settings.get("sync_interval")) for amendment in standing.amendments]
-        changes = sorted((*planned.schedule.changes, *(each for each in amended if each[1])), key=lambda each: each[0])
+        changes = sorted(
+            (*planned.schedule.changes, *(change for change in amended if change[1])), key=lambda change: change[0]
+        )
         schedule = replace(planned.schedule, changes=tuple(changes))  # type: ignore[arg-type]
         max_steps = standing.settings().get("max_steps", planned.max_steps)
         return Timetable(schedule, max_steps, standing.origin, standing.exchanges, planned)
@@ -43,7 +45,9 @@ class Timetable:
 
     @property
     def closing(self) -> list[int]:
-        return [each for each in range(self.schedule.num_fragments) if each != self.schedule.due(self.max_steps)]
+        return [
+            fragment for fragment in range(self.schedule.num_fragments) if fragment != self.schedule.due(self.max_steps)
+        ]
 
     @property
     def last(self) -> int:
@@ -125,19 +129,23 @@ def amended_shape(plan: Plan, max_steps: int, amendments: Sequence[Amendment]) -
     """`max_steps` is the length that the run began with."""
     shape = undecayed = plan.of_length(max_steps)
     decay_from = None
-    for each in (amendment for amendment in amendments if not amendment.settings.keys().isdisjoint(OF_THE_RATE)):
-        if decay_from is not None and decay_from < each.step:
+    for amendment in amendments:
+        if amendment.settings.keys().isdisjoint(OF_THE_RATE):
+            continue
+        if decay_from is not None and decay_from < amendment.step:
             # A decay that has begun is part of the shape. One that has not stays where it was set.
             undecayed, decay_from = shape, None
-        if (length := each.settings.get("max_steps", max_steps)) != max_steps:
+        if (length := amendment.settings.get("max_steps", max_steps)) != max_steps:
             planned = plan.of_length(length)
-            is_smooth = math.isclose(planned(each.step), undecayed(each.step))
-            is_asked_for = "learning_rate" in each.settings
-            undecayed = planned if is_smooth or is_asked_for else _stretched(undecayed, each.step, max_steps, length)
-        max_steps, decay_from = length, each.settings.get("decay_from", decay_from)
+            is_smooth = math.isclose(planned(amendment.step), undecayed(amendment.step))
+            is_asked_for = "learning_rate" in amendment.settings
+            undecayed = (
+                planned if is_smooth or is_asked_for else _stretched(undecayed, amendment.step, max_steps, length)
+            )
+        max_steps, decay_from = length, amendment.settings.get("decay_from", decay_from)
         has_decay = decay_from is not None and decay_from < max_steps
         shape = _joined(
-            shape, each.step, _decayed(plan, undecayed, decay_from or 0, max_steps) if has_decay else undecayed
+            shape, amendment.step, _decayed(plan, undecayed, decay_from or 0, max_steps) if has_decay else undecayed
         )
     return shape
 

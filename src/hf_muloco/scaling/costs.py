@@ -200,7 +200,7 @@ class Prices:
 
     def describe(self) -> str:
         first, last = self.egress[0][1], self.egress[-1][1]
-        tiers = f", falling to ${last:g}" * (last < first)
+        tiers = f", falling to ${last:g}" if last < first else ""
         return (
             f"${first:g} a GB of egress{tiers}; ${self.write:g} for 1,000 writes or listings, ${self.read:g} for "
             f"1,000 reads; ${self.storage:g} a GB-month"

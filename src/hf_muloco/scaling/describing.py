@@ -141,7 +141,7 @@ def advice_on_costs(chosen: Plan, plans: Sequence[Plan], links: tuple[float, flo
         options.append((f"a store without egress fees, such as {PRICES['r2'].name}", chosen, PRICES["r2"]))
     totals = {label: bill_of(plan, links, its_prices).total for label, plan, its_prices in options}
     cheaper = [f"  {label}: {_dollars(total)}" for label, total in totals.items() if total <= bill.total - 0.01]
-    lines = [f"As planned, the store costs {_dollars(bill.total)}.{' Cheaper:' * bool(cheaper)}", *cheaper]
+    lines = [f"As planned, the store costs {_dollars(bill.total)}.{' Cheaper:' if cheaper else ''}", *cheaper]
     monthly = _dollars(bill.written_bytes / 1e9 * prices.storage)
     lines.append(
         f"The run writes {format_bytes(bill.written_bytes)} in all. A bucket with versioning or soft delete keeps "

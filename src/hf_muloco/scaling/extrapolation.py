@@ -19,8 +19,6 @@ from hf_muloco.paper import (
 from hf_muloco.scaling.laws import power_law
 from hf_muloco.units import format_count
 
-# Model shapes and hyperparameters beyond the paper's table.
-
 TUNED, EXTRAPOLATED = "tuned", "extrapolated"
 TUNED_SIZES = ("150m", "416m", "914m", "1.8b", "3.1b")
 VOCABULARY, HEAD_SIZE, TOKENS_PER_PARAMETER = 128_256, 128, 20
@@ -47,7 +45,7 @@ def any_model_size(size: str) -> ModelSize:
         raise ValueError(f"{size!r} is not a model size. Write one from 50m to 2000b, such as 416m or 7b.")
     nearest = min(map(_family_member, range(256, 2**15, 256)), key=lambda each: abs(math.log(each.parameters / wanted)))
     known = (model_size(name) for name in (*TUNED_SIZES, "15b"))
-    return next((each for each in known if each.parameters == nearest.parameters), nearest)
+    return next((setting for setting in known if setting.parameters == nearest.parameters), nearest)
 
 
 def hyperparameters_for(size: ModelSize, method: str, num_workers: int) -> tuple[Hyperparameters, str]:
@@ -64,9 +62,9 @@ def hyperparameters_for(size: ModelSize, method: str, num_workers: int) -> tuple
     near = min(rows, key=lambda row: abs(math.log(model_size(row.size).parameters / size.parameters)))
     rate, batch = near.learning_rate, near.global_batch_size
     if near.size != size.size:
-        a, alpha = power_law([each.parameters for each in sizes], [row.learning_rate for row in rows])
+        a, alpha = power_law([row.parameters for row in sizes], [row.learning_rate for row in rows])
         rate = grid_rate(grid_power(a * size.parameters**alpha))
-        a, alpha = power_law([each.token_budget for each in sizes], [row.global_batch_size for row in rows])
+        a, alpha = power_law([row.token_budget for row in sizes], [row.global_batch_size for row in rows])
         batch = 2 ** round(math.log2(a * size.token_budget**alpha))
     setting = dataclasses.replace(near, size=size.size, learning_rate=rate)
     return with_batch(setting, workers * max(1, round(batch / workers)), workers), EXTRAPOLATED

@@ -102,8 +102,8 @@ def _find_table(text: str, path: Path) -> tuple[list[str], list[tuple[int, list[
 def _refuse_joined_rows(rows: list[tuple[int, list[str]]], separator: str, path: Path) -> None:
     """A stray quote runs on to the next one, and takes the rows between into its cell."""
     for line, row in rows:
-        inner_lines = (each for cell in row for each in cell.splitlines()[1:])
-        if any(each.count(separator) >= len(REQUIRED) - 1 for each in inner_lines):
+        inner_lines = (line for cell in row for line in cell.splitlines()[1:])
+        if any(line.count(separator) >= len(REQUIRED) - 1 for line in inner_lines):
             raise ValueError(f"{path}, up to line {line}: a quote joins several rows. Remove it, or close it.")
 
 
@@ -117,7 +117,7 @@ def _number(cells: Mapping[str, str], name: str, whole: bool = True) -> float:
     except ValueError:
         value = math.nan
     if not 0 < value < math.inf or (whole and not value.is_integer()):
-        raise ValueError(f"{name} is {cells[name]!r:.40}, not a {'whole ' * whole}number above 0.")
+        raise ValueError(f"{name} is {cells[name]!r:.40}, not a {'whole ' if whole else ''}number above 0.")
     return value
 
 

@@ -30,8 +30,6 @@ from hf_muloco.scaling.costs import (
 from hf_muloco.scaling.extrapolation import EXTRAPOLATED, hyperparameters_for, outer_settings_for, with_batch
 from hf_muloco.scaling.speed import Step
 
-# Plans for one model on one cluster: each method and compression, with its settings and costs.
-
 #: The origin of a recipe's settings.
 GIVEN = "given"
 BOTH_STAGES = {"error_feedback": True, "error_feedback_stages": 2, "error_feedback_decay": 0.8}
@@ -254,10 +252,10 @@ def extrapolation(plan: Plan, parameters: int) -> str:
         f"It was measured on {study.parameters:,} parameters, {study.steps:,} steps and {study.workers} workers.",
         f"This run has {parameters / study.parameters:,.0f}x the parameters, {plan.steps / study.steps:.2g}x the steps",
         f"and {plan.setting.workers} worker(s).",
-        f"H = {interval} is {interval / longest:.2g}x the longest measured." * (interval > longest),
-        f"{plan.compression} was measured at H = {', '.join(map(str, own))}." * (interval not in own),
-        "The study used Muon inside." * (plan.setting.method != "muloco"),
-        "Fragments and delays are not in it." * (plan.schedule.num_fragments > 1 or plan.schedule.delay > 0),
+        f"H = {interval} is {interval / longest:.2g}x the longest measured." if interval > longest else "",
+        f"{plan.compression} was measured at H = {', '.join(map(str, own))}." if interval not in own else "",
+        "The study used Muon inside." if plan.setting.method != "muloco" else "",
+        "Fragments and delays are not in it." if plan.schedule.num_fragments > 1 or plan.schedule.delay > 0 else "",
     ]
     return " ".join(filter(None, notes))
 

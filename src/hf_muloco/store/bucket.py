@@ -89,13 +89,13 @@ class Folder:
         except FileNotFoundError:
             self.root.stat()
             return entries
-        for each in found:
-            if each.is_dir(follow_symlinks=False):
-                entries += self.list(f"{prefix}/{each.name}")
+        for child in found:
+            if child.is_dir(follow_symlinks=False):
+                entries += self.list(f"{prefix}/{child.name}")
                 continue
             with contextlib.suppress(FileNotFoundError):
-                status = each.stat()
-                entries.append(Entry(f"{prefix}/{each.name}", status.st_size, status.st_mtime))
+                status = child.stat()
+                entries.append(Entry(f"{prefix}/{child.name}", status.st_size, status.st_mtime))
         return entries
 
     def delete(self, keys: Sequence[str]) -> None:

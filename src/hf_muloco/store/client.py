@@ -313,7 +313,7 @@ class Store:
     def _note_failure(self, error: OSError, failing_seconds: float, refused_seconds: float) -> None:
         """Raise if the request is not to be repeated."""
         if isinstance(error, RefusedError) and (not self.patient or refused_seconds >= self.refusal_seconds):
-            lasting = f" for {refused_seconds:.0f} s" * self.patient
+            lasting = f" for {refused_seconds:.0f} s" if self.patient else ""
             if isinstance(error, AccessError):
                 advice = "Check the keys, and that they may read, write, list and delete there"
                 raise StoreError(f"The store {self.address} refused access{lasting}: {error}. {advice}.") from None
@@ -325,5 +325,5 @@ class Store:
             raise StoreError(f"Cannot use the store {self.address}: {error}") from None
         if (self.patient or self._has_answered) and self.threads.now() - self._warned >= WARNING_SECONDS:
             self._warned = self.threads.now()
-            limit = f" for up to {self.refusal_seconds:.0f} s" * isinstance(error, RefusedError)
+            limit = f" for up to {self.refusal_seconds:.0f} s" if isinstance(error, RefusedError) else ""
             logger.warning("A request to the store %s failed (%s). Waiting for it%s.", self.address, error, limit)

@@ -104,7 +104,7 @@ class CloudBucket:
     def list(self, prefix: str) -> Sequence[Entry]:
         with self._requesting():
             found = self._small.list(prefix, chunk_size=1000).collect()
-        return [Entry(each["path"], each["size"], each["last_modified"].timestamp()) for each in found]
+        return [Entry(item["path"], item["size"], item["last_modified"].timestamp()) for item in found]
 
     def delete(self, keys: Sequence[str]) -> None:
         # GCS and Azure stop at a key that another worker has deleted. The next pruning takes the rest.

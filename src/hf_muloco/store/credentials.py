@@ -100,7 +100,7 @@ def _s3(address: str) -> Connection:
         keys = _botocore_keys(address, config, name)
     except ImportError:
         keys = _saved_keys(address, profile, name)
-    has_identity = any(all(_is_set(f"AWS_{each}") for each in names) for names in S3_IDENTITIES)
+    has_identity = any(all(_is_set(f"AWS_{variable}") for variable in names) for names in S3_IDENTITIES)
     advice = "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
     _require_keys(address, keys is not None or has_identity, advice)
     # Half a set of keys in the environment must not be mixed with these.

@@ -443,7 +443,7 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
     def _stock_learning_rate(self) -> float:
         """The default of the class that this one extends: 5e-5 for `TrainingArguments`, less for TRL's configs."""
         declared = (vars(cls).get("__dataclass_fields__", {}).get("learning_rate") for cls in type(self).__mro__)
-        return next(each.default for each in declared if each and each.default is not None)
+        return next(field.default for field in declared if field and field.default is not None)
 
     def _check_change(self, name: str) -> None:
         if name == "ddp_backend" or (name == "use_cpu" and torch.accelerator.is_available()):
@@ -460,7 +460,7 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
         is_fixed = name in FIXED and (self.run_store or name not in ("sync_interval", "outer_schedule"))
         is_the_runs = is_fixed or (self.run_store and name in ADJUSTABLE and name != "muon_dtype")
         if is_the_runs or name in ("run_store", "branch_from_checkpoint") or (name in OPEN_ONLY and not self.run_store):
-            new = "a new output_dir" + " and run_store" * bool(self.run_store)
+            new = "a new output_dir" + (" and run_store" if self.run_store else "")
             return (
                 f"a run keeps it to its end. Save the model, and begin a new run from it with from_pretrained and {new}"
             )

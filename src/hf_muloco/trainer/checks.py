@@ -324,7 +324,7 @@ def shared_settings(args: TrainingArguments) -> dict[str, object]:
 def run_settings(args: TrainingArguments) -> dict[str, object]:
     """What all workers of an open run must have in common."""
     values = args.to_dict() | {"compression_rescale": args.rescales}
-    own = (*OWN_SETTINGS, *["num_train_epochs"] * (args.max_steps > 0))
+    own = (*OWN_SETTINGS, *(["num_train_epochs"] if args.max_steps > 0 else []))
     names = [name for name in (*FIXED, "num_workers", *ADJUSTABLE) if name not in own]
     if args.own_data:
         values["metric_for_best_model"] = (metric := args.metric_for_best_model) and metric_name(metric)

@@ -26,7 +26,7 @@ class NextToStock(ABCMeta):
 
     def mro(cls) -> list[type]:
         order = super().mro()
-        ours = [each for each in order if isinstance(each, NextToStock)][-1]
+        ours = [ancestor for ancestor in order if isinstance(ancestor, NextToStock)][-1]
         order.remove(ours)
         order.insert(order.index(ours.__bases__[0]), ours)
         return order

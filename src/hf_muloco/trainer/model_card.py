@@ -125,7 +125,7 @@ def _card_content(trainer: Trainer, progress: Progress, has_plot: bool, **overri
         rows["Outer schedule"] = "; ".join(describe_schedule(args))
     if args.num_fragments > 1 or args.sync_delay:
         rows["Streaming"] = f"{args.num_fragments} fragment(s), applied {args.sync_delay} step(s) late"
-    rows["Data"] = data and data + "".join(f" ({each})" for each in given.get("dataset_args", ()))
+    rows["Data"] = data and data + "".join(f" ({argument})" for argument in given.get("dataset_args", ()))
     rows["Step"] = f"{step:,} of {trainer.state.max_steps:,}" if trainer.state.max_steps else None
     if progress.weights_step != step:
         rows["Weights"] = f"those of the outer step after step {progress.weights_step:,}"
@@ -171,7 +171,7 @@ def _task(trainer: Trainer) -> str | None:
 
 
 def _hub_ids(source: Source) -> list[str]:
-    return list(dict.fromkeys(each.hub_id for each in source.parts.values() or [source] if each.hub_id))
+    return list(dict.fromkeys(part.hub_id for part in source.parts.values() or [source] if part.hub_id))
 
 
 def _evaluated_data(trainer: Trainer, given: list[str] | None) -> str:

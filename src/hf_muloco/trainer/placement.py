@@ -47,7 +47,7 @@ PIECE, SAMPLE = 2**22, 64
 def set_aside(model: nn.Module, upcast: Callable[[Tensor], bool]) -> Values:
     """Put the plain parameters on the meta device, in fp32 where `upcast` says so. Returns their values, unread."""
     named = model.named_parameters()
-    values: Values = {plain_name(name): each.detach for name, each in named if type(each) is nn.Parameter}
+    values: Values = {plain_name(name): tensor.detach for name, tensor in named if type(tensor) is nn.Parameter}
 
     def on_meta(parameter: Tensor) -> Tensor:
         if type(parameter) is not nn.Parameter:

@@ -180,9 +180,9 @@ class ModelGuard:
         self._workers = workers
         named = {plain_name(name): parameter for name, parameter in workers.model.named_parameters()}
         self._frozen = {
-            name: each
-            for name, each in named.items()
-            if name not in workers.parameters and each.is_floating_point() and type(local_shard(each)) is Tensor
+            name: dataset
+            for name, dataset in named.items()
+            if name not in workers.parameters and dataset.is_floating_point() and type(local_shard(dataset)) is Tensor
         }
         self._shapes = {name: parameter.shape for name, parameter in workers.parameters.items()}
         self._samples: Tensor | None = None

@@ -154,10 +154,14 @@ class Recorder:
         saves = self.layout.worker == 0 and bool(outcome.included)
         if self.args.run_store:
             # Of the workers whose deltas count, that in the lowest seat saves the mean.
-            own = [each for each in self._unconfirmed if (each.step, each.fragment) == (outcome.step, outcome.fragment)]
-            counted = [each for each in own if each.worker in outcome.included]
-            saves = any(each.worker == min(outcome.included) for each in counted)
-            self._unconfirmed = [each for each in self._unconfirmed if each not in counted]
+            own = [
+                pending
+                for pending in self._unconfirmed
+                if (pending.step, pending.fragment) == (outcome.step, outcome.fragment)
+            ]
+            counted = [pending for pending in own if pending.worker in outcome.included]
+            saves = any(pending.worker == min(outcome.included) for pending in counted)
+            self._unconfirmed = [pending for pending in self._unconfirmed if pending not in counted]
             self._discard_unconfirmed()
         if saves:
             means = zip(self.outer.fragments[outcome.fragment], outcome.pseudogradient, strict=True)

@@ -122,7 +122,7 @@ class Saver:
         by_reader = {int(reader): position for own in positions for reader, position in own.items()}
         # The first rank's values, so that every disk has the same counters.
         plain = state_of(
-            {}, {}, **values[0], **self._metadata(), positions=[by_reader[each] for each in sorted(by_reader)]
+            {}, {}, **values[0], **self._metadata(), positions=[by_reader[reader] for reader in sorted(by_reader)]
         )
         if self.trainer.args.save_only_model:
             return plain

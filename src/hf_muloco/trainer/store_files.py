@@ -70,12 +70,12 @@ def describe_objective(trainer: Trainer) -> dict[str, object]:
         template = trainer.processing_class.chat_template
         described["the chat template"] = template and compatibility.digest({"": template})[:16]
     if hasattr(loss := getattr(trainer, "loss", None), "get_config_dict"):
-        settings = {name: each for name, each in loss.get_config_dict().items() if isinstance(each, int | float)}  # type: ignore[union-attr]
+        settings = {name: value for name, value in loss.get_config_dict().items() if isinstance(value, int | float)}  # type: ignore[union-attr]
         own = {
             name: value for name, value in settings.items() if not name.endswith(("batch_size", "devices", "tokens"))
         }
         described |= {"the loss": type(loss).__name__.removeprefix("Cached")}
-        described |= {f"the loss's {name}": each for name, each in own.items()}
+        described |= {f"the loss's {name}": value for name, value in own.items()}
     return json.loads(json.dumps(described, default=lambda each: type(each).__name__))
 
 
@@ -92,7 +92,7 @@ def write_model_files(store: Store, trainer: Trainer, dataset: object, recipe: M
     # The sources of a worker's own data are named after its files.
     sources = dataset.corpus.source.parts if isinstance(dataset, TokenStream) and not trainer.args.own_data else {}
     if MIXTURE_KEY not in present and sources:
-        store.put_json(MIXTURE_KEY, {"weights": {name: each.weight for name, each in sources.items()}})
+        store.put_json(MIXTURE_KEY, {"weights": {name: source.weight for name, source in sources.items()}})
 
 
 def require_rebuildable(model: nn.Module, from_store: bool) -> None:

@@ -53,7 +53,7 @@ def describe_run(
             f"{split}, if every seat trains like this",
         )
     total = sum(parameter.numel() for parameter in model.parameters())
-    size = f"{total:,} parameters" + f" ({trained:,} trained)" * (trained < total)
+    size = f"{total:,} parameters" + (f" ({trained:,} trained)" if trained < total else "")
     precision = (
         "bf16 compute" if args.mixed_precision == "bf16" else str(next(model.parameters()).dtype).removeprefix("torch.")
     )
@@ -88,7 +88,9 @@ def _describe_method(args: MuLoCoTrainingArguments) -> str:
 def _describe_rate(args: MuLoCoTrainingArguments) -> str:
     kind = "a pretrained" if args.for_pretrained else "a new"
     origin = "as given" if args.is_given("learning_rate") else f"the default for {kind} model"
-    return f"{args.learning_rate:g}, {origin}" + f", with muon_lr_scale={args.muon_lr_scale}" * args.uses_muon
+    return f"{args.learning_rate:g}, {origin}" + (
+        f", with muon_lr_scale={args.muon_lr_scale}" if args.uses_muon else ""
+    )
 
 
 def recording_note(recorded_bytes: int) -> tuple[str, str]:
@@ -176,7 +178,9 @@ def _outer_warnings(args: MuLoCoTrainingArguments, max_steps: int, own: Optimize
     if args.compression == "sparse" and not args.error_feedback:
         lines.append(("Lossy", "what is not kept is lost for good; set error_feedback"))
     elif args.compression in ("rotated", "statistical") and args.compression_bits <= 2 and not args.rescales:
-        advice = "compression_rescale undoes that" + " with compression_scope='row'" * (args.compression_scope != "row")
+        advice = "compression_rescale undoes that" + (
+            " with compression_scope='row'" if args.compression_scope != "row" else ""
+        )
         lines.append(("Shrinkage", f"coding to so few bits shortens the outer step; {advice}"))
     return lines
 
@@ -201,7 +205,7 @@ def describe_compression(args: MuLoCoTrainingArguments | SimpleNamespace) -> str
     names |= {quantizer: f"{bits} {quantizer} per {args.compression_scope}" for quantizer in QUANTIZERS}
     name = names.get(args.compression) or str(args.compression)
     name += ", rescaled," if rescales(args.compression, args.compression_bits, args.compression_rescale) else ""
-    feedback = f" with {'two-stage ' * (args.error_feedback_stages == 2)}error feedback"
+    feedback = f" with {'two-stage ' if args.error_feedback_stages == 2 else ''}error feedback"
     return name + feedback if args.error_feedback and args.compression != "none" else name.rstrip(",")
 
 

@@ -78,7 +78,7 @@ class SiteValidation(Validation):
     def evaluate(self) -> bool:
         metrics, own = self._measure()
         gathered = self.run.control_group.gather(asdict(own))[:: self.run.layout.ranks_per_worker]
-        metrics |= self._log_mean([Evaluation(**each) for each in gathered])
+        metrics |= self._log_mean([Evaluation(**of_rank) for of_rank in gathered])
         with self._judging_by_mean():
             if isinstance(scheduler := self.trainer.lr_scheduler, ReduceLROnPlateau | GreedyLR):
                 scheduler.step(metrics[self.trainer.args.metric_for_best_model])
@@ -177,14 +177,17 @@ class StoredEvaluations:
         self.wait()
         found = log.on_data(log.read_evaluations(store, 0, self.exchange.follower.last.standing), self.data_digest)
         if not self.exchange.rules.own_data:
-            return [each.metrics | {"step": each.step} for each in found]
+            return [of_worker.metrics | {"step": of_worker.step} for of_worker in found]
         own = [
             site.metrics | {"step": site.step}
-            for each in found
-            for site in each.sites
+            for of_worker in found
+            for site in of_worker.sites
             if site.name == self.exchange.rules.name
         ]
-        means = ({all_sites_key(name): v for name, v in each.metrics.items()} | {"step": each.step} for each in found)
+        means = (
+            {all_sites_key(name): v for name, v in of_worker.metrics.items()} | {"step": of_worker.step}
+            for of_worker in found
+        )
         return [*own, *means]
 
 

@@ -19,12 +19,13 @@ os.environ.update(
     HF_UPDATE_DOWNLOAD_COUNTS="0",
     HF_EVALUATE_OFFLINE="1",
     NO_PROXY="127.0.0.1",
-    # On a GPU, Transformers would fetch kernels from the Hub for every model that it loads.
-    USE_HUB_KERNELS="0",
     # Also in child processes. Threads that spin while other tests hold the cores make them several times slower.
     OMP_NUM_THREADS="1",
 )
-if not os.environ.get("GPU_TESTS"):
+if os.environ.get("GPU_TESTS"):
+    # There, Transformers would fetch kernels from the Hub for every model that a test loads.
+    os.environ["USE_HUB_KERNELS"] = "0"
+else:
     os.environ["CUDA_VISIBLE_DEVICES"] = "-1"
 for name in ("HF_TOKEN", "HF_HUB_OFFLINE", "HF_MULOCO_TRACEBACK"):
     os.environ.pop(name, None)

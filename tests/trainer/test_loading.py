@@ -2,12 +2,15 @@
 
 import json
 import os
+from argparse import Namespace
 
 import pytest
 import torch
 import transformers as hf
 
+from hf_muloco.cli.eval import _load_model
 from hf_muloco.experiments.loading import open_pretrained
+from hf_muloco.hub.adapters import _load_base
 from hf_muloco.trainer import placement
 from tests import tiny, zoo
 from tests.ranks import run_ranks
@@ -62,6 +65,13 @@ def assert_as_in_fp32(found, folder):
     plain = hf.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
     assert tiny.same(found[0], tensors(plain)) and found[1] == len(list(plain.parameters()))
     assert [each.dtype for each in found[0].values()] == [each.dtype for each in tensors(plain).values()]
+
+
+def test_no_model_that_the_commands_load_would_fetch_kernels_from_the_hub(folder):
+    path, config = str(folder / "gemma"), hf.AutoConfig.from_pretrained(folder / "gemma")
+    models = [opened(folder, "gemma"), _load_model(Namespace(base_model=None, dtype="float32"), folder / "gemma")]
+    models += [_load_base(hf.AutoModelForCausalLM, path, given, torch.float32) for given in (None, config)]
+    assert [model.use_kernels for model in models] == [False] * 4
 
 
 @pytest.mark.parametrize("name", CASES)

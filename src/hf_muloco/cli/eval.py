@@ -89,7 +89,7 @@ def _load_model(options: Namespace, folder: Path) -> Any:
     dtype = getattr(torch, options.dtype)
     if is_adapter(folder):
         return load_on_base(folder, options.base_model, dtype)
-    return transformers.AutoModelForCausalLM.from_pretrained(folder, dtype=dtype)
+    return transformers.AutoModelForCausalLM.from_pretrained(folder, dtype=dtype, use_kernels=False)
 
 
 def _measure(options: Namespace, folder: Path, suite: Suite | None) -> list[tuple[str, str, float]]:

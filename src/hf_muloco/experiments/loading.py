@@ -60,6 +60,8 @@ def open_pretrained(
         config=config,
         attn_implementation=attn_implementation,
         local_files_only=local_only,
+        # On a GPU, Transformers would fetch kernels from the Hub at the first step, and fail if it cannot be reached.
+        use_kernels=False,
     )
     if frozen_dtype or getattr(config, "quantization_config", None):
         return load(dtype=frozen_dtype or torch.float32)

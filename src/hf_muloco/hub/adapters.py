@@ -164,7 +164,7 @@ def load_on_base(folder: Path, base_model: str | None, dtype: torch.dtype) -> An
 def _load_base(kind: Any, name: str, config: Any, dtype: torch.dtype) -> Any:
     """As the run had it. `config` is the run's, after whatever it did to the published model."""
     if config is None:
-        return kind.from_pretrained(name, dtype=dtype)
+        return kind.from_pretrained(name, dtype=dtype, use_kernels=False)
     published, text = transformers.AutoConfig.from_pretrained(name), config.get_text_config()
     options = {"dtype": dtype}
     if hasattr(config, "quantization_config") and not hasattr(published, "quantization_config"):
@@ -175,7 +175,7 @@ def _load_base(kind: Any, name: str, config: Any, dtype: torch.dtype) -> Any:
     changes = {"vocab_size": published_tokens, "pad_token_id": None} if tokens != published_tokens else {}
     of_run = {field: getattr(text, field, None) for field in changes}
     text.update(changes)
-    base = kind.from_pretrained(name, config=config, **options)
+    base = kind.from_pretrained(name, config=config, use_kernels=False, **options)
     if changes:
         base.resize_token_embeddings(tokens, mean_resizing=False)
         base.config.get_text_config().update(of_run)

@@ -74,6 +74,8 @@ def joins_documents(model: PreTrainedModel, device: torch.device, autocast: bool
         model.eval()
         first, second = (model(input_ids=tokens.to(device), position_ids=positions).logits for tokens in (ids, other))
     finally:
+        # Through the method first, since Transformers then swaps its kernels for inference back.
+        model.train(modes[model])
         for module, mode in modes.items():
             module.training = mode
     own, following = (first - second).float()[:, -8:].abs().view(2, 2, -1).amax((0, 2)).tolist()

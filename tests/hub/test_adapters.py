@@ -8,7 +8,13 @@ import peft
 import pytest
 import torch
 from safetensors.torch import load_file
-from transformers import AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer, BitsAndBytesConfig
+from transformers import (
+    AutoModelForCausalLM,
+    AutoModelForSequenceClassification,
+    AutoTokenizer,
+    BitsAndBytesConfig,
+    default_data_collator,
+)
 
 from hf_muloco.cli.main import main
 from hf_muloco.data import train_tokenizer
@@ -250,3 +256,47 @@ def test_a_store_is_pushed_as_an_adapter_or_merged_with_a_card(tmp_path, monkeyp
         torch.testing.assert_close(logits(AutoModelForCausalLM.from_pretrained(f"someone/{name}")), logits(run.model))
     assert main(["export", "someone/adapter", "again", "--dtype", "bfloat16"]) == 0
     assert {each.dtype for each in load_file("again/adapter_model.safetensors").values()} == {torch.bfloat16}
+
+
+@pytest.mark.parametrize("saved", [None, ["lm_head"]], ids=["frozen head", "trained head"])
+def test_a_merged_head_stays_tied_only_if_training_has_left_it_alone(tmp_path, monkeypatch, saved):
+    run = train(tmp_path, wrapped(peft.LoraConfig(**LORA, modules_to_save=saved)), tied=True)
+    monkeypatch.chdir(tmp_path)
+    assert main(["export", "store", "merged", "--merge"]) == 0
+    merged = AutoModelForCausalLM.from_pretrained("merged")
+    assert merged.config.tie_word_embeddings == (saved is None)
+    torch.testing.assert_close(logits(merged), logits(run.model))
+
+
+def test_an_adapter_that_peft_saved_by_itself_is_merged(tmp_path, monkeypatch):
+    run = train(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    run.model.save_pretrained("plain")
+    assert main(["export", "plain", "merged", "--merge"]) == 0
+    torch.testing.assert_close(logits(AutoModelForCausalLM.from_pretrained("merged")), logits(run.model))
+
+
+@pytest.mark.parametrize("name", ["vit", "whisper", "wav2vec2"])
+def test_adapters_of_models_that_take_images_and_sound_are_merged(tmp_path, monkeypatch, name):
+    base, rows = zoo.model(name), [{key: value for key, value in row.items() if key != "id"} for row in zoo.rows(name)]
+    base.save_pretrained(tmp_path / "base")
+    net = peft.get_peft_model(
+        type(base).from_pretrained(tmp_path / "base"), peft.LoraConfig(r=2, target_modules="all-linear")
+    )
+    launches.worker(tmp_path, "a", net=net, data=rows, remove_unused_columns=False).train()
+    monkeypatch.chdir(tmp_path)
+    assert main(["export", "store", "merged", "--merge"]) == 0
+    batch = default_data_collator(rows[:2])
+    found, expected, before = (
+        each.eval()(**batch).logits for each in (type(base).from_pretrained("merged"), net, base)
+    )
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
+    assert not torch.allclose(found, before, atol=1e-3)
+
+
+def test_a_store_too_large_for_one_file_is_exported_whole(tmp_path, monkeypatch):
+    run = launches.worker(tmp_path, "a", net=zoo.model("llama", vocab_size=300))
+    run.train()
+    monkeypatch.setattr("hf_muloco.hub.models.MAX_FILE_BYTES", 10_000)
+    assert main(["export", str(tmp_path / "store"), str(tmp_path / "out")]) == 0
+    assert tiny.same(tiny.weights(AutoModelForCausalLM.from_pretrained(tmp_path / "out")), tiny.weights(run.model))

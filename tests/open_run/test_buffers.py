@@ -76,3 +76,10 @@ def test_unlike_sites_end_with_one_model_that_works_at_both_as_in_a_fixed_run(tm
     assert worst_loss(first) < 0.1 and worst_loss(first) == pytest.approx(worst_loss(fixed), rel=0.1)
     # Averaging alone does not do it.
     assert worst_loss(train(num_workers=2, average_buffers=True)) > 0.3
+
+
+def test_a_fork_has_its_sources_statistics(tmp_path):
+    final = train(run_store=tmp_path / "source", max_steps=30)
+    OpenRun(tmp_path / "source").fork(tmp_path / "fork")
+    assert tiny.same(read_weights(open_store(str(tmp_path / "fork")), None)[0], final)
+    assert train(run_store=tmp_path / "fork", max_steps=40)["1.num_batches_tracked"] == 40

@@ -152,3 +152,18 @@ def test_a_fork_that_is_refused_killed_or_raced_leaves_one_whole_run_or_none(tmp
         tries = {step: pool.submit(source.fork, target, step=step) for step in (6, 12)}
     (winner,) = (step for step, each in tries.items() if each.exception() is None)
     assert is_same_state([target], [source.address, winner])
+
+
+@pytest.mark.parametrize(("name", "first_row"), [("a", 12), ("b", 0)])
+def test_a_site_goes_on_in_its_own_data_in_a_fork_and_another_site_starts_at_the_top(tmp_path, name, first_row):
+    rows_trained(tmp_path / "source", max_steps=6, own_data=True, **ALONE)
+    OpenRun(tmp_path / "source/store").fork(tmp_path / "store")
+    assert rows_trained(tmp_path, name, max_steps=9, own_data=True, **ALONE) == list(range(first_row, first_row + 6))
+
+
+def test_a_fork_of_a_fixed_run_of_sites_has_its_weights_and_reads_from_the_top(tmp_path):
+    settings = {"own_data": True, "save_strategy": "steps", "save_steps": 6, **ALONE}
+    weights = tiny.trained(tmp_path / "fixed", data=NUMBERED, max_steps=6, **settings)
+    assert main(["fork", str(tmp_path / "fixed/checkpoint-6"), str(tmp_path / "store")]) == 0
+    assert tiny.same(read_state(open_store(str(tmp_path / "store"))).weights, weights)
+    assert rows_trained(tmp_path, max_steps=9, **settings) == list(range(6))

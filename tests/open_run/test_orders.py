@@ -395,3 +395,14 @@ def test_a_plain_loop_follows_the_length_the_seats_and_a_rewind_and_drops_abando
         optimizer.load_state_dict(inner_state)
         diloco.load_state_dict(state)
         assert not optimizer.state and "abandoned" in said[0]
+
+
+def test_a_rewind_deletes_the_saved_pseudogradients_of_the_rounds_that_it_undoes(tmp_path):
+    run, folder, seen = OpenRun(tmp_path / "store"), tmp_path / "a" / "pseudogradients", {}
+
+    def look(state, **_):
+        seen[state.global_step] = {int(path.name.split("-")[1]) for path in folder.rglob("*.jsonl")}
+
+    callbacks = [order_in(4, run.pin), order_in(11, lambda: run.rewind(3)), tiny.At("on_step_begin", look)]
+    trained(tmp_path, *callbacks, max_steps=15, save_pseudogradients_every=1)
+    assert (seen[4], seen[13]) == ({3}, {3, 6, 9, 12})

@@ -250,9 +250,10 @@ def _write_merged(folder: Path, base_model: str | None, target: Path) -> tuple[A
     base = model.get_base_model()
     inputs = _made_up_input(base)
     expected = _output(base, inputs)
-    _untie_head(base)
+    was_tied = _untie_head(base)
     merged = model.merge_and_unload(safe_merge=True)
-    _tie_head_if_equal(merged)
+    if was_tied:
+        _tie_head_if_equal(merged)
     # Training turns the cache off, and generating without it is slow.
     if getattr(merged.config, "use_cache", None) is False:
         merged.config.use_cache = True
@@ -263,22 +264,24 @@ def _write_merged(folder: Path, base_model: str | None, target: Path) -> tuple[A
     return type(merged), inputs, expected
 
 
-def _untie_head(base: PreTrainedModel) -> None:
-    """Otherwise what is merged into the head would also change the embeddings, and the other way round."""
-    if (head := base.get_output_embeddings()) is not None:
-        for module in head.modules():
-            if isinstance(weight := module._parameters.get("weight"), nn.Parameter):
-                module.weight = nn.Parameter(weight.detach().clone(), weight.requires_grad)
+def _untie_head(base: PreTrainedModel) -> bool:
+    """Otherwise what is merged into the head would also change the embeddings. Returns whether it was tied."""
+    head = base.get_output_embeddings()
+    if head is None:
+        return False
+    for module in head.modules():
+        if isinstance(weight := module._parameters.get("weight"), nn.Parameter):
+            module.weight = nn.Parameter(weight.detach().clone(), weight.requires_grad)
+    if was_tied := getattr(base.config, "tie_word_embeddings", False):
+        base.config.tie_word_embeddings = base.config.get_text_config().tie_word_embeddings = False
+    return was_tied
 
 
 def _tie_head_if_equal(merged: PreTrainedModel) -> None:
     head: Any = merged.get_output_embeddings()
-    if head is None or not getattr(merged.config, "tie_word_embeddings", False):
-        return
     if head.weight.equal(embeddings := merged.get_input_embeddings().weight):
         head.weight = embeddings
-    else:
-        merged.config.tie_word_embeddings = merged.config.get_text_config().tie_word_embeddings = False
+        merged.config.tie_word_embeddings = merged.config.get_text_config().tie_word_embeddings = True
 
 
 def _made_up_input(base: PreTrainedModel) -> dict[str, Tensor]:

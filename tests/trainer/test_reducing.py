@@ -81,3 +81,14 @@ def test_a_parameter_that_one_shard_uses_is_trained_and_one_that_none_uses_is_no
     found = run_ranks(2, train_with_unused_parameters, tmp_path)[0]
     assert all(rare.ne(1).all() and never.eq(1).all() for rare, never in found)
     torch.testing.assert_close(found[1][0], found[0][0])
+
+
+def trained_with_replicas(rank, folder):
+    settings = {"per_device_train_batch_size": 1, "gradient_accumulation_steps": 2, "reduce_once_per_step": False}
+    return tiny.trained(folder, num_workers=1, num_replicas=2, **settings)
+
+
+@pytest.mark.slow
+def test_replicas_whose_shards_reduce_every_micro_batch_take_the_steps_of_one_process(tmp_path):
+    found, *_ = run_ranks(4, trained_with_replicas, tmp_path / "ranks")
+    assert tiny.relative_gap(found, tiny.trained(tmp_path, num_workers=1, per_device_train_batch_size=8)) < 1e-3

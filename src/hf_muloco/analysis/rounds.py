@@ -155,7 +155,7 @@ def analyze_runs(
         ]
         if not names:
             raise ValueError(f"{run.name} has no saved hidden matrix that matches {tensors!r}.")
-        references = [run for run in runs if (run.run["method"], run.run["num_workers"]) == (method, 1)]
+        references = [other for other in runs if (other.run["method"], other.run["num_workers"]) == (method, 1)]
         reference = run if workers == 1 else references[0] if len(references) == 1 else None
         finished = (number for number in run.rounds[::-1] if any(_saved_steps(run, number, name) for name in names))
         for number in rounds or [next(finished, 1)]:

@@ -322,8 +322,8 @@ class TokenStream(IterableDataset[Example]):
 
 def _source_between(before: Cursor, after: Cursor) -> int:
     """The source of a mixture that has given the document between two cursors."""
-    taken = [strand for strand, _ in before.strands] or [0] * len(after.strands)
-    return next(source for source, (strand, _) in enumerate(after.strands) if strand != taken[source])
+    taken = [count for count, _ in before.strands] or [0] * len(after.strands)
+    return next(source for source, (count, _) in enumerate(after.strands) if count != taken[source])
 
 
 def _noted(order: int) -> dict[str, Any]:

@@ -168,7 +168,7 @@ def check_compressors(args: MuLoCoTrainingArguments) -> None:
     for settings, error in CODING_ERRORS.items():
         compressor, name = make_compressor(*settings), " ".join(map(str, settings[:2]))
         payload = compressor.encode(matrix.to(args.device))
-        decoded, on_the_cpu = (compressor.decode(copy, matrix.shape) for copy in (payload, payload.cpu()))
+        decoded, on_the_cpu = (compressor.decode(placed, matrix.shape) for placed in (payload, payload.cpu()))
         require_close(f"{name}, coded and decoded", [decoded], [matrix], error)
         require_close(f"{name}, decoded here and on the CPU", [decoded], [on_the_cpu], 1e-5)
 

@@ -58,7 +58,7 @@ class HostedWorkers:
         self.all = [Worker(first, weights, self.buffers.capture(), optimizer.state)]
         for index in others:
             # Some optimizers, such as Adagrad, fill their state when they are built.
-            state = defaultdict(dict, {key: copy.deepcopy(state) for key, state in optimizer.state.items()})
+            state = defaultdict(dict, {key: copy.deepcopy(own) for key, own in optimizer.state.items()})
             self.all.append(
                 Worker(index, [tensor.clone() for tensor in weights], self.buffers.capture(copy=True), state)
             )

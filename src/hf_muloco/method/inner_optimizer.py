@@ -75,7 +75,7 @@ def _holds_weights(optimizer: Optimizer) -> bool:
             if isinstance(value, Tensor) and value.shape == weights.shape and weights.ndim:
                 own = local_shard(weights).float()
                 pair = (local_shard(value).to(own) - own, own)
-                squares[key] += torch.stack([squared_norm([reach], own.device) for reach in pair]).cpu()
+                squares[key] += torch.stack([squared_norm([tensor], own.device) for tensor in pair]).cpu()
     return any(bool(pair[0] < COPY_DISTANCE**2 * pair[1]) for pair in map(torch.as_tensor, squares.values()))
 
 
@@ -164,7 +164,9 @@ class StepSizes:
         # A scheduler may or may not have moved on since the step, so the larger of two readings counts.
         rates = [max(pair) for pair in zip(before, self._rates, strict=True)]
         return [
-            Reach(*(math.sqrt(sum(rate**2 * limit for rate, limit in zip(rates, kind, strict=True))) for kind in kinds))
+            Reach(
+                *(math.sqrt(sum(rate**2 * square for rate, square in zip(rates, kind, strict=True))) for kind in kinds)
+            )
             for kinds in self._squares
         ]
 

@@ -106,7 +106,7 @@ class CustomOuterOptimizer:
             self.optimizer.param_groups, state["values"].get("outer_optimizer_groups", ()), strict=False
         ):
             group.update(
-                {key: tuple(state) if isinstance(group.get(key), tuple) else state for key, state in saved.items()}
+                {key: tuple(value) if isinstance(group.get(key), tuple) else value for key, value in saved.items()}
             )
 
     def _group_settings(self) -> list[dict[str, object]]:

@@ -89,9 +89,8 @@ def checked_attention(kernel: Attention, device: torch.device, dtype: torch.dtyp
     def plain(*tensors: Tensor) -> Tensor:
         documents = zip(*(tensor.float().transpose(0, 1).split(lengths, 1) for tensor in tensors), strict=True)
         attend = functools.partial(scaled_dot_product_attention, is_causal=True, scale=scale, enable_gqa=True)
-        return torch.cat([attend(*(tensor[None] for tensor in document))[0] for document in documents], 1).transpose(
-            0, 1
-        )
+        attended = [attend(*(tensor[None] for tensor in document))[0] for document in documents]
+        return torch.cat(attended, 1).transpose(0, 1)
 
     agrees = _agrees("Variable-length attention", lambda *tensors: kernel(*tensors, offsets, 32, scale), plain, inputs)
     return kernel if agrees else None

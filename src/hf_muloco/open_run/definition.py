@@ -180,7 +180,7 @@ def upgrade_version(store: Store) -> bool:
 def add_trainer(store: Store, ours: Definition) -> Definition:
     """Complete a run that a plain loop began, unless another trainer is first."""
     settled = ("starting_weights", "min_workers", "continues_data", "compressor_sample")
-    store.put_json(TRAINER_KEY, {name: material for name, material in ours.items() if name not in settled})
+    store.put_json(TRAINER_KEY, {name: value for name, value in ours.items() if name not in settled})
     return require_run(store)
 
 

@@ -152,7 +152,7 @@ def of_store(store: Store, step: int | None) -> Origin:
     run, state = definition.require_run(store), read_state(store, step)
     entry = state.entry
     seats = entry.standing.seats(entry.step, run["settings"]["num_workers"])
-    own = {name: setting for name, setting in run.items() if name not in ("format", "version", "id", "continues_data")}
+    own = {name: value for name, value in run.items() if name not in ("format", "version", "id", "continues_data")}
     fork = Fork(
         run["id"], NO_SNAPSHOT, own, entry.tokens, list(entry.places.values()), seats, entry.standing.amendments
     )

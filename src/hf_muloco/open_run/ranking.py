@@ -100,13 +100,13 @@ class Ranker:
             }
             waited = store.threads.now() - began
             late = self._still_evaluating(there.keys() - reported) if waited < patience else set()
-            in_turn = {name for name in reported & there.keys() if name < holder and waited < 2 * patience}
+            in_turn = {other for other in reported & there.keys() if other < holder and waited < 2 * patience}
             if not late and not in_turn:
                 previous = log.newest_ranking(store, self.follower.last.standing, before=number)
                 return [False, evaluations.rank(number, log.read_sites(store, keys), previous, self.criterion)]
             if store.threads.now() - warned >= WARNING_SECONDS:
                 warned = store.threads.now()
-                names = ", ".join(sorted(there[site] for site in late or in_turn)[:8])
+                names = ", ".join(sorted(there[other] for other in late or in_turn)[:8])
                 logger.warning("The evaluation of step %d has waited %.0f s for %s.", own.step, waited, names)
             member.pause(began)
         return [True, ranking]

@@ -204,7 +204,7 @@ class Status:
                 rows[place] = row
         return {
             "kept": list(rows.values()) if kept.snapshots else [],
-            "stored_bytes": sum(sum(size.values()) for size in sizes.values()),
+            "stored_bytes": sum(sum(by_key.values()) for by_key in sizes.values()),
         }
 
 

@@ -179,11 +179,8 @@ def refuse_what_cannot_work(trainer: Trainer, layout: Layout) -> None:
             "learning_rate_mapping", "`method` chooses the rates. Use adamw_learning_rate, or override create_optimizer"
         )
     given = getattr(trainer, "loss", None)
-    losses = [
-        dataset
-        for dataset in (given.values() if isinstance(given, dict) else [given])
-        if isinstance(dataset, nn.Module)
-    ]
+    candidates = given.values() if isinstance(given, dict) else [given]
+    losses = [loss for loss in candidates if isinstance(loss, nn.Module)]
     for loss in losses:
         # A whole model inside a loss is the trained one, or a guide that is only read.
         models = (module for module in loss.modules() if hasattr(module, "save_pretrained"))

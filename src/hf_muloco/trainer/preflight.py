@@ -180,9 +180,9 @@ class ModelGuard:
         self._workers = workers
         named = {plain_name(name): parameter for name, parameter in workers.model.named_parameters()}
         self._frozen = {
-            name: dataset
-            for name, dataset in named.items()
-            if name not in workers.parameters and dataset.is_floating_point() and type(local_shard(dataset)) is Tensor
+            name: tensor
+            for name, tensor in named.items()
+            if name not in workers.parameters and tensor.is_floating_point() and type(local_shard(tensor)) is Tensor
         }
         self._shapes = {name: parameter.shape for name, parameter in workers.parameters.items()}
         self._samples: Tensor | None = None

@@ -177,16 +177,16 @@ class StoredEvaluations:
         self.wait()
         found = log.on_data(log.read_evaluations(store, 0, self.exchange.follower.last.standing), self.data_digest)
         if not self.exchange.rules.own_data:
-            return [of_worker.metrics | {"step": of_worker.step} for of_worker in found]
+            return [evaluated.metrics | {"step": evaluated.step} for evaluated in found]
         own = [
             site.metrics | {"step": site.step}
-            for of_worker in found
-            for site in of_worker.sites
+            for evaluated in found
+            for site in evaluated.sites
             if site.name == self.exchange.rules.name
         ]
         means = (
-            {all_sites_key(name): v for name, v in of_worker.metrics.items()} | {"step": of_worker.step}
-            for of_worker in found
+            {all_sites_key(name): v for name, v in evaluated.metrics.items()} | {"step": evaluated.step}
+            for evaluated in found
         )
         return [*own, *means]
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from benchmarks.study import faulty, larger, ledger, long_run, members, paper, stacked, traffic, tuning, unusual
-from hf_muloco import MuLoCoTrainingArguments
+from hf_muloco import DiLoCoConfig, MuLoCoTrainingArguments
 from hf_muloco.experiments.loading import empty_model
 from hf_muloco.experiments.recipes import load_recipe
 from hf_muloco.experiments.running import run_recipe
@@ -65,6 +65,12 @@ def test_rounds_that_are_given_by_their_ends_are_those_of_a_constant_interval(tm
     even, early = (larger.round_ends({"max_steps": 100, "rounds": 4, "early_share": share}) for share in (0.2, 0.5))
     assert (even, early) == ([25, 50, 75, 100], [10, 20, 60, 100])
     assert tiny.same(weights(1, [3, 6]), weights(3, None)) and not tiny.same(weights(1, [2, 6]), weights(3, None))
+
+
+def test_the_best_arm_of_the_larger_study_has_the_rounds_of_the_outer_schedule_that_the_docs_give():
+    schedule = DiLoCoConfig(sync_interval=6, outer_schedule={360: {"sync_interval": 24}}).schedule()
+    ends = larger.round_ends({"max_steps": 1800, "rounds": 120, "early_share": 0.5})
+    assert ends == [schedule.step_of(number) for number in range(1, 121)]
 
 
 def test_a_study_that_was_cut_off_repeats_only_the_run_that_it_lost(tmp_path, monkeypatch):

@@ -13,6 +13,7 @@ USER_HUB = json.loads(os.environ.setdefault("TESTS_USER_HUB", json.dumps(USER_HU
 os.environ.update(
     HF_ENDPOINT=HUB.url,
     HF_HOME=tempfile.mkdtemp(prefix="hf-home-"),
+    XDG_STATE_HOME=tempfile.mkdtemp(prefix="state-"),
     HF_HUB_DISABLE_TELEMETRY="1",
     HF_HUB_DISABLE_XET="1",
     HF_HUB_DISABLE_PROGRESS_BARS="1",
@@ -27,7 +28,7 @@ if os.environ.get("GPU_TESTS"):
     os.environ["USE_HUB_KERNELS"] = "0"
 else:
     os.environ["CUDA_VISIBLE_DEVICES"] = "-1"
-for name in ("HF_TOKEN", "HF_HUB_OFFLINE", "HF_MULOCO_TRACEBACK"):
+for name in ("HF_TOKEN", "HF_HUB_OFFLINE", "HF_MULOCO_TRACEBACK", "MULOCO_MEMBERS", "MULOCO_MEMBER_KEY"):
     os.environ.pop(name, None)
 # Gloo's thread, once woken, would take the core from the thread that holds its lock, and spin. With more ranks than
 # cores, that makes collectives several times slower. Child processes inherit the policy.

@@ -78,8 +78,7 @@ class Launch:
         copy_from_first_worker(tensors, topology, control_group)
         membership = None
         if config.run_store:
-            name = settle_name(config.worker_name, config.run_store, control_group)
-            membership = Membership(config.run_store, name, control_group, config.own_data)
+            membership = Membership(config, settle_name(config, control_group), control_group)
         return cls(topology, control_group, FaultMonitor(layout), membership)
 
 
@@ -490,7 +489,7 @@ def _check_arguments(model: object, optimizer: object, config: object, factory: 
 
 
 def _with_defaults(config: DiLoCoConfig, optimizer: torch.optim.Optimizer, launched_workers: int) -> DiLoCoConfig:
-    workers = config.num_workers if config.run_store else launched_workers
+    workers = int(config.num_workers) if config.run_store else launched_workers
     method = compatibility.method_of(compatibility.optimizer_name(optimizer))
     learning_rate, momentum = outer_defaults(method, workers)
     return replace(

@@ -9,6 +9,14 @@ class DamagedError(StoreError):
     """An object is not what its name promises: cut, corrupt, too large or malformed."""
 
 
+class RoleError(DamagedError):
+    """An object of a sealed run is signed, but its author may not write it."""
+
+
+class SealError(StoreError):
+    """A sealed run cannot be trusted, or is closed to this member. Unlike damage, no worker goes on around it."""
+
+
 class RefusedError(OSError):
     """The store has understood a request and refused it. Unlike an outage, that does not pass by itself."""
 

@@ -213,6 +213,10 @@ class Bucket:
         self._carry("down", content)
         return content
 
+    def get_start(self, key, size):
+        content = self._call(lambda: self._folder(key).get(key, [None])[0])
+        return content and content[:size]
+
     def put(self, key, content, overwrite):
         def action():
             world, stored = self.world, content
@@ -331,6 +335,11 @@ class Simulation:
         return self
 
     def describe_run(self):
+        run = self.definition()
+        run["checksum"] = checksum("run.json", json.dumps(run, separators=(",", ":")).encode())
+        self.world.folders[""] = {"run.json": (json.dumps(run).encode(), 0.0)}
+
+    def definition(self):
         plan = self.plan
         timing = {"sync_interval": plan.interval, "num_fragments": plan.fragments, "sync_delay": plan.delay}
         outer = {
@@ -348,9 +357,7 @@ class Simulation:
             "settings": settings,
             "tensors": tensors,
         }
-        run |= {"min_workers": plan.min_workers}
-        run["checksum"] = checksum("run.json", json.dumps(run, separators=(",", ":")).encode())
-        self.world.folders[""] = {"run.json": (json.dumps(run).encode(), 0.0)}
+        return run | {"min_workers": plan.min_workers}
 
     def operate(self, count):
         """An operator gives `count` orders, and is started again if it is killed. Its last one ends any pause."""
@@ -364,10 +371,7 @@ class Simulation:
 
         def main():
             nonlocal count
-            store = Store(Bucket(process, self.plan, killed), "memory", process)
-            store.patient = True
-            run = OpenRun("memory")
-            run._open = lambda: store
+            run = self.open_as_operator(Bucket(process, self.plan, killed))
             while count:
                 process.sleep(draw.expovariate(0.4))
                 kind, keywords = self.draw_order(run)
@@ -383,6 +387,12 @@ class Simulation:
             process.alive = False
 
         process.start(main)
+
+    def open_as_operator(self, bucket):
+        store, run = Store(bucket, "memory", bucket.process), OpenRun("memory")
+        store.patient = True
+        run._open = lambda: store
+        return run
 
     def draw_order(self, run):
         draw, plan = self.world.random, self.plan

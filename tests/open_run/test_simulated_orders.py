@@ -94,9 +94,9 @@ def with_outer_rates(entries, plan):
         start += interval * (entry["step"] == start + interval)
 
 
-def check_kept_steps(run):
+def check_kept_steps(run, store):
     """Each can be read, and has the bits that the workers had there."""
-    store, read = Store(Still(run.world), "memory"), 0
+    read = 0
     now = read_run_state(store)
     assert set(now.last.kept.snapshots) <= set(now.snapshots), "A kept snapshot is gone."
     for step in {each.step for each in now.kept_points()}:
@@ -111,6 +111,10 @@ def check_kept_steps(run):
 def check(seed):
     plan = plan_with_orders(seed)
     run = Simulation(seed, plan).run()
+    return check_run(run, plan, Store(Still(run.world), "memory"))
+
+
+def check_run(run, plan, store):
     log, seen = run.log(), Counter(run.world.happened)
     assert [entry["round"] for entry in log] == list(range(1, len(log) + 1))
     lengths = [each["settings"].get("max_steps") for each in log[-1]["standing"]["amendments"]]
@@ -128,7 +132,7 @@ def check(seed):
     if plan.compression == "none" and plan.fragments == 1 and not plan.delay:
         rounds = with_outer_rates(lineage(log), plan)
         torch.testing.assert_close(run.finals[0], weights_by_the_log(rounds, plan))
-    seen["kept step"] += check_kept_steps(run)
+    seen["kept step"] += check_kept_steps(run, store)
     return seen
 
 

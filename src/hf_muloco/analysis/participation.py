@@ -45,7 +45,13 @@ def worker_rows(rounds: Sequence[LogEntry]) -> list[dict[str, Any]]:
 def order_rows(entries: Sequence[LogEntry]) -> list[dict[str, Any]]:
     orders = [(entry.step, entry.order) for entry in entries if entry.order]
     return [
-        {"Order": f"{number}. {order.kind}", "At step": f"{step:,}", "What it did": " ".join(order.lines)}
+        {
+            "Order": f"{number}. {order.kind}",
+            "At step": f"{step:,}",
+            "By": order.author or "-",
+            "Why": order.reason or "-",
+            "What it did": " ".join(order.lines),
+        }
         for number, (step, order) in enumerate(orders, start=1)
     ]
 

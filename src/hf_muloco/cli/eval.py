@@ -15,7 +15,7 @@ import torch
 import transformers
 from transformers.hf_argparser import string_to_bool
 
-from hf_muloco.cli.parsing import Parser, positive
+from hf_muloco.cli.parsing import Parser, keys_of, positive
 from hf_muloco.data import load_tokenizer
 from hf_muloco.devices import find_accelerator
 from hf_muloco.evaluation.metric import score
@@ -45,6 +45,7 @@ def _parse(argv: Sequence[str]) -> Any:
         parser.add_argument(f"--{name}", type=string_to_bool, nargs="?", const=True, help="default: as in the recipe")
     parser.add_argument("--ignored_chat_fields", nargs="+", help="default: as in the recipe")
     parser.add_step_flag()
+    parser.add_member_flags()
     parser.add_adapter_flags(can_merge=False)
     parser.add_argument("--max_bytes", type=positive(int), default=Job.validation_bytes, help="of --dataset to read")
     parser.add_argument("--sequence_length", type=positive(int))
@@ -120,7 +121,7 @@ def main(argv: Sequence[str]) -> None:
     transformers.utils.logging.disable_progress_bar()
     with contextlib.redirect_stdout(sys.stderr):
         suite = Suite(options.tasks, options.include_path) if options.tasks else None
-        with opened_model(options.model, options.step) as folder:
+        with opened_model(options.model, options.step, keys_of(options)) as folder:
             rows = _measure(options, folder, suite)
     if options.json:
         print(json.dumps([{"data": data, "metric": metric, "value": value} for data, metric, value in rows], indent=2))

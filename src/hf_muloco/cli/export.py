@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from hf_muloco.cli.parsing import Parser, positive
+from hf_muloco.cli.parsing import Parser, keys_of, positive
 from hf_muloco.hub.adapters import export_adapter, export_merged, is_adapter, require_adapter
 from hf_muloco.hub.export import MAX_SHARD_BYTES, export_model, model_type, require_empty
 from hf_muloco.hub.models import opened_model
@@ -26,11 +26,12 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument("--dtype", choices=("float32", "bfloat16"), default="float32")
     parser.add_argument("--max_shard_gb", type=positive(float), default=MAX_SHARD_BYTES / 1e9, help="default: 5")
     parser.add_step_flag()
+    parser.add_member_flags()
     parser.add_adapter_flags()
     options = parser.parse_args(argv)
     dtype, limit = getattr(torch, options.dtype), int(options.max_shard_gb * 1e9)
     require_empty(Path(options.destination))
-    with opened_model(options.source, options.step) as folder:
+    with opened_model(options.source, options.step, keys_of(options)) as folder:
         require_adapter(folder, merge=options.merge, base_model=options.base_model)
         if options.merge:
             written = f"a {export_merged(folder, options.destination, dtype, limit, options.base_model)} model"

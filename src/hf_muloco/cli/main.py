@@ -16,6 +16,9 @@ COMMANDS = {
     "amend": "Change an open run's length, rates, H, seats or mixture.",
     "pause": "Have an open run's workers finish the round, save and wait.",
     "unpause": "Let a paused run go on.",
+    "keygen": "Make a member's keys for sealed runs.",
+    "admit": "Add a member to a sealed run.",
+    "audit": "Check an open run's log, and list who did what.",
     "evict": "Stop a worker of an open run, and refuse its name.",
     "pin": "Keep an open run as it stands, to come back to.",
     "release": "Let go of pins, or of what rewinds have abandoned.",
@@ -33,7 +36,7 @@ COMMANDS = {
     "report": "Compare runs on one HTML page.",
 }
 #: These are methods of `OpenRun`. Each of the others has a module of its name.
-ORDERS = ("amend", "pause", "unpause", "evict", "pin", "release", "rewind", "fork", "track")
+ORDERS = ("amend", "pause", "unpause", "admit", "evict", "pin", "release", "rewind", "fork", "track")
 USAGE = "usage: hf-muloco COMMAND [--help]\n\n" + "\n".join(f"  {name:<9}{text}" for name, text in COMMANDS.items())
 
 

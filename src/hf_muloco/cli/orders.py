@@ -57,6 +57,12 @@ def _pause(parser: Parser) -> None:
     parser.add_argument("--exit", action="store_true", help="have the workers leave, instead of waiting")
 
 
+def _admit(parser: Parser) -> None:
+    parser.add_argument("name", help="the new member's")
+    parser.add_argument("key", help="its .pub file, or that file's line")
+    parser.add_argument("--roles", nargs="+", default=["worker"], help="reader, worker or operator; default: worker")
+
+
 def _evict(parser: Parser) -> None:
     parser.add_argument("name", help="its worker_name")
     parser.add_argument("--undo", action="store_true", help="let it join again")
@@ -75,6 +81,7 @@ def _rewind(parser: Parser) -> None:
 def _fork(parser: Parser) -> None:
     parser.add_argument("store", help="a new or empty one")
     parser.add_step_flag()
+    parser.add_argument("--new_members", help="the fork's members.yaml, if it is not the sealed source's first one")
 
 
 def _track(parser: Parser) -> None:
@@ -89,6 +96,7 @@ def _track(parser: Parser) -> None:
 FLAGS = {
     "amend": _amend,
     "pause": _pause,
+    "admit": _admit,
     "evict": _evict,
     "release": _release,
     "rewind": _rewind,
@@ -108,8 +116,13 @@ def main(name: str, argv: Sequence[str]) -> None:
     if name in FLAGS:
         FLAGS[name](parser)
     if "dry_run" in inspect.signature(method).parameters:
+        parser.add_argument("--reason", default="", help="the log keeps it, with your name and the time")
         parser.add_argument("--dry_run", action="store_true", help="only say what would change")
+    parser.add_member_flags()
     options = vars(parser.parse_args(argv))
     if options.get("mixture"):
         options["mixture"] = _weights(options["mixture"])
-    show(method(OpenRun(options.pop("address")), *options.pop("steps", ()), **options))
+    if "roles" in options:
+        options["roles"] = [role for word in options["roles"] for role in word.split(",") if role]
+    run = OpenRun(options.pop("address"), members=options.pop("members"), member_key=options.pop("member_key"))
+    show(method(run, *options.pop("steps", ()), **options))

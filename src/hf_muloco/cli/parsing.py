@@ -7,6 +7,8 @@ from argparse import Namespace
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeVar
 
+from hf_muloco.members import KeyFiles, key_files
+
 Number = TypeVar("Number", int, float)
 
 
@@ -33,6 +35,11 @@ class Parser(argparse.ArgumentParser):
         if can_merge:
             self.add_argument("--merge", action="store_true", help="merge an adapter into its base model")
 
+    def add_member_flags(self) -> None:
+        """`keys_of` reads them."""
+        self.add_argument("--members", help="for a sealed run, the file that it began with; default: MULOCO_MEMBERS")
+        self.add_argument("--member_key", help="for a sealed run, your .key file; default: MULOCO_MEMBER_KEY")
+
     def add_step_flag(self) -> None:
         self.add_argument(
             "--step", type=int, help="of an open run: one that `status` lists as kept; default: the newest"
@@ -40,6 +47,10 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}. See `{self.prog} --help`.")
+
+
+def keys_of(options: Namespace) -> KeyFiles | None:
+    return key_files(options.members, options.member_key)
 
 
 def show(text: str) -> None:

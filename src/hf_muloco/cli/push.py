@@ -10,16 +10,16 @@ import torch
 
 from hf_muloco.checkpoint.manifest import MANIFEST_NAME, STATE_NAME, Manifest
 from hf_muloco.checkpoint.pseudogradients import HEADER_NAME, record_files
-from hf_muloco.cli.parsing import Parser
+from hf_muloco.cli.parsing import Parser, keys_of
 from hf_muloco.hub import Repository
 from hf_muloco.hub.adapters import export_adapter, export_merged, require_adapter
 from hf_muloco.hub.artifacts import push_pseudogradients
 from hf_muloco.hub.export import MAX_SHARD_BYTES
 from hf_muloco.hub.models import is_from_own_data, model_files, opened_store, push_model, step_message, write_store_card
 from hf_muloco.hub.repository import MAIN
+from hf_muloco.open_run.access import open_run_store
 from hf_muloco.open_run.definition import is_store
 from hf_muloco.open_run.log import log_end, read_entry
-from hf_muloco.store.client import open_store
 
 
 def main(argv: Sequence[str]) -> None:
@@ -37,11 +37,12 @@ def main(argv: Sequence[str]) -> None:
     )
     visibility.add_argument("--public", action="store_false", dest="private", default=None, help="it is public")
     parser.add_adapter_flags()
+    parser.add_member_flags()
     options = parser.parse_args(argv)
     if options.pinned and (options.step is not None or not is_store(options.folder)):
         raise ValueError("--pinned needs an open run's store, and no --step.")
     if is_store(options.folder):
-        store = open_store(options.folder)
+        store = open_run_store(options.folder, keys_of(options))
         if not (
             steps := [pin.step for pin in read_entry(store, log_end(store)).pinned]
             if options.pinned
@@ -49,7 +50,7 @@ def main(argv: Sequence[str]) -> None:
         ):
             raise ValueError(f"The run in {options.folder} has no pinned step.")
         for wanted in steps:
-            with opened_store(options.folder, wanted) as (folder, step):
+            with opened_store(store, wanted) as (folder, step):
                 write_store_card(store, step, options.repository.rpartition("/")[2], folder)
                 _push_model(folder, step, options)
         return

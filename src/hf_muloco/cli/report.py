@@ -21,14 +21,15 @@ from hf_muloco.checkpoint.checkpointer import ARGUMENTS_NAME
 from hf_muloco.checkpoint.manifest import STATE_NAME
 from hf_muloco.checkpoint.store import abandoned_steps, checkpoint_steps
 from hf_muloco.cli.analyze import ANALYSIS_FOLDER, ANALYSIS_NAME
-from hf_muloco.cli.parsing import Parser
+from hf_muloco.cli.parsing import Parser, keys_of
 from hf_muloco.evaluation.history import curve, smoothed_from_history
 from hf_muloco.experiments.sweep import Settings, differences, of_folder, of_store
 from hf_muloco.hub.cards import one_line
+from hf_muloco.members import KeyFiles, key_files
 from hf_muloco.open_run import log
+from hf_muloco.open_run.access import open_run_store
 from hf_muloco.open_run.definition import is_store, require_run
 from hf_muloco.protocol.records import LogEntry
-from hf_muloco.store.client import open_store
 from hf_muloco.trainer.summary import describe_compression
 from hf_muloco.units import format_bytes, format_count
 
@@ -66,7 +67,7 @@ def _read_json(path: Path) -> Any:
         raise ValueError(f"{path} is not valid JSON: {error}.") from None
 
 
-def _logged(folder: Path) -> list[Logged]:
+def _logged(folder: Path, keys: KeyFiles | None) -> list[Logged]:
     """The run in `folder`, finished or as of its newest checkpoint."""
     steps = set(checkpoint_steps(folder)) - set(abandoned_steps(folder))
     homes = [folder, *(folder / f"checkpoint-{step}" for step in sorted(steps, reverse=True))]
@@ -76,7 +77,9 @@ def _logged(folder: Path) -> list[Logged]:
             name = one_line(args.get("run_name") or folder.absolute().name)
             # A bucket is asked only if it is named, since that takes keys and a network.
             store = args.get("run_store") or ""
-            run = _stored(store) if store and "://" not in store and is_store(store) else Logged(name, [], {}, {})
+            run = Logged(name, [], {}, {})
+            if store and "://" not in store and is_store(store):
+                run = _stored(store, keys or key_files(args.get("members"), args.get("member_key")))
             settings = of_folder(folder, args, _read_json(home / CONFIG_NAME) if (home / CONFIG_NAME).is_file() else {})
             return [
                 Logged(name, _read_json(home / STATE_NAME)["log_history"], args, settings, run.rounds, run.by_sites)
@@ -84,9 +87,9 @@ def _logged(folder: Path) -> list[Logged]:
     return []
 
 
-def _stored(address: str) -> Logged:
+def _stored(address: str, keys: KeyFiles | None) -> Logged:
     """The open run in a store, finished or not."""
-    store = open_store(address)
+    store = open_run_store(address, keys)
     run, rounds = require_run(store), log.read_entries(store)
     name = one_line(address.rstrip("/").rpartition("/")[2] if "://" in address else Path(address).absolute().name)
     settings = of_store(run) | (rounds[-1].standing.settings() if rounds else {})
@@ -171,16 +174,20 @@ def main(argv: Sequence[str]) -> None:
         "runs", nargs="+", help="output folders of runs, of sweeps or of `analyze`; stores of open runs"
     )
     parser.add_argument("--output", type=Path, default=Path("report.html"), help="default: report.html")
+    parser.add_member_flags()
     options = parser.parse_args(argv)
+    keys = keys_of(options)
     runs: list[Logged] = []
     analyses: list[Path] = []
     for source in options.runs:
         given = Path(source)
         if is_store(source):
-            runs.append(_stored(source))
+            runs.append(_stored(source, keys))
             continue
-        folders = [given] if _logged(given) else [given, *sorted(path for path in given.glob("*") if path.is_dir())]
-        found = [run for folder in folders for run in _logged(folder)]
+        folders = (
+            [given] if _logged(given, keys) else [given, *sorted(path for path in given.glob("*") if path.is_dir())]
+        )
+        found = [run for folder in folders for run in _logged(folder, keys)]
         places = (place for folder in folders for place in (folder, folder / ANALYSIS_FOLDER))
         files = [place / ANALYSIS_NAME for place in places if (place / ANALYSIS_NAME).is_file()]
         if not found and not files:

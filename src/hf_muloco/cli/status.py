@@ -6,9 +6,9 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from hf_muloco.cli.parsing import Parser, positive, show
+from hf_muloco.cli.parsing import Parser, keys_of, positive, show
+from hf_muloco.open_run.access import open_run_store
 from hf_muloco.open_run.status import RECENT_ROUNDS, Status
-from hf_muloco.store.client import open_store
 from hf_muloco.units import format_bytes, format_count, table
 
 CLEAR_SCREEN = "\x1b[H\x1b[2J"
@@ -38,8 +38,8 @@ def _timing(status: dict[str, Any]) -> list[str]:
 
 def _past(status: dict[str, Any]) -> list[str]:
     """The latest orders, and the steps that the run can go back to."""
-    orders = [(order["step"], order["kind"], order["text"]) for order in status["orders"]]
-    lines = ["", table(("At step", "Order", ""), orders[-SHOWN_ORDERS:])] if orders else []
+    orders = [(order["step"], order["kind"], order["author"] or None, order["text"]) for order in status["orders"]]
+    lines = ["", table(("At step", "Order", "By", ""), orders[-SHOWN_ORDERS:])] if orders else []
     if len(orders) > SHOWN_ORDERS:
         lines.append(f"--json has all {len(orders)} orders.")
     kept = [(point["step"], point["kind"], format_bytes(point["bytes"])) for point in status["kept"]]
@@ -101,6 +101,8 @@ def describe(status: dict[str, Any]) -> str:
     ]
     latest = {fault["name"]: fault for fault in status["left_out"]}.values()
     lines += [f"Left out at step {fault['step']:,}: {fault['name']}, because {fault['reason']}." for fault in latest]
+    if status["members"]:
+        lines.append(f"Sealed for {', '.join(status['members'])}.")
     if status["evicted"]:
         lines.append(f"Evicted: {', '.join(status['evicted'])}.")
     return "\n".join(lines + _past(status))
@@ -115,8 +117,9 @@ def main(argv: Sequence[str]) -> int:
     parser.add_argument(
         "--check", action="store_true", help=f"exit with {NEEDS_ATTENTION} if the run stands still without an order"
     )
+    parser.add_member_flags()
     options = parser.parse_args(argv)
-    reader = Status(open_store(options.store))
+    reader = Status(open_run_store(options.store, keys_of(options)))
     reader.store.patient = options.watch
     while True:
         status = reader.read()

@@ -1,7 +1,6 @@
 """Fetch a model from a folder, a store or the Hub, and push one as a tagged revision."""
 
 import fnmatch
-import hashlib
 import json
 import os
 import re
@@ -27,10 +26,12 @@ from hf_muloco.hub.adapters import WORKERS_MODEL, StoredAdapter, is_adapter, wri
 from hf_muloco.hub.cards import CARD_NAME, CardContent, hub_model_id, model_card, result, with_usage, with_valid_ids
 from hf_muloco.hub.export import ADAPTER_CONFIG_NAME, CONFIG_NAME, SIDE_FILES, export_model, model_type, side_files
 from hf_muloco.hub.repository import Repository
+from hf_muloco.members import KeyFiles
 from hf_muloco.method.config import OPEN_ONLY
 from hf_muloco.modeling import MuLoCoGemmaConfig
 from hf_muloco.network import redacted
 from hf_muloco.open_run import log
+from hf_muloco.open_run.access import open_run_store
 from hf_muloco.open_run.definition import (
     FILE_NAME,
     FROZEN,
@@ -42,7 +43,7 @@ from hf_muloco.open_run.definition import (
 )
 from hf_muloco.open_run.fork import read_state
 from hf_muloco.protocol.messages import describe_amendments
-from hf_muloco.store.client import Store, open_store
+from hf_muloco.store.client import Store
 
 # The global weights of an open run, as the folder of a model or an adapter. The run may go on meanwhile. They are those
 # of a kept step; or else the newest, or the best if the run has finished with `load_best_model_at_end`.
@@ -190,23 +191,23 @@ def push_model(folder: Path, repository: Repository, step: int | None, message: 
 
 
 @contextmanager
-def opened_model(source: str, step: int | None = None) -> Iterator[Path]:
+def opened_model(source: str, step: int | None = None, keys: KeyFiles | None = None) -> Iterator[Path]:
     """As `model_folder`. An open run's store gives a temporary folder with its model, as of a kept `step`."""
     if not is_store(source):
         if step is not None:
             raise ValueError(f"--step picks a kept step of an open run, and {source} is not the store of one.")
         yield model_folder(source)
         return
-    with opened_store(source, step) as (folder, _):
+    with opened_store(open_run_store(source, keys), step) as (folder, _):
         yield folder
 
 
 @contextmanager
-def opened_store(source: str, step: int | None = None) -> Iterator[tuple[Path, int]]:
+def opened_store(store: Store, step: int | None = None) -> Iterator[tuple[Path, int]]:
     """A temporary folder with an open run's model, and the step of its weights."""
     with tempfile.TemporaryDirectory() as scratch:
-        step = write_model(open_store(source), Path(scratch), step)
-        print(f"The global weights of step {step:,}, from {source}", file=sys.stderr)
+        step = write_model(store, Path(scratch), step)
+        print(f"The global weights of step {step:,}, from {store.address}", file=sys.stderr)
         yield Path(scratch), step
 
 
@@ -227,10 +228,12 @@ def model_folder(source: str) -> Path:
 # Models that come from an open run's store: their card, and pushing the pinned ones.
 
 
-def push_pins(address: str, repository: Repository, take_room: Callable[[int, str], None]) -> None:
+def push_pins(
+    address: str, keys: KeyFiles | None, repository: Repository, take_room: Callable[[int, str], None]
+) -> None:
     """Each as a commit with the tag `step-N`. The store has a mark for each that has been pushed there."""
-    store = open_store(address)
-    target = hashlib.sha256(f"{repository.id}@{repository.branch}".encode()).hexdigest()[:16]
+    store = open_run_store(address, keys)
+    target = store.digest_for_key(f"{repository.id}@{repository.branch}".encode())[:16]
     for point in log.newest_entry(store).pinned:
         if not store.exists(mark := f"pushed/{point.round:08d}-{target}.json"):
             with tempfile.TemporaryDirectory() as scratch:

@@ -26,6 +26,7 @@ from hf_muloco.hub import artifacts, models
 from hf_muloco.hub.artifacts import push_pseudogradients
 from hf_muloco.hub.export import side_files
 from hf_muloco.hub.repository import MAIN, MAX_FILES_PER_COMMIT, HubDownError, PushError, Repository, StorageBudget
+from hf_muloco.members import key_files
 
 logger = logging.getLogger(__name__)
 
@@ -207,7 +208,13 @@ class Publisher:
         args = self.args
         if args.push_to_hub and self.repository and self.layout.rank == 0:
             again = shlex.join(["hf-muloco", "push", args.run_store, self.repository.id, "--pinned"])
-            job = functools.partial(models.push_pins, args.run_store, self.repository, self._take_room)
+            job = functools.partial(
+                models.push_pins,
+                args.run_store,
+                key_files(args.members, args.member_key),
+                self.repository,
+                self._take_room,
+            )
             self._uploader.submit(job, f"Training goes on. To push the pinned steps, run: {again}")
 
     def push_last_pseudogradients(self) -> None:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from hf_muloco.compression.registry import QUANTIZERS, make_compressor, rescales
+from hf_muloco.members import MAX_NAME, KeyFiles, Role, having, key_files, read_members
 from hf_muloco.method.outer_step import OuterSettings
 from hf_muloco.method.schedule import FragmentSchedule
 from hf_muloco.store.client import check_address
@@ -75,10 +76,10 @@ def names_by_resume(fields: Mapping[str, "dataclasses.Field[object]"], on_resume
     return tuple(name for name, text in helps.items() if isinstance(text, Help) and text.on_resume == on_resume)
 
 
-MAX_NAME, MAX_WORKERS = 100, 4096
+MAX_WORKERS = 4096
 #: How an open run looks after itself. All its workers have the same, and an amendment changes them at once.
 SAFEGUARDS = ("snapshot_steps", "kept_snapshots", "guard_members", "pause_on_divergence")
-OPEN_ONLY = ("worker_name", "min_workers", "worker_timeout", "straggler_patience", *SAFEGUARDS)
+OPEN_ONLY = ("worker_name", "members", "member_key", "min_workers", "worker_timeout", "straggler_patience", *SAFEGUARDS)
 SCHEDULED = ("sync_interval", "outer_learning_rate", "outer_momentum")
 
 
@@ -95,6 +96,8 @@ class DiLoCoConfig:
         outer_schedule: By step, new values of those three for the rounds that begin at or after it.
         compression: How deltas travel: `none`, `bf16`, `linear`, `statistical`, `rotated`, `topk` or `sparse`.
         run_store: A folder or a bucket. With it, this launch is one worker of an open run.
+        members: With `member_key`, it seals an open run: the `members.yaml` that lists its members' keys and roles.
+        member_key: The file with this member's private key, which gives the worker its name.
         own_data: Each worker has data of its own. In an open run, all set it or none does.
         worker_weight: Multiplies this worker's weight in the mean.
 
@@ -108,8 +111,8 @@ class DiLoCoConfig:
 
     # Workers
     num_workers: int = setting(
-        1,
-        "K. It must divide the processes, unless there is one. In an open run, the seats.",
+        Default(1),
+        "K. It must divide the processes, unless there is one. In an open run, the seats. Sealed, one for each worker.",
         whole_number(1, MAX_WORKERS),
     )
     sync_interval: int = setting(30, "H: inner steps in a round.", whole_number(1), "refuse")
@@ -176,6 +179,8 @@ class DiLoCoConfig:
         None, "Be one worker of the run in this folder or s3, gs, az or hf://buckets address."
     )
     worker_name: str | None = setting(None, "A restart under this name takes its seat back. Default: from the host.")
+    members: str | None = setting(None, "Seals the run: the file with its first members. Default: MULOCO_MEMBERS.")
+    member_key: str | None = setting(None, "The file with this member's private key. Default: MULOCO_MEMBER_KEY.")
     min_workers: int = setting(
         Default(1),
         "The fewest deltas that make a round of an open run. A joiner that gives none takes the run's.",
@@ -210,6 +215,8 @@ class DiLoCoConfig:
             object.__setattr__(self, "worker_name", str(self.worker_name))
         for declared in dataclasses.fields(self):
             check_value(declared, getattr(self, declared.name))
+        if self.run_store and (keys := key_files(self.members, self.member_key)):
+            self._seal(keys)
         if self.run_store:
             # `Trainer` takes a number like 1e4, and an open run counts its rounds from it.
             object.__setattr__(self, "max_steps", math.ceil(self.max_steps))
@@ -224,6 +231,11 @@ class DiLoCoConfig:
     def __deepcopy__(self, memo: object) -> "DiLoCoConfig":
         """Copying field by field would forget that `min_workers` was left out."""
         return dataclasses.replace(self)
+
+    @property
+    def key_files(self) -> KeyFiles | None:
+        """None unless the run is sealed."""
+        return KeyFiles(self.members, self.member_key) if self.members and self.member_key else None
 
     @property
     def rescales(self) -> bool:
@@ -286,6 +298,14 @@ class DiLoCoConfig:
 
     def _changes(self) -> list[tuple[int, Mapping[str, float]]]:
         return list(self.outer_schedule.items()) if isinstance(self.outer_schedule, dict) else []
+
+    def _seal(self, keys: KeyFiles) -> None:
+        """Unless they are given, there is a seat for each worker in the file, and a round waits for all."""
+        workers = len(having(read_members(keys.members), Role.WORKER))
+        seats = Default(workers) if isinstance(self.num_workers, Default) else self.num_workers
+        least = Default(min(workers, seats)) if isinstance(self.min_workers, Default) else self.min_workers
+        for name, value in (keys._asdict() | {"num_workers": seats, "min_workers": least}).items():
+            object.__setattr__(self, name, value)
 
     def _check_compression(self) -> None:
         # The bits and the scope are checked even if the compression does not read them.

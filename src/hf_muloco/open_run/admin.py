@@ -2,8 +2,9 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,8 +13,11 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
 from hf_muloco.errors import StoreError
+from hf_muloco.members import KeyFiles, Role, having, key_files, make_member, read_members
 from hf_muloco.method.config import FIELDS, SCHEDULED, check_value
 from hf_muloco.open_run import definition, log, snapshots
+from hf_muloco.open_run.access import open_run_store, own_name
+from hf_muloco.open_run.audit import audit
 from hf_muloco.open_run.fork import is_fork_of, of_checkpoint, of_store, read_manifest, write_fork
 from hf_muloco.open_run.status import Status, read_run_state, read_seats, snapshot_wire_of
 from hf_muloco.open_run.tracking import track
@@ -22,7 +26,7 @@ from hf_muloco.protocol.messages import describe_damage, describe_value
 from hf_muloco.protocol.orders import AT_ONCE, RunState
 from hf_muloco.protocol.records import Amendment, LogEntry
 from hf_muloco.protocol.timetable import Plan, Shape
-from hf_muloco.store.client import Store, open_store
+from hf_muloco.store.client import Store
 from hf_muloco.units import nearest, printable
 
 # The learning-rate schedule of an open run's trainers, as someone without a seat can work it out.
@@ -229,16 +233,20 @@ def _describe_rate(now: RunState, new: Amendment) -> list[str]:
 #: Gives an order's entry, or else says why there is nothing to do. It raises if the order is refused.
 MakeEntry = Callable[[RunState], LogEntry | str]
 NOT_GIVEN = "This was a dry run, and nothing has changed."
+MAX_REASON = 1000
 
 
 class OpenRun:
     """An open run, for its operator. Each method is the command of the same name.
 
     An order needs no living worker. It returns what will change and from which step, or raises a `ValueError` and
-    leaves the run as it was. With `dry_run=True`, it only says what it would change.
+    leaves the run as it was. With `dry_run=True`, it only says what it would change. The log keeps each order's author,
+    time and `reason`.
 
     Args:
         address: The run's `run_store`. For `fork`, a checkpoint's folder will do too.
+        members: For a sealed run, the `members.yaml` that it began with. The default is `MULOCO_MEMBERS`.
+        member_key: For a sealed run, the file of your private key. The default is `MULOCO_MEMBER_KEY`.
 
     Example:
         ```python
@@ -252,8 +260,15 @@ class OpenRun:
         ```
     """
 
-    def __init__(self, address: str | os.PathLike[str]) -> None:
+    def __init__(
+        self,
+        address: str | os.PathLike[str],
+        *,
+        members: str | os.PathLike[str] | None = None,
+        member_key: str | os.PathLike[str] | None = None,
+    ) -> None:
         self.address = os.fspath(address)
+        self._keys = key_files(members, member_key)
 
     def __repr__(self) -> str:
         return f"OpenRun({self.address!r})"
@@ -261,6 +276,10 @@ class OpenRun:
     def status(self) -> dict[str, Any]:
         """What `hf-muloco status --json` prints."""
         return Status(self._open()).read()
+
+    def audit(self) -> dict[str, Any]:
+        """What `hf-muloco audit --json` prints. It raises, and names the first object that does not hold."""
+        return audit(self._open())
 
     def amend(
         self,
@@ -278,6 +297,7 @@ class OpenRun:
         kept_snapshots: int | None = None,
         guard_members: bool | None = None,
         pause_on_divergence: bool | None = None,
+        reason: str = "",
         dry_run: bool = False,
     ) -> str:
         """Change settings, from the first round that no worker has begun. It works on a finished run too.
@@ -286,38 +306,68 @@ class OpenRun:
         `mixture` the weight of each source by name. The others are the arguments of the same name.
         """
         given = {
-            name: value for name, value in locals().items() if value is not None and name not in ("self", "dry_run")
+            name: value
+            for name, value in locals().items()
+            if value is not None and name not in ("self", "reason", "dry_run")
         }
         check_values(given)
-        return self._give(lambda now: amendment_entry(now, given), dry_run)
+        return self._give(lambda now: amendment_entry(now, given), reason, dry_run)
 
-    def pause(self, *, exit: bool = False, dry_run: bool = False) -> str:
+    def pause(self, *, exit: bool = False, reason: str = "", dry_run: bool = False) -> str:
         """Have the workers finish the round, save and wait. With `exit`, they leave."""
-        return self._give(lambda now: orders.pause(now, bool(exit)), dry_run)
+        return self._give(lambda now: orders.pause(now, bool(exit)), reason, dry_run)
 
-    def unpause(self, *, dry_run: bool = False) -> str:
+    def unpause(self, *, reason: str = "", dry_run: bool = False) -> str:
         """Let a paused run go on."""
-        return self._give(orders.unpause, dry_run)
+        return self._give(orders.unpause, reason, dry_run)
 
-    def evict(self, name: str, *, undo: bool = False, dry_run: bool = False) -> str:
-        """Stop the worker `name`, and refuse that name until this is called with `undo`."""
-        return self._give(lambda now: orders.evict(now, printable(str(name)), undo), dry_run)
+    def admit(
+        self,
+        name: str,
+        key: str | os.PathLike[str],
+        *,
+        roles: Sequence[str] = ("worker",),
+        reason: str = "",
+        dry_run: bool = False,
+    ) -> str:
+        """Add a member to a sealed run, or give one more `roles`. `key` is its `.pub` file, or that file's line.
 
-    def pin(self, *, dry_run: bool = False) -> str:
+        A new member can read the run's past too. If the workers then outnumber the seats, a seat is added.
+        """
+        member = make_member(name, os.fspath(key), [roles] if isinstance(roles, str) else roles)
+        said = self._give(lambda now: orders.admit(now, name, member), reason, dry_run)
+        now = read_run_state(self._open())
+        workers = len(having(now.members | {name: member}, Role.WORKER))
+        if Role.WORKER not in member.roles or workers <= now.settings["num_workers"] or now.is_finished:
+            return said
+        try:
+            seats = self.amend(num_workers=now.settings["num_workers"] + 1, reason=reason, dry_run=dry_run)
+        except StoreError as error:
+            return f"{said}\nNo seat is added for it. {error}"
+        return f"{said.removesuffix(NOT_GIVEN).rstrip()}\n{seats}"
+
+    def evict(self, name: str, *, undo: bool = False, reason: str = "", dry_run: bool = False) -> str:
+        """Stop the worker `name`, and refuse that name until this is called with `undo`.
+
+        A member of a sealed run can also read nothing that is written afterwards. Only `admit` lets it back in.
+        """
+        return self._give(lambda now: orders.evict(now, printable(str(name)), undo), reason, dry_run)
+
+    def pin(self, *, reason: str = "", dry_run: bool = False) -> str:
         """Keep the run as it stands, to export it, fork it or rewind to it later."""
-        return self._give(orders.pin, dry_run)
+        return self._give(orders.pin, reason, dry_run)
 
-    def release(self, *steps: int, abandoned: bool = False, dry_run: bool = False) -> str:
+    def release(self, *steps: int, abandoned: bool = False, reason: str = "", dry_run: bool = False) -> str:
         """Let go of the pins at these `steps`, and with `abandoned` delete all that rewinds have left behind."""
         if not (steps or abandoned):
             raise ValueError("Name a pinned step to release, or the abandoned stretches.")
-        said = self._give(lambda now: orders.release(now, steps, bool(abandoned)), dry_run)
+        said = self._give(lambda now: orders.release(now, steps, bool(abandoned)), reason, dry_run)
         if not dry_run:
             store = self._open()
             snapshots.prune_snapshots(store, snapshot_wire_of(definition.require_run(store)), log.newest_entry(store))
         return said
 
-    def rewind(self, step: int, *, skip_data: bool = False, dry_run: bool = False) -> str:
+    def rewind(self, step: int, *, skip_data: bool = False, reason: str = "", dry_run: bool = False) -> str:
         """Take the weights, the outer momentum, the schedule and the data back to a kept `step`. Nothing is deleted.
 
         With `skip_data`, the data stays where it is.
@@ -329,25 +379,38 @@ class OpenRun:
             _require_replayable(store, now, target)
             return orders.rewind(now, target, bool(skip_data))
 
-        return self._give(make, dry_run, passes_damage=True)
+        return self._give(make, reason, dry_run, passes_damage=True)
 
-    def fork(self, store: str | os.PathLike[str], *, step: int | None = None, dry_run: bool = False) -> str:
+    def fork(
+        self,
+        store: str | os.PathLike[str],
+        *,
+        step: int | None = None,
+        new_members: str | os.PathLike[str] | None = None,
+        reason: str = "",
+        dry_run: bool = False,
+    ) -> str:
         """Begin a new run in the empty `store`, with this one's weights, outer momentum, step and data positions.
 
-        Its first worker gives its settings, and may change anything but the model.
+        Its first worker gives its settings, and may change anything but the model. The fork of a sealed run is sealed,
+        for the file `new_members`, or else for the members that this run began with.
         """
+        keys, reason = self._keys_for_fork(new_members), _checked_reason(reason)
         address, is_run = os.fspath(store), definition.is_store(self.address)
         source_id = definition.require_run(self._open())["id"] if is_run else read_manifest(Path(self.address)).id
-        existing = open_store(address) if "://" in address or Path(address).expanduser().exists() else None
+        existing = open_run_store(address, keys) if "://" in address or Path(address).expanduser().exists() else None
         # A fork writes the model's files last, so one that lacks them was killed, and may be repeated.
         if existing and is_fork_of(existing, source_id) and existing.exists(definition.FORKED_FILES_KEY):
             raise StoreError(f"{address} holds a fork of {self.address} already. A fork needs a new store.")
         origin = of_store(self._open(), step) if is_run else of_checkpoint(Path(self.address), step)
         lines = [f"{address} begins at step {origin.state.entry.step:,} of {self.address}.", *origin.notes]
+        origin.fork = replace(origin.fork, reason=reason)
+        if keys:
+            lines.append(f"It is sealed for the members in {keys.members}.")
         lines.append("Start its workers with that run_store and a new output_dir. The first one gives its settings.")
         if dry_run:
             return "\n".join([*lines, NOT_GIVEN])
-        target = open_store(address, create=True)
+        target = open_run_store(address, keys, create=True)
         target.probe()
         written = write_fork(target, origin)
         if (written.source, written.snapshot.step) != (source_id, origin.state.entry.step):
@@ -371,10 +434,34 @@ class OpenRun:
         return track(self._open(), to, output, project, name, interval if watch else None)
 
     def _open(self) -> Store:
-        return open_store(self.address)
+        return open_run_store(self.address, self._keys)
 
-    def _give(self, make: MakeEntry, dry_run: bool, passes_damage: bool = False) -> str:
-        store = self._open()
+    def _keys_for_fork(self, new_members: str | os.PathLike[str] | None) -> KeyFiles | None:
+        if self._keys is None:
+            if new_members is not None:
+                raise ValueError("new_members applies to a sealed run. Give members and member_key too.")
+            return None
+        if new_members is not None:
+            return key_files(new_members, self._keys.member_key)
+        if definition.is_store(self.address):
+            present = {member.key for member in self._open().members.values()}
+            if gone := [name for name, member in read_members(self._keys.members).items() if member.key not in present]:
+                raise StoreError(
+                    f"The key of {gone[0]} is evicted, and could read a fork for the members in {self._keys.members}. "
+                    "Give the fork a file without it, as new_members."
+                )
+        return self._keys
+
+    def _give(self, make_unsigned: MakeEntry, reason: str, dry_run: bool, passes_damage: bool = False) -> str:
+        store, reason = self._open(), _checked_reason(reason)
+        if store.members and store.member_name not in (operators := having(store.members, Role.OPERATOR)):
+            raise StoreError(f"{store.member_name} is no operator, so it gives no orders. Ask {', '.join(operators)}.")
+
+        def make(now: RunState) -> LogEntry | str:
+            entry = make_unsigned(now)
+            author = printable(own_name(store))
+            return entry if isinstance(entry, str) else orders.signed(entry, author, datetime.now(UTC), reason)
+
         _begin_if_forked(store, make, dry_run)
         seats = read_seats(store)
         now = read_run_state(store, seats)
@@ -397,6 +484,12 @@ class OpenRun:
         return "\n".join([*entry.order.lines, *stopped, *([NOT_GIVEN] if dry_run else [])])
 
 
+def _checked_reason(reason: str) -> str:
+    if not isinstance(reason, str) or len(reason) > MAX_REASON:
+        raise ValueError(f"reason must be a text of {MAX_REASON:,} characters at most.")
+    return printable(reason)
+
+
 def _write(store: Store, now: RunState, entry: LogEntry, make: MakeEntry) -> tuple[RunState, LogEntry | str]:
     """Add the order to the log. Each time that another entry takes its place, it is worked out again from that one."""
     while not log.write(store, records.log_key(entry.round), entry):
@@ -407,7 +500,7 @@ def _write(store: Store, now: RunState, entry: LogEntry, make: MakeEntry) -> tup
             break
         while later := log.read(store, records.log_key(last.round + 1), LogEntry):
             last = later
-        now = replace(now, last=last)
+        now = replace(now, last=last, members=store.members)
         if isinstance(again := make(now), str):
             return now, again
         entry = again

@@ -5,6 +5,7 @@ import re
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, cast
 
@@ -20,24 +21,35 @@ from hf_muloco.distributed.tensors import trained_parameters
 from hf_muloco.errors import DamagedError, StoreError
 from hf_muloco.method import compatibility
 from hf_muloco.open_run import log
+from hf_muloco.open_run.access import own_name
 from hf_muloco.open_run.ranks import Shards
 from hf_muloco.optim import local_shard
 from hf_muloco.protocol import orders, records
 from hf_muloco.protocol.orders import dealt_anew
-from hf_muloco.protocol.records import Amendment, Definition, LogEntry, OrdersInForce, Place, Snapshot
+from hf_muloco.protocol.records import (
+    FILES_BYTES,
+    FORK_KEY,
+    FORMAT,
+    LENGTH_KEY,
+    PRUNED_FOLDERS,
+    RUN_KEY,
+    TRAINER_KEY,
+    VERSION,
+    Amendment,
+    Definition,
+    LogEntry,
+    OrdersInForce,
+    Place,
+    Snapshot,
+)
 from hf_muloco.protocol.timetable import OF_THE_RATE, timetable_of
 from hf_muloco.store.client import SCHEMES, Store
 
-FORMAT, VERSION = "hf-muloco-run", 5
-RUN_KEY, FILES_KEY, FILES_BYTES = "run.json", "model/files.json", 2**27
-#: If a plain loop began the run, the first trainer to join writes here what all trainers must have in common.
-TRAINER_KEY = "trainer.json"
+FILES_KEY = "model/files.json"
 #: If the model has an adapter, this says how to build it around the trained tensors.
 ADAPTER_KEY = "model/adapter.json"
-#: If the run is given in epochs, this has its length once enough workers have said how much data they have.
-LENGTH_KEY = "length.json"
-#: If the run is a fork, this has where it starts. The second has the model's files until a trainer writes its own.
-FORK_KEY, FORKED_FILES_KEY = "fork.json", "model/forked.json"
+#: If the run is a fork, this has the model's files until a trainer writes its own.
+FORKED_FILES_KEY = "model/forked.json"
 #: If the data is a mixture that can be amended, this has its sources' weights by name.
 MIXTURE_KEY = "model/mixture.json"
 #: The files beside a model's weights that are kept in the store, as text.
@@ -46,8 +58,6 @@ FILE_NAME = re.compile(r"(additional_chat_templates/)?\w[\w.-]*\.(json|txt|jinja
 FROZEN = "the digest of the frozen weights"
 #: In the fingerprint, what tells one dataset from another.
 DATASET, FIRST_EXAMPLES, STREAM = "dataset", "the first examples", "the start of the stream"
-# Pruning deletes in these, so they must not hold anything of the user's.
-PRUNED_FOLDERS = ("inbox", "deltas", "means", "snapshots", "weights", "seats")
 
 
 def is_same_digest(first: object, second: object) -> bool:
@@ -68,6 +78,11 @@ def read_run(store: Store) -> Definition | None:
             raise StoreError(
                 f"The run in {store.address} has format {found['version']}, and this release reads up to {VERSION}. "
                 "Upgrade hf-muloco."
+            )
+        if "sealed" in found:
+            raise StoreError(
+                f"The run in {store.address} is sealed. Give members and member_key, or set MULOCO_MEMBERS and "
+                "MULOCO_MEMBER_KEY."
             )
         run = store.get_json(RUN_KEY) or {}
         if "reading" not in run:
@@ -166,6 +181,7 @@ def begin_run(store: Store, ours: Definition) -> Definition:
 
 
 def taken_folders(store: Store) -> list[str]:
+    """Pruning deletes in these, so they must not hold anything of the user's."""
     return [folder for folder in ("log", *PRUNED_FOLDERS) if store.list(folder)]
 
 
@@ -212,6 +228,8 @@ class Fork:
     places: list[Place] = field(default_factory=list)
     seats: int | None = None
     amendments: list[Amendment] = field(default_factory=list)
+    #: Why it was made.
+    reason: str = ""
 
     @property
     def definition(self) -> Definition:
@@ -261,7 +279,7 @@ def begin_log(store: Store, run: Definition) -> None:
         return
     if (fork := read_fork(store)) is None:
         raise StoreError(f"The {RUN_KEY} in {store.address} is a fork's, but {FORK_KEY} is missing.")
-    entry = first_entry(store, fork, run)
+    entry = orders.signed(first_entry(store, fork, run), own_name(store), datetime.now(UTC), fork.reason)
     log.write(store, records.snapshot_key(FIRST_ROUND), fork.snapshot)
     log.write(store, records.log_key(FIRST_ROUND), entry)
 

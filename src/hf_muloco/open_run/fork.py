@@ -24,10 +24,8 @@ from hf_muloco.open_run import definition, log, snapshots, transfer
 from hf_muloco.open_run.definition import (
     FILE_NAME,
     FIRST_ROUND,
-    FORK_KEY,
     FORKED_FILES_KEY,
     FROZEN,
-    RUN_KEY,
     Fork,
     read_fork,
     read_run,
@@ -40,7 +38,7 @@ from hf_muloco.open_run.ranks import Shards
 from hf_muloco.open_run.snapshots import KINDS
 from hf_muloco.open_run.status import read_run_state
 from hf_muloco.protocol import data_assignment, evaluations, records
-from hf_muloco.protocol.records import Definition, LogEntry, Place, Snapshot, snapshot_key
+from hf_muloco.protocol.records import FORK_KEY, RUN_KEY, Definition, LogEntry, Place, Snapshot, snapshot_key
 from hf_muloco.store.client import Store
 from hf_muloco.store.cloud import require_private
 
@@ -234,6 +232,8 @@ def _model_files(folder: Path, manifest: Manifest) -> dict[str, Any]:
 
 def is_fork_of(store: Store, source_id: str) -> bool:
     """False if the store is empty. Raises if it holds anything else."""
+    # This refuses a sealed store that has been opened without keys.
+    read_run(store)
     if (fork := read_fork(store)) and fork.source == source_id:
         return True
     # A fork that was killed half-way has left only weights.
@@ -279,5 +279,5 @@ def write_fork(store: Store, origin: Origin) -> Fork:
         raise StoreError(f"A worker has begun a new run in {store.address} meanwhile. A fork needs a new store.")
     if fork.source == origin.fork.source:
         # Also after another's fork of the same source, which may have been killed just before this.
-        store.put_json(FORKED_FILES_KEY, origin.files, limit=definition.FILES_BYTES)
+        store.put_json(FORKED_FILES_KEY, origin.files, limit=records.FILES_BYTES)
     return fork

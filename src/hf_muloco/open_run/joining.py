@@ -22,11 +22,13 @@ from hf_muloco.checkpoint.store import checkpoint_steps
 from hf_muloco.compression.registry import CustomCompressor
 from hf_muloco.distributed.control import ControlGroup
 from hf_muloco.distributed.mesh import Layout
-from hf_muloco.method.config import MAX_NAME, SAFEGUARDS, Default, DiLoCoConfig
+from hf_muloco.errors import StoreError
+from hf_muloco.members import MAX_NAME, KeyFiles, Role
+from hf_muloco.method.config import SAFEGUARDS, Default, DiLoCoConfig
 from hf_muloco.method.exchange import FaultMonitor
 from hf_muloco.method.hosted_workers import GlobalModel
 from hf_muloco.open_run import definition, log
-from hf_muloco.open_run.definition import LENGTH_KEY
+from hf_muloco.open_run.access import open_run_store, whole_address
 from hf_muloco.open_run.exchange import StoreExchange
 from hf_muloco.open_run.follower import Follower
 from hf_muloco.open_run.member import poll_seconds
@@ -36,8 +38,8 @@ from hf_muloco.open_run.round import WARNING_SECONDS
 from hf_muloco.open_run.seat import SeatData, UntrackedData, refuse_evicted
 from hf_muloco.protocol import records
 from hf_muloco.protocol.liveness import Rules
-from hf_muloco.protocol.records import Definition, LogEntry, OrdersInForce
-from hf_muloco.store.client import Store, open_store
+from hf_muloco.protocol.records import LENGTH_KEY, Definition, LogEntry, OrdersInForce
+from hf_muloco.store.client import Store
 from hf_muloco.store.cloud import require_private
 from hf_muloco.store.threads import Threads
 from hf_muloco.units import printable
@@ -70,7 +72,7 @@ def _short_digest(text: str) -> str:
 def default_name(store: str) -> str:
     """The host's name, with a number after it if a living worker of this run has it."""
     host = printable(socket.gethostname())[: MAX_NAME - 8] or "worker"
-    run = _short_digest(store if "://" in store else str(Path(store).expanduser().resolve()))
+    run = _short_digest(whole_address(store))
     names = (host + (f"-{number}" if number > 1 else "") for number in range(1, 1000))
     free = (
         name
@@ -80,10 +82,24 @@ def default_name(store: str) -> str:
     return next(itertools.chain(free, [host]))
 
 
-def settle_name(given: str | None, store: str, control_group: ControlGroup) -> str:
+def name_of_key(store: Store, given: str | None) -> str:
+    """In a sealed run, where a name belongs to its key."""
+    name = store.member_name
+    if given and printable(given) != name:
+        raise StoreError(f"worker_name={given!r}, but the key is that of {name}. Leave the name out.")
+    if Role.WORKER not in (roles := store.members[name].roles):
+        raise StoreError(f"{name} is {' and '.join(roles)}, and cannot train. An operator can `admit` it as a worker.")
+    return name
+
+
+def settle_name(config: DiLoCoConfig, control_group: ControlGroup) -> str:
     """The worker's name, as its first rank has it."""
+    address, given, name = str(config.run_store), config.worker_name, ""
     with control_group.raise_on_all_ranks():
-        name = printable(given) if given else control_group.is_first and default_name(store)
+        if control_group.is_first and config.key_files:
+            name = name_of_key(open_run_store(address, config.key_files, create=True), given)
+        elif control_group.is_first:
+            name = printable(given) if given else default_name(address)
     return control_group.broadcast(name)
 
 
@@ -192,17 +208,18 @@ class LoopOptions:
 class Membership:
     """Every rank calls every method together. Only the first has the `store`."""
 
-    def __init__(self, address: str, name: str, control_group: ControlGroup, own_data: bool) -> None:
+    def __init__(self, config: DiLoCoConfig, name: str, control_group: ControlGroup) -> None:
         """Opens the store, and writes nothing to it."""
-        self.address = address
+        self.address = address = str(config.run_store)
+        self.keys: KeyFiles | None = config.key_files
         self.name = name
         self.control_group = control_group
         self.options = LoopOptions()
         self.store: Store | None = None
         with control_group.raise_on_all_ranks():
             if control_group.is_first:
-                self.store = open_store(address, create=True)
-                if own_data:
+                self.store = open_run_store(address, self.keys, create=True)
+                if config.own_data:
                     require_private(address)
         #: What `run.json` holds, once a run has begun. Before that, `fork.json`, if there is one.
         self.run: Definition | None = None
@@ -275,7 +292,7 @@ class Membership:
                 config.num_workers,
                 config.max_steps,
                 options.spool,
-                find_uplinks(self.store, self.address, self.run["id"], self.control_group),
+                find_uplinks(self.store, self.address, self.keys, self.run["id"], self.control_group),
                 self.run["few_parts"],
             )
             follower.averages_buffers = config.averages_buffers

@@ -1,7 +1,6 @@
 """Write and read a run's records in its store, and tell its past from them. No seat is needed."""
 
 import contextlib
-import hashlib
 import itertools
 import json
 import re
@@ -31,7 +30,7 @@ def paged(store: Store, items: list[Any]) -> list[Any] | dict[str, Any]:
     before, starts = None, range(0, len(items) - NEWEST_ITEMS - PAGE_ITEMS + 1, PAGE_ITEMS)
     for start in starts:
         page = {"before": before, "items": items[start : start + PAGE_ITEMS]}
-        if (before := _key_of(page)) not in store.pages:
+        if (before := _key_of(store, page)) not in store.pages:
             # Whoever writes this key writes the same bytes, so it does not matter who was first.
             store.put_json(before, page)
             store.pages[before] = page
@@ -46,15 +45,15 @@ def unpaged(store: Store, value: object) -> object:
     while key := chain[-1]["before"]:
         if key not in store.pages:
             page = store.get_json(key) if PAGE_KEY.fullmatch(key) else None
-            if page is None or _key_of(page) != key:
+            if page is None or _key_of(store, page) != key:
                 raise DamagedError(f"{key} is missing, or is not that page")
             store.pages[key] = page
         chain.append(store.pages[key])
     return [item for page in reversed(chain) for item in page["items"]]
 
 
-def _key_of(page: dict[str, Any]) -> str:
-    return f"pages/{hashlib.sha256(json.dumps(page).encode()).hexdigest()[:32]}.json"
+def _key_of(store: Store, page: dict[str, Any]) -> str:
+    return f"pages/{store.digest_for_key(json.dumps(page).encode())[:32]}.json"
 
 
 def numbered(store: Store, folder: str) -> list[int]:

@@ -17,9 +17,11 @@ from torch import Tensor
 
 from hf_muloco.distributed.control import ControlGroup, RankError, RemoteCalls
 from hf_muloco.errors import ClosedError, DamagedError, StoreError
+from hf_muloco.members import KeyFiles
+from hf_muloco.open_run.access import open_run_store
 from hf_muloco.open_run.definition import read_run
 from hf_muloco.open_run.transfer import PartFeedback, Payloads, Wire
-from hf_muloco.store.client import Store, open_store
+from hf_muloco.store.client import Store
 from hf_muloco.store.spool import Spool
 from hf_muloco.store.threads import Queue
 
@@ -41,16 +43,18 @@ class Uplinks(NamedTuple):
     group: ControlGroup | None = None
 
 
-def find_uplinks(store: Store | None, address: str, run_id: str, control_group: ControlGroup) -> Uplinks:
+def find_uplinks(
+    store: Store | None, address: str, keys: KeyFiles | None, run_id: str, control_group: ControlGroup
+) -> Uplinks:
     """`store` is the first rank's. A node that lacks keys, or has another folder at that address, is left out."""
     problem = None
     if not control_group.is_first and os.environ.get("LOCAL_RANK") == "0":
         try:
-            store = open_store(address)
+            store = open_run_store(address, keys)
             if (read_run(store) or {}).get("id") != run_id:
                 raise StoreError(f"{address} does not hold this run there.")
             store.probe()
-        except StoreError as error:
+        except ValueError as error:
             store = None
             problem = str(error)
     found = control_group.gather([store is not None, problem])

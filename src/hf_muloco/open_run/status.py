@@ -45,7 +45,7 @@ def read_run_state(store: Store, seats: Seats | None = None) -> RunState:
     mixture = (store.get_json(MIXTURE_KEY) or {}).get("weights")
     # The end is found first, so that an entry which is written meanwhile does not pass for a damaged one.
     end = log.log_end(store)
-    now = RunState(run, log.newest_entry(store), (), whole, mixture, end)
+    now = RunState(run, log.newest_entry(store), (), whole, mixture, end, store.members, store.member_name)
     if seats is None:
         return now
     seats.count = now.seats
@@ -135,10 +135,12 @@ class Status:
                 if outliers.is_named(record) and name not in standing.evicted
             ],
             "evicted": standing.evicted,
+            "members": {name: list(map(str, member.roles)) for name, member in now.members.items()},
             "pause": standing.pause and records.as_json(standing.pause),
             "amended": standing.settings(),
             "orders": [
                 {"kind": entry.order.kind, "step": entry.step, "text": " ".join(entry.order.lines)}
+                | {"author": entry.order.author, "time": entry.order.time, "reason": entry.order.reason}
                 for entry in self._entries(standing.orders)
                 if entry.order
             ],

@@ -2,10 +2,12 @@
 
 import uuid
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from datetime import datetime
 from typing import Any
 
 from hf_muloco.errors import StoreError
+from hf_muloco.members import Member, Members, Role, check_members, fingerprint, having
 from hf_muloco.method.config import SAFEGUARDS
 from hf_muloco.protocol import data_assignment, divergence, retention
 from hf_muloco.protocol.liveness import Holder, Rules
@@ -85,6 +87,9 @@ class RunState:
     mixture: Mapping[str, float] | None = None
     #: The last entry that the log has had. If it is later than `last`, the entries in between are damaged or gone.
     end: int = 0
+    #: Those of a sealed run, and the one among them who gives the order.
+    members: Members = field(default_factory=dict)
+    operator: str = ""
 
     @property
     def next_number(self) -> int:
@@ -190,6 +195,12 @@ def next_entry(
     )
 
 
+def signed(entry: LogEntry, author: str, time: datetime, reason: str) -> LogEntry:
+    assert entry.order is not None
+    when = time.isoformat(timespec="seconds").replace("+00:00", "Z")
+    return replace(entry, order=replace(entry.order, author=author, time=when, reason=reason))
+
+
 def amend(now: RunState, changes: dict[str, Any], lines: list[str]) -> LogEntry:
     """`changes` have been checked."""
     step, waits = now.next_free_step, not changes.keys() <= set(AT_ONCE)
@@ -238,8 +249,45 @@ def unpause(now: RunState) -> LogEntry | str:
     return replace(entry, trends={}) if now.standing.pause.reason else entry
 
 
+def admit(now: RunState, name: str, member: Member) -> LogEntry | str:
+    if not now.members:
+        raise StoreError("Only a sealed run has members. Any worker with access to this store can join it.")
+    before = now.members.get(name)
+    if before == member:
+        return f"{name} is such a member already."
+    if before and (before.key != member.key or not {*before.roles} <= {*member.roles, Role.READER}):
+        raise StoreError(f"{name} is a member with another key or with more roles. Evict it first.")
+    check_members(members := now.members | {name: member})
+    lines = [f"{name} is admitted as {' and '.join(member.roles)}, with the key {fingerprint(member.key)}."]
+    standing = replace(now.standing, evicted=[other for other in now.standing.evicted if other != name])
+    entry = _with_members(next_entry(now, "admit", lines, standing), members)
+    return replace(entry, conduct={other: record for other, record in entry.conduct.items() if other != name})
+
+
+def _with_members(entry: LogEntry, members: Members) -> LogEntry:
+    assert entry.order is not None
+    return replace(entry, order=replace(entry.order, members=members))
+
+
+def _evict_member(now: RunState, name: str) -> LogEntry:
+    if name not in now.members:
+        raise StoreError(f"The run has no member named {name!r}. It has: {', '.join(sorted(now.members))}.")
+    if name == now.operator:
+        raise StoreError(f"{name} cannot evict itself, since it would know the new secret. Ask another operator.")
+    members = {other: member for other, member in now.members.items() if other != name}
+    lines = [f"{name} is no member after step {now.last.step:,}, and can read nothing that is written from now on."]
+    if (workers := len(having(members, Role.WORKER))) < now.min_workers:
+        lines.append(f"That leaves {workers} of min_workers={now.min_workers}. Admit another worker, or amend that.")
+    standing = replace(now.standing, evicted=[*now.standing.evicted, name])
+    return _with_members(next_entry(now, "evict", lines, standing), members)
+
+
 def evict(now: RunState, name: str, undo: bool) -> LogEntry | str:
     evicted = now.standing.evicted
+    if now.members and undo:
+        raise StoreError("A sealed run lets a member back in with `admit`, which names the key that is trusted.")
+    if now.members and name not in evicted:
+        return _evict_member(now, name)
     if undo and name not in evicted:
         raise StoreError(f"No worker named {name!r} is evicted. Evicted are: {', '.join(evicted) or 'none'}.")
     if undo:

@@ -6,10 +6,28 @@ import functools
 import re
 import types
 import typing
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, TypedDict
 
+from hf_muloco.members import Member
 from hf_muloco.units import printable
+
+FORMAT, VERSION = "hf-muloco-run", 5
+RUN_KEY = "run.json"
+#: If a plain loop began the run, the first trainer to join writes here what all trainers must have in common.
+TRAINER_KEY = "trainer.json"
+#: If the run is given in epochs, this has its length once enough workers have said how much data they have.
+LENGTH_KEY = "length.json"
+#: If the run is a fork, this has where it starts.
+FORK_KEY = "fork.json"
+#: The most bytes of the model's files, which are the largest record.
+FILES_BYTES = 2**27
+#: Every object of a run has one of these keys, or is in one of these folders. Pruning deletes in the first of them.
+TOP_KEYS = (RUN_KEY, TRAINER_KEY, LENGTH_KEY, FORK_KEY)
+PRUNED_FOLDERS = ("inbox", "deltas", "means", "snapshots", "weights", "seats")
+FOLDERS = (*PRUNED_FOLDERS, "log", "pages", "model", "sizes", "evaluations", "privacy", "pushed")
+LOG_KEY, PROPOSAL_KEY = re.compile(r"log/(\d{8})\.json"), re.compile(r"inbox/\d+/proposal-(\d+)\.json")
 
 # What every entry of the log hands on to the next: the orders in force, and what the store keeps. So the newest entry
 # alone says how the run stands, to a joiner as to the operator.
@@ -27,7 +45,7 @@ class Point:
 class Order:
     """An entry of the log that an operator has written."""
 
-    #: amend, pause, unpause, evict, pin, release, rewind or fork.
+    #: amend, pause, unpause, admit, evict, pin, release, rewind or fork.
     kind: str
     #: What changes and from which step, one sentence each.
     lines: list[str] = field(default_factory=list)
@@ -37,6 +55,12 @@ class Order:
     restarts: bool = False
     #: The steps whose pins a release has let go of.
     released: list[int] = field(default_factory=list)
+    #: Who gave it, when by that machine's clock in UTC, and why. Only a sealed run proves the author.
+    author: str = ""
+    time: str = ""
+    reason: str = ""
+    #: If it admits to a sealed run or evicts from one, all the members after it.
+    members: dict[str, Member] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -371,6 +395,10 @@ class Snapshot:
 
 def log_key(number: int) -> str:
     return f"log/{number:08d}.json"
+
+
+def log_numbers(keys: Iterable[str]) -> list[int]:
+    return sorted(int(found[1]) for found in map(LOG_KEY.fullmatch, keys) if found)
 
 
 def snapshot_key(number: int) -> str:

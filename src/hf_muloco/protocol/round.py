@@ -12,11 +12,10 @@ from typing import NamedTuple
 
 from hf_muloco.protocol import orders, outliers
 from hf_muloco.protocol.liveness import Holder, Rules, required_step_fraction
-from hf_muloco.protocol.records import Delta, Fault, LogEntry
+from hf_muloco.protocol.records import PROPOSAL_KEY, Delta, Fault, LogEntry
 from hf_muloco.protocol.timetable import Timetable
 
 HEADER_KEY = re.compile(r"inbox/\d+/(\d+)-(\d+)-(whole|short)\.json")
-PROPOSAL_KEY = re.compile(r"inbox/\d+/proposal-(\d+)\.json")
 # While nothing else changes, the seats are read this many times in a heartbeat.
 LOOKS_PER_HEARTBEAT = 2
 

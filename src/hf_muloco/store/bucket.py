@@ -24,6 +24,9 @@ class Bucket(Protocol):
     def get(self, key: str, limit: int) -> bytes | None:
         """None if there is no such object. One of more than `limit` bytes is not read: see `require_size`."""
 
+    def get_start(self, key: str, size: int) -> bytes | None:
+        """The object's first `size` bytes, or all if it has fewer."""
+
     def put(self, key: str, content: bytes, overwrite: bool) -> bool:
         """False if the store reports a conflict: the object exists and may not be overwritten, or it is busy."""
 
@@ -52,6 +55,14 @@ class Folder:
             with (self.root / key).open("rb") as file:
                 require_size(key, os.fstat(file.fileno()).st_size, limit)
                 return file.read(limit)
+        except FileNotFoundError:
+            self.root.stat()
+            return None
+
+    def get_start(self, key: str, size: int) -> bytes | None:
+        try:
+            with (self.root / key).open("rb") as file:
+                return file.read(size)
         except FileNotFoundError:
             self.root.stat()
             return None

@@ -1,5 +1,6 @@
 """The store as a worker uses it: requests that outlast an outage, and objects that are checked as they are read."""
 
+import hashlib
 import itertools
 import json
 import logging
@@ -21,6 +22,7 @@ from safetensors import SafetensorError
 from torch import Tensor
 
 from hf_muloco.errors import AccessError, ClosedError, DamagedError, RefusedError, StoreError, ThrottledError
+from hf_muloco.members import Members
 from hf_muloco.store import cloud
 from hf_muloco.store.bucket import Bucket, Entry, Folder
 from hf_muloco.store.cloud import CloudBucket
@@ -83,6 +85,7 @@ REFUSAL_SECONDS = 180.0
 CLOSING_SECONDS = 1.0
 FIRST_WAIT, LONGEST_WAIT, WARNING_SECONDS = 0.1, 5.0, 60.0
 PAGE_KEYS = 1000
+PROBES = "probes/"
 LATENCY_SAMPLES = 8
 #: What opens a store, by the start of its address. Any other address is a folder.
 BUCKETS: dict[str, Callable[[str], Bucket]] = dict.fromkeys(("s3://", "gs://", "az://", HUB_PREFIX), CloudBucket)
@@ -140,6 +143,20 @@ class Store:
         self.pages: dict[str, dict[str, Any]] = {}
         self._closed = self.threads.event()
         self._warned = -math.inf
+
+    @property
+    def members(self) -> Members:
+        """Those of a sealed run, as far as its log has been read. Any other run has none."""
+        return {}
+
+    @property
+    def member_name(self) -> str:
+        """That of the member who has opened a sealed run."""
+        return ""
+
+    def digest_for_key(self, content: bytes) -> str:
+        """For an object that is named after its `content`."""
+        return hashlib.sha256(content).hexdigest()
 
     @property
     def rewrite_seconds(self) -> float:
@@ -211,10 +228,10 @@ class Store:
     def put_json(self, key: str, content: dict[str, Any], overwrite: bool = False, limit: int = JSON_BYTES) -> bool:
         """`limit` is the one that its readers have."""
         text = json.dumps(content, separators=(",", ":"))
-        sealed = json.dumps(json.loads(text) | {"checksum": checksum(key, text.encode())}, separators=(",", ":"))
-        if len(sealed) > limit:
-            raise StoreError(f"{key} would have {len(sealed):,} bytes, and may have {limit:,}. It is not written.")
-        return self.put(key, sealed.encode(), overwrite)
+        whole = json.dumps(json.loads(text) | {"checksum": checksum(key, text.encode())}, separators=(",", ":"))
+        if len(whole) > limit:
+            raise StoreError(f"{key} would have {len(whole):,} bytes, and may have {limit:,}. It is not written.")
+        return self.put(key, whole.encode(), overwrite)
 
     def get_json(self, key: str, limit: int = JSON_BYTES, verify: bool = True) -> dict[str, Any] | None:
         def parse(content: bytes) -> dict[str, Any]:
@@ -257,7 +274,7 @@ class Store:
 
     def probe(self) -> float:
         """Make sure that this store can hold a run, and leave nothing in it. Returns the store's time."""
-        key = f"probes/{uuid.uuid4().hex}.json"
+        key = f"{PROBES}{uuid.uuid4().hex}.json"
         self.put(key, b"[1]", overwrite=False)
         try:
             if self.put(key, b"[2]", overwrite=False) or self.get(key, 3) != b"[1]":

@@ -81,6 +81,14 @@ class CloudBucket:
             require_size(key, reply.meta["size"], limit)
             return bytes(reply.bytes())
 
+    def get_start(self, key: str, size: int) -> bytes | None:
+        with self._requesting():
+            try:
+                # The rest of the reply is not read. A range would be refused for an empty object.
+                return next((bytes(chunk)[:size] for chunk in self._small.get(key).stream(size)), b"")
+            except FileNotFoundError:
+                return None
+
     def put(self, key: str, content: bytes, overwrite: bool) -> bool:
         from obstore.exceptions import AlreadyExistsError
 

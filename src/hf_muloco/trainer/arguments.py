@@ -244,6 +244,9 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
     branch_from_checkpoint: str | None = setting(None, "Start every worker from this data-parallel checkpoint's state.")
 
     def __post_init__(self) -> None:
+        #: If not, a sealed run has a seat for each worker among its members.
+        self._gives_num_workers = not isinstance(self.num_workers, Default)
+        self.num_workers: int = self.num_workers if self._gives_num_workers else int(self.num_workers)
         #: What the user chose for the fields that may hold something derived.
         self._given: dict[str, Any] = {name: getattr(self, name) for name in DERIVED}
         #: Whether the `min_lr_rate` in `lr_scheduler_kwargs` is the default.
@@ -255,6 +258,7 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
             kept = [name for name in DERIVED if name in copied.names and getattr(self, name) == getattr(source, name)]
             self._given |= {name: source._given[name] for name in kept}
             self._has_default_floor = source._has_default_floor and "lr_scheduler_kwargs" in copied.names
+            self._gives_num_workers = source._gives_num_workers or "num_workers" not in copied.names
             self._gives_min_workers = source._gives_min_workers or "min_workers" not in copied.names
         self.__dict__.update(for_pretrained=False, _began_with={}, _training=False, _ranks_in_scope=None)
         self._settle()
@@ -270,6 +274,7 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
         if name in self._given:
             # A new dict, because a shallow copy of the arguments shares the old one.
             self._given = self._given | {name: value}
+        self._gives_num_workers |= name == "num_workers"
         self._gives_min_workers |= name == "min_workers"
         self._has_default_floor &= name != "lr_scheduler_kwargs"
         self._derive()
@@ -335,8 +340,8 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
 
     def diloco_config(self) -> DiLoCoConfig:
         """The settings of the outer step, the exchange and the open run."""
-        left_out = () if self._gives_min_workers else ("min_workers",)
-        return DiLoCoConfig(**{name: getattr(self, name) for name in FIELDS if name not in left_out})
+        is_given = {"num_workers": self._gives_num_workers, "min_workers": self._gives_min_workers}
+        return DiLoCoConfig(**{name: getattr(self, name) for name in FIELDS if is_given.get(name, True)})
 
     def outer_settings(self) -> OuterSettings:
         return self.diloco_config().outer_settings()
@@ -349,7 +354,8 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
             self._read_text()
             check_settings(self)
             config = self.diloco_config()
-            self.__dict__.update({name: getattr(config, name) for name in FIELDS if name != "min_workers"})
+            self.__dict__.update({name: getattr(config, name) for name in FIELDS})
+            self.__dict__.update({name: int(getattr(config, name)) for name in ("num_workers", "min_workers")})
             check_epochs(self)
             check_open_run(self)
             refuse_before_setup(self)

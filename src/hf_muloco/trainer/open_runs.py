@@ -24,20 +24,21 @@ from hf_muloco.data.readers import State
 from hf_muloco.data.tokenizer import vocabulary_digest
 from hf_muloco.diloco import DiLoCo
 from hf_muloco.distributed.control import ControlGroup
-from hf_muloco.errors import StoreError
+from hf_muloco.errors import SealError, StoreError
 from hf_muloco.evaluation.evaluator import Evaluator
 from hf_muloco.hub.publisher import Publisher
 from hf_muloco.method import compatibility
 from hf_muloco.method.exchange import Signal
 from hf_muloco.open_run import joining, log
+from hf_muloco.open_run.access import open_run_store
 from hf_muloco.open_run.admin import plan_of
 from hf_muloco.open_run.definition import FIRST_EXAMPLES, STREAM, read_run, require_same
 from hf_muloco.open_run.exchange import StoreExchange
 from hf_muloco.open_run.joining import Length, LoopOptions, Membership, as_begun
 from hf_muloco.protocol import timetable
 from hf_muloco.protocol.messages import describe_amendments
-from hf_muloco.protocol.records import Amendment, Definition, OrdersInForce, Point, Rewind
-from hf_muloco.store.client import Store, open_store
+from hf_muloco.protocol.records import Amendment, Definition, OrdersInForce, Point, Rewind, log_key
+from hf_muloco.store.client import Store
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.checks import run_settings
 from hf_muloco.trainer.inheritance import overrides
@@ -89,7 +90,9 @@ def fit_arguments(
 
 def look_at_store(args: MuLoCoTrainingArguments) -> tuple[Store, Definition | None]:
     """Open the store without writing to it, and refuse a run there with other settings. Returns that run too."""
-    store = open_store(args.run_store, create=True)
+    store = open_run_store(args.run_store, args.diloco_config().key_files, create=True)
+    if store.members:
+        joining.name_of_key(store, args.worker_name)
     run = read_run(store)
     with contextlib.ExitStack() as stack:
         fit_arguments(store, run, log.newest_entry(store).standing, copy.copy(args), stack)
@@ -124,7 +127,7 @@ class OpenRunWorker:
     def __init__(self, args: MuLoCoTrainingArguments, control_group: ControlGroup) -> None:
         """Settles the worker's name, and gives it an `output_dir` of its own."""
         self.control_group = control_group
-        self.name = joining.settle_name(args.worker_name, args.run_store, control_group)
+        self.name = joining.settle_name(args.diloco_config(), control_group)
         given = Path(args.output_dir)
         with control_group.raise_on_all_ranks():
             is_taken = control_group.is_first and joining.own_folder(given, self.name) != given
@@ -148,12 +151,15 @@ class OpenRunWorker:
         """The store has the weights, so no checkpoint is resumed. One that is named makes an empty store its fork."""
         self._call, args = call, call.trainer.args
         call.cleanup.callback(self.close)
-        self.membership = membership = Membership(args.run_store, self.name, self.control_group, args.own_data)
+        self.membership = membership = Membership(args.diloco_config(), self.name, self.control_group)
         with self.control_group.raise_on_all_ranks():
             fit_arguments(membership.store, membership.run, membership.last.standing, args, call.cleanup)
             manifest = joining.newest_manifest(Path(args.output_dir))
             if manifest and manifest.run.get("open_run", {}).get("id", "") != (membership.run or {}).get("id"):
                 raise StoreError(f"{args.output_dir} holds checkpoints of another run. Choose another output_dir.")
+            # This holds also on a machine that has lost its copy of the log.
+            if membership.keys and membership.store and manifest:
+                _require_no_rollback(membership, manifest.run["open_run"]["round"], args.output_dir)
         if fork_if_named(call.wanted, membership):
             membership.look()
         self._saved_reading = self.control_group.broadcast(manifest.run["reading"] if manifest else {})
@@ -255,8 +261,9 @@ class OpenRunWorker:
         # Not refused: a new head or adapter is drawn by chance, and a restart may load a checkpoint's weights.
         if store and args.for_pretrained and self.last_step is None and not self.membership.had_starting_weights:
             logger.warning("This model's weights are not those that the run began with. The run's replace them.")
+        sealed = ", sealed," if self.membership.keys else ""
         where = f"as {self.name}, in seat {diloco.worker} of {diloco.num_workers}, at step {diloco.global_step}"
-        notes = [f"{args.run_store} {where}, saving to {args.output_dir}"]
+        notes = [f"{args.run_store}{sealed} {where}, saving to {args.output_dir}"]
         notes += [f"amended: {text}" for text in [describe_amendments(self.amendments())] if text]
         warm_up = 0
         if diloco.is_finished:
@@ -348,6 +355,14 @@ class OpenRunWorker:
 
 def make_worker(args: MuLoCoTrainingArguments, control_group: ControlGroup) -> Worker:
     return OpenRunWorker(args, control_group) if args.run_store else FixedRunWorker()
+
+
+def _require_no_rollback(membership: Membership, seen: int, folder: str) -> None:
+    if seen > membership.last.round:
+        raise SealError(
+            f"This member has seen more of the log than {membership.address} shows: its checkpoint in {folder} is from "
+            f"after {log_key(seen)}, which is missing. Tell the other members, and restore the log from one's copy."
+        )
 
 
 def _require_a_batch(loader: TrainLoader) -> None:

@@ -39,6 +39,8 @@ READ_BY_CONSTRUCTOR = (
     "num_replicas",
     "run_store",
     "worker_name",
+    "members",
+    "member_key",
     "parallelism_config",
     "mixed_precision",
     "label_smoothing_factor",

@@ -21,7 +21,6 @@ from hf_muloco.method import compatibility
 from hf_muloco.open_run.definition import (
     ADAPTER_KEY,
     FILE_NAME,
-    FILES_BYTES,
     FILES_KEY,
     MIXTURE_KEY,
     STREAM,
@@ -33,6 +32,7 @@ from hf_muloco.open_run.fork import is_fork_of, of_checkpoint, read_manifest, wr
 from hf_muloco.open_run.joining import Membership
 from hf_muloco.open_run.ranks import FirstRank
 from hf_muloco.protocol.messages import command
+from hf_muloco.protocol.records import FILES_BYTES
 from hf_muloco.store.client import Store
 from hf_muloco.store.threads import Threads
 from hf_muloco.trainer import state, upstream

@@ -13,7 +13,7 @@ SOURCE = Path(__file__).parents[1] / "src" / "hf_muloco"
 # A folder, or a module at the top, imports only from itself and from those before it.
 ORDER = """
     lazy registration packaged units charts errors upgrade disk members network devices paper
-    optim compression modeling distributed store checkpoint method protocol sealing open_run diloco
+    optim compression modeling distributed store checkpoint method protocol sealing open_run privacy diloco
     data hub evaluation analysis scaling trainer experiments cli __main__
 """
 LEVELS = {name: level for level, name in enumerate(ORDER.split())}

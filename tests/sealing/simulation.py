@@ -199,7 +199,9 @@ class SealedSimulation(Simulation):
                 # Mostly recent objects, since those are about to be read.
                 recent = sorted(objects, key=lambda key: world.written.get(key, 0))
                 key, kind = draw.choice(draw.choice([recent, recent[-6:]])), draw.choice(LIES)
-                place = draw.randrange(len(true := objects[key]))
+                true = objects[key]
+                # In the magic, the secret's id, the salt, the stamp and the content.
+                place = draw.choice([2, 12, 30, 100, len(true) - 9])
                 altered = true[:place] + bytes([true[place] ^ 1]) + true[place + 1 :]
                 false = {"altered": altered, "swapped": objects[draw.choice(recent)], "replayed": self.earlier.get(key)}
                 self.tell(kind, key, false.get(kind))

@@ -26,10 +26,10 @@ from hf_muloco.evaluation.history import curve, smoothed_from_history
 from hf_muloco.experiments.sweep import Settings, differences, of_folder, of_store
 from hf_muloco.hub.cards import one_line
 from hf_muloco.members import KeyFiles, key_files
-from hf_muloco.open_run import log
+from hf_muloco.open_run import log, spending
 from hf_muloco.open_run.access import open_run_store
 from hf_muloco.open_run.definition import is_store, require_run
-from hf_muloco.protocol.records import LogEntry
+from hf_muloco.protocol.records import LogEntry, Spending
 from hf_muloco.trainer.summary import describe_compression
 from hf_muloco.units import format_bytes, format_count
 
@@ -58,6 +58,8 @@ class Logged(NamedTuple):
     rounds: Sequence[LogEntry] = ()
     #: Its evaluations, if each site has validation data of its own.
     by_sites: Sequence[log.Evaluated] = ()
+    #: The newest record of each site that has a privacy budget.
+    budgets: Sequence[Spending] = ()
 
 
 def _read_json(path: Path) -> Any:
@@ -81,9 +83,9 @@ def _logged(folder: Path, keys: KeyFiles | None) -> list[Logged]:
             if store and "://" not in store and is_store(store):
                 run = _stored(store, keys or key_files(args.get("members"), args.get("member_key")))
             settings = of_folder(folder, args, _read_json(home / CONFIG_NAME) if (home / CONFIG_NAME).is_file() else {})
-            return [
-                Logged(name, _read_json(home / STATE_NAME)["log_history"], args, settings, run.rounds, run.by_sites)
-            ]
+            history = _read_json(home / STATE_NAME)["log_history"]
+            budgets = run.budgets or spending.read_folder(folder)
+            return [Logged(name, history, args, settings, run.rounds, run.by_sites, budgets)]
     return []
 
 
@@ -95,7 +97,8 @@ def _stored(address: str, keys: KeyFiles | None) -> Logged:
     settings = of_store(run) | (rounds[-1].standing.settings() if rounds else {})
     evaluated = log.read_evaluations(store)
     by_sites = evaluated if settings.get("own_data") else ()
-    return Logged(name, log.as_log_history(log.current_rounds(rounds), evaluated), settings, settings, rounds, by_sites)
+    history = log.as_log_history(log.current_rounds(rounds), evaluated)
+    return Logged(name, history, settings, settings, rounds, by_sites, list(spending.read_sites(store).values()))
 
 
 def _image(figure: Figure) -> str:
@@ -142,6 +145,20 @@ def _taking_part(run: Logged) -> dict[str, Any]:
         "sites": site_rows(run.by_sites),
         "sites_image": run.by_sites and _image(sites_figure(run.by_sites)),
     }
+
+
+def _budget_rows(runs: Sequence[Logged]) -> list[dict[str, str]]:
+    return [
+        {
+            "Site": record.name,
+            "Run": run.name,
+            "Epsilon spent": f"{record.epsilon_spent:.2f} of {record.epsilon:g}",
+            "Delta": f"{record.delta:.2g}",
+            "Noise multiplier": f"{record.noise_multiplier:.3g}",
+        }
+        for run in runs
+        for record in run.budgets
+    ]
 
 
 def _row(number: int, run: Logged, differing: dict[str, str]) -> dict[str, Any]:
@@ -198,6 +215,7 @@ def main(argv: Sequence[str]) -> None:
         rows=list(map(_row, range(len(runs)), runs, differences([run.settings for run in runs]))),
         losses={title: image for key, title, ticks in AXES if (image := _loss_figure(runs, key, title, ticks))},
         open_runs=[_taking_part(run) for run in runs if any(entry.deltas for entry in run.rounds)],
+        budgets=_budget_rows(runs),
         figures={CAPTIONS[name]: _image(figure) for name, figure in (make_figures(entries) if entries else {}).items()},
     )
     options.output.parent.mkdir(parents=True, exist_ok=True)

@@ -66,6 +66,19 @@ def _validation(status: dict[str, Any]) -> list[str]:
     return [table(("Site", "Step", "Examples", *names), rows), *best, ""]
 
 
+def _privacy(status: dict[str, Any]) -> list[str]:
+    rows = [
+        (
+            name,
+            f"{site['dp_epsilon_spent']:.2f} of {site['dp_epsilon']:g}" + (", used up" if site["is_used_up"] else ""),
+            f"{site['dp_delta']:.2g}",
+            f"{site['dp_noise_multiplier']:.3g}",
+        )
+        for name, site in status["privacy"].items()
+    ]
+    return [table(("Private site", "Epsilon spent", "Delta", "Noise multiplier"), rows), ""] if rows else []
+
+
 def describe(status: dict[str, Any]) -> str:
     if status["max_steps"] is None:
         sites = ", ".join(status["waiting"]) or "none"
@@ -92,7 +105,7 @@ def describe(status: dict[str, Any]) -> str:
     free = status["seats"] - sum(worker["state"] not in ("silent", "left", "evicted") for worker in status["workers"])
     lines = [f"{status['state'].capitalize()}: {', '.join(figures)}", *status["alerts"], *_timing(status), ""]
     lines += [table(WORKER_COLUMNS, rows), ""]
-    lines += _validation(status)
+    lines += _validation(status) + _privacy(status)
     lines.append(f"{free} of {status['seats']} seats are free. Speed and share cover the last {RECENT_ROUNDS} rounds.")
     lines += [f"{worker['name']} {problem}." for worker in status["workers"] for problem in worker["problems"]]
     lines += [

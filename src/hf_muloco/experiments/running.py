@@ -50,6 +50,7 @@ def log_line(step: int, logs: dict[str, Any]) -> str | None:
         "bytes_sent": lambda value: f"sent {format_bytes(value)}",
         "bytes_vs_data_parallel": lambda value: f"{value:.2%} of data-parallel",
         "outer_seconds": lambda value: f"{value:.1f} s in outer steps",
+        "dp_epsilon_spent": lambda value: f"epsilon {value:.2f}",
         "skipped_steps": lambda value: f"{value} steps skipped",
     }
     if logs.keys().isdisjoint(("loss", "eval_loss", "eval_all_sites_loss")):
@@ -212,6 +213,9 @@ def run_recipe(recipe: Recipe) -> dict[str, Any]:
         print(f"{'Validation':<14}{validation.num_targets:,} tokens")
     with said_once(only_if_agreed=True):
         results = dict(trainer.train().metrics, steps=trainer.state.global_step)
+    if args.dp_epsilon:
+        # It is computed from the data without noise, and the results are pushed with the model.
+        del results["train_loss"]
     results |= {"method": args.method, "workers": args.num_workers, "parameters": trainer.model.num_parameters()}
     # Saved for generating. But with a cache, most models stop keeping packed documents apart.
     for_use = functools.partial(overridden, trainer.model.config, use_cache=True)
@@ -277,6 +281,8 @@ def _report(results: dict[str, Any], folder: Path) -> None:
     lines += [f"{'':<17}{loss:.4f} on {name}" for name, loss in results.get("eval_loss_by_source", {}).items()]
     if "smoothed_loss" in results:
         lines.append(f"Smoothed loss    {results['smoothed_loss']:.4f} (the paper's average over the last rounds)")
+    if "dp_epsilon_spent" in results:
+        lines.append(f"Privacy          epsilon {results['dp_epsilon_spent']:.2f} spent for each example")
     if "sample" in results:
         text = "".join(character if character.isprintable() else " " for character in results["sample"])
         lines.append(f"Sample           {text}")

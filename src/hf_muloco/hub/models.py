@@ -30,7 +30,7 @@ from hf_muloco.members import KeyFiles
 from hf_muloco.method.config import OPEN_ONLY
 from hf_muloco.modeling import MuLoCoGemmaConfig
 from hf_muloco.network import redacted
-from hf_muloco.open_run import log
+from hf_muloco.open_run import log, spending
 from hf_muloco.open_run.access import open_run_store
 from hf_muloco.open_run.definition import (
     FILE_NAME,
@@ -258,6 +258,8 @@ def write_store_card(store: Store, step: int, name: str, folder: Path) -> None:
     }
     if amendments := [amendment for amendment in standing.amendments if amendment.step <= step]:
         rows["Amended"] = describe_amendments(amendments)
+    if budgets := spending.describe_for_card(spending.read_sites(store).values()):
+        rows["Differential privacy"] = budgets
     metadata: dict[str, object] = {"tags": sorted({"hf-muloco", settings["method"]})}
     if is_adapter(folder):
         base = json.loads((folder / ADAPTER_CONFIG_NAME).read_bytes())["base_model_name_or_path"]

@@ -34,6 +34,8 @@ class Work(NamedTuple):
     learning_rate: float | None = None
     #: How far the step can have moved each fragment.
     reach: list[Reach] | None = None
+    #: Whether the worker took no step, and will take no more, because its privacy budget is spent.
+    is_idle: bool = False
 
 
 class Exchange(Protocol):

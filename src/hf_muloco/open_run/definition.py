@@ -41,6 +41,7 @@ from hf_muloco.protocol.records import (
     OrdersInForce,
     Place,
     Snapshot,
+    Spending,
 )
 from hf_muloco.protocol.timetable import OF_THE_RATE, timetable_of
 from hf_muloco.store.client import SCHEMES, Store
@@ -84,7 +85,8 @@ def read_run(store: Store) -> Definition | None:
                 f"The run in {store.address} is sealed. Give members and member_key, or set MULOCO_MEMBERS and "
                 "MULOCO_MEMBER_KEY."
             )
-        run = store.get_json(RUN_KEY) or {}
+        if (run := store.get_json(RUN_KEY)) is None:
+            return None
         if "reading" not in run:
             run |= store.get_json(TRAINER_KEY) or {}
         if run["settings"]["max_steps"] < 1 and (length := store.get_json(LENGTH_KEY)):
@@ -230,6 +232,8 @@ class Fork:
     amendments: list[Amendment] = field(default_factory=list)
     #: Why it was made.
     reason: str = ""
+    #: All that sites had spent of their privacy budgets when it was made, also after the step that it begins at.
+    spending: list[Spending] = field(default_factory=list)
 
     @property
     def definition(self) -> Definition:

@@ -164,11 +164,12 @@ class StoreExchange:
         self.sender.note_step(work)
         self.state = replace(self.state, step=self.step + 1)
         self.reporter.lacks_samples = work.samples is None
+        self.reporter.is_idle = work.is_idle
         if self.member and not self.member.rules.batch:
             self.rules = replace(self.rules, batch=work.samples or 1)
             self._follow_settings()
         try:
-            self._exchange_if_due()
+            self._sit_out() if work.is_idle else self._exchange_if_due()
             self._finish_if_due()
         except Interrupted:
             self.faults.agreed |= Signal.TERMINATED
@@ -282,10 +283,21 @@ class StoreExchange:
             self._close_if_due()
         self._finish_if_due()
 
-    def _exchange_if_due(self) -> None:
+    def _sit_out(self) -> None:
+        """For a site whose privacy budget is spent. It hands in the work that it still has, and then only follows."""
+        verdict = Verdict.SEND if self.sender.has_samples else self.seating.wait_while_idle(self.next_round)
+        if verdict is None:
+            self.reporter.say("Every site has spent its privacy budget, so the run ends here.")
+            self.end_run()
+        else:
+            self._exchange_if_due(verdict)
+
+    def _exchange_if_due(self, unless_told: Verdict = Verdict.GO_ON) -> None:
+        """`unless_told` is what to do if the other workers' progress asks for nothing."""
         timetable = self.follower.timetable
         remaining = timetable.step(self.next_round) - self.step
         verdict = self.follower.control_group.broadcast(self.stragglers and self.stragglers.after_step(remaining))
+        verdict = max(verdict, unless_told)
         if verdict == Verdict.FAILED:
             self.follower.first.wait(self.stragglers.watcher if self.stragglers else None)
         is_delay_over = (

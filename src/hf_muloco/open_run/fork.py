@@ -20,7 +20,7 @@ from hf_muloco.method.compatibility import COMPRESSOR, describe_compressor
 from hf_muloco.method.config import ADJUSTABLE, FIXED, OPEN_ONLY, DiLoCoConfig
 from hf_muloco.method.outer_step import OuterSettings, OuterStep
 from hf_muloco.method.schedule import FragmentSchedule
-from hf_muloco.open_run import definition, log, snapshots, transfer
+from hf_muloco.open_run import definition, log, snapshots, spending, transfer
 from hf_muloco.open_run.definition import (
     FILE_NAME,
     FIRST_ROUND,
@@ -38,7 +38,7 @@ from hf_muloco.open_run.ranks import Shards
 from hf_muloco.open_run.snapshots import KINDS
 from hf_muloco.open_run.status import read_run_state
 from hf_muloco.protocol import data_assignment, evaluations, records
-from hf_muloco.protocol.records import FORK_KEY, RUN_KEY, Definition, LogEntry, Place, Snapshot, snapshot_key
+from hf_muloco.protocol.records import FORK_KEY, RUN_KEY, Definition, LogEntry, Place, Snapshot, Spending, snapshot_key
 from hf_muloco.store.client import Store
 from hf_muloco.store.cloud import require_private
 
@@ -154,7 +154,8 @@ def of_store(store: Store, step: int | None) -> Origin:
     fork = Fork(
         run["id"], NO_SNAPSHOT, own, entry.tokens, list(entry.places.values()), seats, entry.standing.amendments
     )
-    return Origin(fork, state, definition.read_model_files(store), run["settings"]["own_data"])
+    spent = spending.merged([*spending.read_records(store), *spending.read_past(store, with_log=True)])
+    return Origin(replace(fork, spending=spent), state, definition.read_model_files(store), run["settings"]["own_data"])
 
 
 def read_manifest(folder: Path) -> Manifest:
@@ -198,7 +199,7 @@ def of_checkpoint(folder: Path, step: int | None) -> Origin:
     step = moved if "open_run" in saved else manifest.step
     run |= {"data": saved["data"], "reading": saved["reading"] or {"draws": None, "by_files": False}}
     tokens = saved.get("open_run", {}).get("tokens", int(saved.get("counters", {}).get("tokens", 0)))
-    fork = Fork(manifest.id, NO_SNAPSHOT, run, tokens, *_positions(saved))
+    fork = Fork(manifest.id, NO_SNAPSHOT, run, tokens, *_positions(saved), spending=_spending(saved))
     start = GlobalState(weights, momentum, own_buffers, LogEntry(step=step))
     return Origin(fork, start, _model_files(folder, manifest), saved["settings"]["own_data"], notes)
 
@@ -222,6 +223,15 @@ def _positions(saved: dict[str, Any]) -> tuple[list[Place], int | None]:
     if not data_assignment.is_one_lane_each(positions):
         positions = data_assignment.deal(positions, len(positions))
     return [Place(reader, 0, 0, position) for reader, position in enumerate(positions)], len(positions)
+
+
+def _spending(saved: dict[str, Any]) -> list[Spending]:
+    found = spending.in_positions([saved])
+    if "open_run" in saved or not found:
+        return found
+    # A fixed run's workers have no names, so every site is charged what the one that has spent most has.
+    most = max(found, key=lambda record: record.epsilon_spent).name
+    return [replace(record, name=spending.ANY_SITE) for record in found if record.name == most]
 
 
 def _model_files(folder: Path, manifest: Manifest) -> dict[str, Any]:

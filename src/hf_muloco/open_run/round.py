@@ -108,7 +108,12 @@ class Round:
                     message = f"The store {self.store.address} keeps damaging the mean of step {self._step}."
                     raise StoreError(message) from None
                 self._propose_again(attempt, proposal, error.faults)
-            attempt = None if self.member.is_decided(self.number) else read_inbox(self.store, self.number).attempt
+                attempt += 1
+            if self.member.is_decided(self.number):
+                break
+            # A sealed store does not list a false proposal, although that takes up its number.
+            newest = read_inbox(self.store, self.number).attempt
+            attempt = attempt if proposal is None and (newest or 0) < attempt else newest
         entry = self.member.read_entry(self.number)
         return self.averaging.result(entry) if entry else None
 

@@ -9,7 +9,7 @@ from hf_muloco.distributed.control import mark_agreed
 from hf_muloco.distributed.tensors import StateDict, TensorNames, merge_states, state_of
 from hf_muloco.errors import StoreError
 from hf_muloco.method.exchange import MAX_EXCLUSIONS, NonFiniteError
-from hf_muloco.open_run import log
+from hf_muloco.open_run import log, spending
 from hf_muloco.open_run.definition import read_run
 from hf_muloco.open_run.follower import Follower
 from hf_muloco.open_run.heartbeat import FullError
@@ -18,7 +18,7 @@ from hf_muloco.open_run.round import WARNING_SECONDS
 from hf_muloco.protocol import outliers, records
 from hf_muloco.protocol.messages import command, describe_pause, describe_value
 from hf_muloco.protocol.records import Amendment, LogEntry, OrdersInForce, Place
-from hf_muloco.protocol.worker import RoundOutcome
+from hf_muloco.protocol.worker import RoundOutcome, Verdict
 
 logger = logging.getLogger(__name__)
 
@@ -154,6 +154,41 @@ class Seating:
 
         self.first.run(wait)
 
+    def wait_while_idle(self, number: int) -> Verdict | None:
+        """For a site that trains no more: until another worker has handed in for the round `number`.
+
+        It then hands in an empty delta, so that `min_workers` is met and it never sets the pace. None if every site
+        has spent its privacy budget.
+        """
+
+        def wait() -> Verdict | None:
+            store, threads = self.member.store, self.member.store.threads
+            began = warned = threads.now()
+            looked = -math.inf
+            while True:
+                inbox = read_inbox(store, number)
+                if inbox.attempt is not None or self.member.is_decided(number):
+                    return Verdict.MISSED
+                if inbox.headers:
+                    return Verdict.SEND
+                if threads.now() - looked >= self.member.seat.heartbeat_seconds:
+                    looked = threads.now()
+                    if not (awaited := self._sites_with_budget()):
+                        return None
+                    if looked - warned >= WARNING_SECONDS:
+                        warned = looked
+                        logger.warning("This site trains no more, and waits for %s.", ", ".join(awaited[:8]))
+                self.member.pause(began)
+
+        verdict = self.first.ask(wait)
+        return None if verdict is None else Verdict(verdict)
+
+    def _sites_with_budget(self) -> list[str]:
+        """Of those that hold a seat or have held one last."""
+        used_up = [name for name, record in spending.read_sites(self.member.store).items() if record.is_used_up]
+        names = {holder.claim.name for holder in self.member.seat.view().values()}
+        return sorted(names - {self.member.rules.name, *used_up, *self.follower.last.standing.evicted})
+
     def wait_for_repair(self, problem: str) -> None:
         """While others train, a new snapshot will come."""
 
@@ -223,6 +258,8 @@ class Reporter:
         self.address = follower.store.address if follower.store else ""
         #: Whether the worker's loop has left `samples` out of its latest step.
         self.lacks_samples = False
+        #: Whether it has stopped training, so that its deltas are not meant to count.
+        self.is_idle = False
         self._has_warned_of_samples = False
         self._named: set[str] = set()
         self._amendments: list[Amendment] = []
@@ -261,7 +298,8 @@ class Reporter:
                     f"{own.reason}. The run in the store is unharmed. Check this worker's data, devices and link."
                 )
             )
-        if not (outcome.is_counted or own or entry.ends_run) and entry.step < self.follower.timetable.max_steps:
+        is_late = not (outcome.is_counted or own or entry.ends_run or self.is_idle)
+        if is_late and entry.step < self.follower.timetable.max_steps:
             self.say("Step %d was taken without this worker's delta, which came too late.", entry.step)
         if outcome.must_reload:
             whose = "The workers' global weights differ" if entry.tied else "Its global weights differ from the run's"

@@ -81,6 +81,11 @@ class Sender:
     def has_work(self) -> bool:
         return bool(self._work)
 
+    @property
+    def has_samples(self) -> bool:
+        """Whether any of the work that is yet to be sent was training."""
+        return any(self._sequences)
+
     def drop_work(self) -> None:
         #: The steps since any fragment was sent.
         self._work: list[Work] = []

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from hf_muloco.errors import DamagedError, StoreError
-from hf_muloco.open_run import joining, log, snapshots
+from hf_muloco.open_run import joining, log, snapshots, spending
 from hf_muloco.open_run.definition import MIXTURE_KEY, require_run
 from hf_muloco.open_run.heartbeat import AWAY_TIMEOUTS, Seats
 from hf_muloco.open_run.member import read_inbox
@@ -117,6 +117,7 @@ class Status:
             "eval_step": shown.step if shown else None,
             "eval_metrics": shown.metrics if shown else {},
             "sites": log.latest_by_site(evaluated) if has_own_data else {},
+            "privacy": {name: spending.describe(record) for name, record in spending.read_sites(store).items()},
             "best_step": best[0].step if best else None,
             "snapshot_step": max(
                 (snapshot.step for snapshot in now.snapshots if not standing.abandons(snapshot.round)), default=None

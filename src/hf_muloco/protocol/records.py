@@ -393,6 +393,27 @@ class Snapshot:
         return Point(self.round, self.step)
 
 
+@dataclass(frozen=True)
+class Spending:
+    """The steps of DP-SGD that one launch of the site `name` has taken, or is about to take."""
+
+    name: str
+    launch: str
+    #: Counts the site's launches.
+    serial: int
+    #: The ids of its run, and of the runs that that was forked from.
+    runs: list[str]
+    noise_multiplier: float
+    sample_rate: float
+    steps: int
+    #: The site's budget, and what all its launches have spent of that.
+    epsilon: float
+    delta: float
+    epsilon_spent: float
+    #: Whether the site has stopped training, for lack of budget.
+    is_used_up: bool = False
+
+
 def log_key(number: int) -> str:
     return f"log/{number:08d}.json"
 

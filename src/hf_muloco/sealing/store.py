@@ -62,6 +62,10 @@ class SealedStore(Store):
         if found := LOG_KEY.fullmatch(key):
             return self.log.entry(int(found[1])) if self.log.has(int(found[1])) else None
         if not self.log.has(0) or (sealed := super().get(_stored(key), limit + ADDED_BYTES)) is None:
+            if key in TOP_KEYS and key in self.chain.head.fixed:
+                raise SealError(
+                    f"The run in {self.address} has lost {_stored(key)}, which its log rests on. Restore it."
+                )
             return None
         self._follow_if_needed(key, sealed)
         content, stamp = envelope.unseal(sealed, self.chain.run_id, key, self.chain.secrets)
@@ -116,7 +120,10 @@ class SealedStore(Store):
         return None
 
     def _follow_if_needed(self, key: str, sealed: bytes) -> None:
-        if envelope.read_header(sealed, key).secret_id not in self.chain.secrets:
+        """Who may write an object follows from the entries that were in the log before it."""
+        precedes_its_entry = key.startswith(("inbox/", "deltas/", "means/"))
+        is_ahead = (round_of(key) or 0) - precedes_its_entry > self.chain.head.number
+        if is_ahead or envelope.read_header(sealed, key).secret_id not in self.chain.secrets:
             self.log.follow()
 
     def _holds(self, key: str) -> bool:

@@ -31,10 +31,11 @@ from hf_muloco.method.config import (
 from hf_muloco.method.outer_step import OuterSettings
 from hf_muloco.network import redacted
 from hf_muloco.paper import METHODS, MUON_METHODS, OUTER_METHODS, outer_defaults
-from hf_muloco.trainer import upstream
+from hf_muloco.trainer import privacy_checks, upstream
 from hf_muloco.trainer.checks import (
     ADJUSTABLE,
     FIXED,
+    PRIVACY,
     avoid_emulated_bf16,
     check_epochs,
     check_open_run,
@@ -169,6 +170,7 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
         compression: How deltas travel: `none`, `bf16`, `linear`, `statistical`, `rotated`, `topk` or `sparse`.
         run_store: A folder or a bucket. With it, this launch is one worker of an open run.
         own_data: Each worker trains on all of the data that it was given, and validates on its own.
+        dp_epsilon: This site's budget of differential privacy, for one example over the whole run.
         num_replicas: Copies of the model inside a worker of several ranks. Each is sharded over the rest.
 
     It has every setting of `DiLoCoConfig`. The reference of settings lists all, as does `HfArgumentParser`'s help.
@@ -225,6 +227,21 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
     # Data
     stateless_maps: bool = setting(
         False, "A stream's map and filter functions keep no state. Ranks then share them out, and a resume skips them."
+    )
+
+    # Differential privacy
+    dp_epsilon: float | None = setting(
+        None,
+        "This site's privacy budget for one example, over the whole run. With it, the inner steps are DP-SGD's.",
+        number("be a number from 0.1 to 100", lambda value: 0.1 <= value <= 100 and value is not True),
+    )
+    dp_delta: float | None = setting(
+        None,
+        "The chance that epsilon does not hold. Default: a tenth of one over the examples.",
+        number("be a number from 1e-12 to below 1", lambda value: 1e-12 <= value < 1),
+    )
+    dp_max_grad_norm: float = setting(
+        1.0, "The bound on one example's gradient.", number("be a finite number above 0", lambda value: 0 < value < 1e9)
     )
 
     # The Hub
@@ -358,6 +375,7 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
             self.__dict__.update({name: int(getattr(config, name)) for name in ("num_workers", "min_workers")})
             check_epochs(self)
             check_open_run(self)
+            privacy_checks.check_arguments(self)
             refuse_before_setup(self)
             join_launch(self)
             self._given = {name: getattr(self, name) for name in (*DERIVED, *DERIVED_BY_STOCK)}
@@ -386,6 +404,7 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
             "worker_timeout",
             "worker_weight",
             "straggler_patience",
+            *PRIVACY,
         ):
             if isinstance(getattr(self, name), str):
                 with contextlib.suppress(ValueError):

@@ -308,6 +308,8 @@ SAME_ON_ALL_RANKS = (
     "save_pseudogradients_every",
     "pseudogradient_repo_id",
 )
+#: Each site has its own. Workers on shared data must have the same.
+PRIVACY = ("dp_epsilon", "dp_delta", "dp_max_grad_norm")
 # These suit a worker's devices, and so may differ in an open run.
 OWN_SETTINGS = ("bf16", "muon_dtype", "average_tokens_across_devices")
 # Sites must agree on these to end on one model, and on the others too if they wait for each other's evaluations.
@@ -318,6 +320,8 @@ EVALUATION = ("eval_strategy", "eval_steps", "eval_delay")
 def shared_settings(args: TrainingArguments) -> dict[str, object]:
     values = args.to_dict() | {"compression_rescale": args.rescales}
     shared = {name: values[name] for name in (*FIXED, *ADJUSTABLE, *SAME_ON_ALL_RANKS)}
+    if args.dp_epsilon and not args.own_data:
+        shared |= {name: values[name] for name in PRIVACY}
     return shared | ({"an open run": True} if values["run_store"] else {})
 
 

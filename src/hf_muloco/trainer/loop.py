@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +25,9 @@ from hf_muloco.trainer.recording import Recorder
 from hf_muloco.trainer.run import Run, count_tokens
 from hf_muloco.trainer.state import move_schedule
 from hf_muloco.trainer.worker import Worker
+
+if TYPE_CHECKING:
+    from hf_muloco.trainer.private_steps import PrivateSteps
 
 logger = logging.getLogger(__name__)
 
@@ -47,7 +50,6 @@ class InnerStep(NamedTuple):
     """What one worker's step gave on this rank."""
 
     work: Work
-    loss: Tensor
     grad_norm: float
 
 
@@ -67,6 +69,8 @@ class TrainingLoop:
     warm_up: int
     #: If set, `state.epoch` counts this worker's passes over its own data.
     steps_per_pass: float | None
+    #: With a privacy budget, it draws each step's examples and gives their gradient.
+    private: "PrivateSteps | None" = None
 
     def __post_init__(self) -> None:
         #: The steps that this call has taken, and the sum of their losses as far as they have been logged.
@@ -129,7 +133,7 @@ class TrainingLoop:
                 # Each hosted worker takes its inner step. The first goes last, so that callbacks then see its state.
                 for slot in [*range(1, len(workers.all)), 0]:
                     with workers.turn(slot):
-                        step = self._inner_step(batches[slot])
+                        step = self._private_step(self.private) if self.private else self._inner_step(batches[slot])
                 self._last_values = {"grad_norm": step.grad_norm, "learning_rate": upstream.learning_rate(trainer)}
                 if not isinstance(trainer.lr_scheduler, ReduceLROnPlateau | GreedyLR):
                     trainer.lr_scheduler.step()
@@ -168,21 +172,41 @@ class TrainingLoop:
                 upstream.count_input_tokens(trainer, inputs)
                 if not is_last:
                     self._call("on_substep_end")
-            grad_norm = run.clip_gradient(args.max_grad_norm)
-            with self._warming_up():
-                self._call("on_pre_optimizer_step")
-                trainer.optimizer.step()
-                self._call("on_optimizer_step")
-            model.zero_grad()
-        # The log has the first worker's loss. Zero times another's changes that only if it is not finite.
-        self._unlogged_loss += 0 * total if run.workers.slot else total
+            grad_norm = self._step_optimizer(total)
         tokens, ranks = sum(count_tokens(model, inputs) for inputs in batches), run.layout.ranks_per_worker
         # Other workers cannot be asked, so each rank is taken to have seen as many tokens as this one.
         run.meter.tokens += tokens * run.layout.num_processes
-        return InnerStep(Work(len(batches) * self.loader.batch_size * ranks, tokens * ranks), total, grad_norm)
+        return InnerStep(Work(len(batches) * self.loader.batch_size * ranks, tokens * ranks, total), grad_norm)
+
+    def _private_step(self, private: "PrivateSteps") -> InnerStep:
+        """The other workers learn neither its loss nor how many examples and tokens it drew."""
+        with self.trainer.accelerator.one_worker():
+            self.run.begin_step()
+            if (loss := private.set_gradient()) is None:
+                # The other workers go on, unless this process hosts them all.
+                is_alone = self.run.layout.num_processes == 1 and not self.trainer.args.run_store
+                self.trainer.control.should_training_stop |= is_alone and private.is_used_up
+                self._unlogged_loss += private.loss * (not self.run.workers.slot)
+                return InnerStep(Work(0, is_idle=True), 0.0)
+            return InnerStep(Work(max(1, round(private.expected_examples))), self._step_optimizer(loss))
+
+    def _step_optimizer(self, loss: Tensor) -> float:
+        """Clip the gradient, and take the step. Returns the gradient's norm."""
+        grad_norm = self.run.clip_gradient(self.trainer.args.max_grad_norm)
+        with self._warming_up():
+            self._call("on_pre_optimizer_step")
+            self.trainer.optimizer.step()
+            self._call("on_optimizer_step")
+        self.run.model.zero_grad()
+        # The log has the first worker's loss. Zero times another's changes that only if it is not finite.
+        self._unlogged_loss += 0 * loss if self.run.workers.slot else loss
+        return grad_norm
 
     def _take_batches(self, wanted: int) -> list[list[Batch]]:
         """Each hosted worker's micro-batches for one step. At the end of a stream there are fewer, or none."""
+        if self.private:
+            # Each worker draws a Poisson sample in its turn, so these only count the step's place in the epoch.
+            return [[None] * wanted] * len(self.run.workers.all)
         batches, topology = self.loader.take(wanted), self.run.topology
         if self.loader.sampler is None and self.loader.ends_epochs and wanted > 1 and topology.worker_group is not None:
             # The ranks of a worker must run equally many, even if one's stream ends before another's.
@@ -237,7 +261,7 @@ class TrainingLoop:
             ends_round = run.outer.settings.schedule.due(state.global_step) == len(run.outer.fragments) - 1
             if ends_round or state.global_step == state.max_steps:
                 self._guard.check_frozen()
-        applied = run.end_step(step.work._replace(loss=step.loss))
+        applied = run.end_step(step.work)
         own_step = state.global_step
         self._follow_run()
         self._ask_for_events_since(own_step)
@@ -274,6 +298,7 @@ class TrainingLoop:
         if not math.isfinite(loss):
             run.faults.reports[0].has_nonfinite_loss = True
         line = {"loss": loss / self._unlogged_steps} | self._last_values | run.meter.measure(trainer.state.global_step)
+        line |= self.private.metrics() if self.private else {}
         self.logged_loss += loss
         self._unlogged_loss.zero_()
         self._unlogged_steps = 0

@@ -30,11 +30,12 @@ from hf_muloco.hub.cards import (
     result,
 )
 from hf_muloco.modeling import MuLoCoGemmaConfig
+from hf_muloco.open_run.spending import describe_for_card
 from hf_muloco.optim import Muon
 from hf_muloco.protocol.messages import describe_amendments
-from hf_muloco.protocol.records import Amendment, OrdersInForce
+from hf_muloco.protocol.records import Amendment, OrdersInForce, Spending
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
-from hf_muloco.trainer.checks import ADJUSTABLE, FIXED
+from hf_muloco.trainer.checks import ADJUSTABLE, FIXED, PRIVACY
 from hf_muloco.trainer.summary import describe_compression, describe_schedule
 from hf_muloco.units import format_bytes, format_count
 
@@ -59,6 +60,8 @@ class Progress:
     outer_optimizer: str | None
     #: Those of an open run that have led to these weights.
     amendments: Sequence[Amendment] = ()
+    #: The newest record of each worker that has a privacy budget.
+    budgets: Sequence[Spending] = ()
 
 
 def run_name(args: MuLoCoTrainingArguments) -> str:
@@ -86,6 +89,9 @@ def completing_card(
             task, name = _task(trainer), call.arguments.get("model_name") or run_name(trainer.args)
             results = _results(trainer, progress().step, _evaluated_data(trainer, None), task)
             add_results(path, results, model_name=one_line(name), pipeline_tag=task)
+            if budgets := describe_for_card(progress().budgets):
+                with path.open("a", encoding="utf-8") as card:
+                    card.write(f"\n## Differential privacy\n\n{budgets}.\n")
         return returned
 
     return create_model_card
@@ -126,6 +132,7 @@ def _card_content(trainer: Trainer, progress: Progress, has_plot: bool, **overri
     if args.num_fragments > 1 or args.sync_delay:
         rows["Streaming"] = f"{args.num_fragments} fragment(s), applied {args.sync_delay} step(s) late"
     rows["Data"] = data and data + "".join(f" ({argument})" for argument in given.get("dataset_args", ()))
+    rows["Differential privacy"] = describe_for_card(progress.budgets)
     rows["Step"] = f"{step:,} of {trainer.state.max_steps:,}" if trainer.state.max_steps else None
     if progress.weights_step != step:
         rows["Weights"] = f"those of the outer step after step {progress.weights_step:,}"
@@ -227,7 +234,7 @@ def _orders_code(progress: Progress) -> list[tuple[str, str]]:
 
 def _arguments_code(args: MuLoCoTrainingArguments) -> str:
     defaults: Mapping[str, Any] = {field.name: field.default for field in dataclasses.fields(args)}
-    values = {name: getattr(args, name) for name in (*FIXED, *SHAPING, *ADJUSTABLE)}
+    values = {name: getattr(args, name) for name in (*FIXED, *SHAPING, *ADJUSTABLE, *PRIVACY)}
     lines = [
         f"    {name}={value.value if isinstance(value, enum.Enum) else value!r},\n"
         for name, value in values.items()

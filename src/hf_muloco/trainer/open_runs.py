@@ -29,19 +29,32 @@ from hf_muloco.evaluation.evaluator import Evaluator
 from hf_muloco.hub.publisher import Publisher
 from hf_muloco.method import compatibility
 from hf_muloco.method.exchange import Signal
-from hf_muloco.open_run import joining, log
-from hf_muloco.open_run.access import open_run_store
+from hf_muloco.open_run import joining, log, spending
+from hf_muloco.open_run.access import open_run_store, state_folder
 from hf_muloco.open_run.admin import plan_of
-from hf_muloco.open_run.definition import FIRST_EXAMPLES, STREAM, read_run, require_same
+from hf_muloco.open_run.definition import FIRST_EXAMPLES, STREAM, read_fork, read_run, require_same
 from hf_muloco.open_run.exchange import StoreExchange
 from hf_muloco.open_run.joining import Length, LoopOptions, Membership, as_begun
+from hf_muloco.open_run.ranks import Interrupted
+from hf_muloco.open_run.spending import Ledger
 from hf_muloco.protocol import timetable
 from hf_muloco.protocol.messages import describe_amendments
-from hf_muloco.protocol.records import Amendment, Definition, OrdersInForce, Point, Rewind, log_key
-from hf_muloco.store.client import Store
+from hf_muloco.protocol.records import (
+    Amendment,
+    Definition,
+    OrdersInForce,
+    Point,
+    Rewind,
+    Spending,
+    as_json,
+    log_key,
+    typed,
+)
+from hf_muloco.store.client import Store, open_store
 from hf_muloco.trainer.arguments import MuLoCoTrainingArguments
 from hf_muloco.trainer.checks import run_settings
 from hf_muloco.trainer.inheritance import overrides
+from hf_muloco.trainer.privacy_checks import refuse_without_budget
 from hf_muloco.trainer.run import Run
 from hf_muloco.trainer.saving import Saver
 from hf_muloco.trainer.starting import Seeds
@@ -102,14 +115,16 @@ def look_at_store(args: MuLoCoTrainingArguments) -> tuple[Store, Definition | No
 class SeatReader:
     """The loader as the `SeatData` of an open run."""
 
-    def __init__(self, loader: TrainLoader, seats: int) -> None:
+    def __init__(self, loader: TrainLoader, seats: int, spent: Callable[[], list[Spending]]) -> None:
+        self.spent = spent
         self.loader = loader
         self.seats = seats
         self.seat = 0
         self._positions: list[State] | None = None
 
     def position(self) -> State:
-        return self.loader.positions()[self.seat]
+        spent = {spending.IN_POSITION: as_json(records)} if (records := self.spent()) else {}
+        return self.loader.positions()[self.seat] | spent
 
     def rewind(self, seat: int, position: Mapping[str, object] | None) -> None:
         self.seat = seat
@@ -173,7 +188,9 @@ class OpenRunWorker:
         with self.control_group.raise_on_all_ranks():
             if self.control_group.is_first:
                 require_rebuildable(trainer.model, from_store=True)
-        self._seat = SeatReader(loader, args.num_workers)
+            if args.dp_epsilon is None and (store := self.membership.store):
+                refuse_without_budget(list(spending.read_sites(store).values()), self.name)
+        self._seat = SeatReader(loader, args.num_workers, lambda: trainer.muloco.private_records)
         if isinstance(loader, OwnDataLoader):
             loader.settle_order(self.control_group, self._saved_reading)
         else:
@@ -275,6 +292,21 @@ class OpenRunWorker:
         self._orders = OrderFollower(trainer, diloco, self, self._call.evaluator, self._call.publisher)
         reading = loader.dealer.notes(loader.reading.get("by_files", False))
         return Opening({"Data": reading, "Open run": notes}, may_continue=True, warm_up=warm_up)
+
+    def ledgers(self, run: Run) -> list[Ledger]:
+        """The store's records outlast this machine, and this user's outlast a store that is forked or goes back."""
+        assert self.membership is not None and self.membership.run is not None and self.membership.store is not None
+        store, fork = self.membership.store, read_fork(self.membership.store)
+        runs = {self.membership.run["id"], *([fork.source] if fork else [])}
+        stores = [open_store(str(state_folder())), store]
+        return [Ledger(self.name, stores, runs, spending.read_past(store, with_log=True))]
+
+    def budgets(self, own: list[Spending]) -> list[Spending]:
+        first, store = self.exchange.follower.first, self.exchange.follower.store
+        with contextlib.suppress(Interrupted):
+            found = first.ask(lambda: store and as_json(list(spending.read_sites(store).values())))
+            own = [*own, *typed(found, list[Spending])]
+        return list(spending.by_site(own).values())
 
     def make_validation(self, run: Run, ignore_keys: list[str] | None) -> Validation:
         self._evaluations = StoredEvaluations(self.exchange, self._validation_digest)

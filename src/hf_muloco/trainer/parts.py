@@ -1,11 +1,11 @@
 """The parts that a `MuLoCoTrainer` holds, and their lives: from its construction through each call to `train`."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from transformers import Trainer
 
@@ -25,7 +25,8 @@ from hf_muloco.modeling import MuLoCoGemmaForCausalLM
 from hf_muloco.modeling.documents import keep_documents_apart
 from hf_muloco.modeling.fusing import FusedHead
 from hf_muloco.open_run.ranks import Interrupted
-from hf_muloco.trainer import loading, preflight, starting, upstream
+from hf_muloco.protocol.records import Spending
+from hf_muloco.trainer import loading, preflight, privacy_checks, starting, upstream
 from hf_muloco.trainer.arguments import is_pretrained
 from hf_muloco.trainer.checks import OWN_BATCHES, refuse, shared_settings
 from hf_muloco.trainer.coordination import Coordinator
@@ -41,6 +42,9 @@ from hf_muloco.trainer.saving import Saver
 from hf_muloco.trainer.summary import recording_note
 from hf_muloco.trainer.upstream import overridden
 from hf_muloco.trainer.worker import TrainCall, Worker
+
+if TYPE_CHECKING:
+    from hf_muloco.trainer.private_steps import PrivateSteps
 
 
 class Parts:
@@ -67,6 +71,11 @@ class Parts:
     #: The checkpoint that `load_best_model_at_end` has put into the model: its step, and that of its weights.
     best_step_loaded: int | None = None
     best_weights_step: int | None = None
+    #: During `train` with a privacy budget. The newest record of every worker that has one stays after it.
+    private: "PrivateSteps | None" = None
+    budgets: Sequence[Spending] = ()
+    #: Whether the head must be called as a layer, and not inside the fused loss.
+    keeps_logits = False
     _final_metrics: dict[str, float] = {}
     _outer_optimizer: str | None = None
     _loader: TrainLoader | None = None
@@ -127,15 +136,29 @@ class Parts:
         """Whether this launch makes the scheduled evaluations and pushes. In an open run, one worker at a time does."""
         return self.run.is_writer if self.run else self.worker.was_writer
 
+    @property
+    def private_records(self) -> list[Spending]:
+        """What the workers of this process have spent of their privacy budgets, in all their launches."""
+        return self.private.records if self.private else []
+
     def progress(self) -> Progress:
         is_hosted = len(self.layout.hosted_workers) > 1
         amendments = [amendment for amendment in self.worker.amendments() if amendment.step <= self.weights_step]
-        return Progress(self.saved_step, self.weights_step, self.metrics, is_hosted, self._outer_optimizer, amendments)
+        # During training, the other workers' records are out of date, and may say too little.
+        budgets = () if self.run else self.budgets
+        steps = (self.saved_step, self.weights_step)
+        return Progress(*steps, self.metrics, is_hosted, self._outer_optimizer, amendments, budgets)
 
     def without_logits(self, inputs: Mapping[str, object], unless: bool) -> AbstractContextManager[Any]:
         """Around a call of the model whose logits nobody reads. Gives the inputs for it."""
         trainer = self.trainer
-        if unless or not trainer.args.fused_loss or trainer.label_smoother or trainer.compute_loss_func:
+        if (
+            unless
+            or self.keeps_logits
+            or not trainer.args.fused_loss
+            or trainer.label_smoother
+            or trainer.compute_loss_func
+        ):
             return nullcontext(inputs)
         # The fused loss has one backward pass and no second derivative, and a subclass may want either.
         own_step = overrides(trainer, "compute_loss", "training_step")
@@ -227,6 +250,8 @@ class Parts:
         with self.control_group.raise_on_all_ranks():
             preflight.check_model_for_training(trainer.model, args, trainer.train_dataset, trainer.processing_class)
             preflight.require_validation_examples(args, trainer.eval_dataset)
+            if args.dp_epsilon:
+                privacy_checks.check_training(trainer, loader, self.layout)
             self._steps_per_pass = loading.steps_per_pass(loader) if args.own_data else None
             is_in_epochs = args.own_data and args.max_steps < 1
             own = loading.require_steps_per_epoch(self._steps_per_pass) if is_in_epochs else 0
@@ -266,9 +291,11 @@ class Parts:
         assert self.run is not None and self.coordinator is not None
         metrics = self.coordinator.saver.metrics = self.run.meter.measure(self.trainer.state.global_step)
         del metrics["tokens_per_second"]
+        metrics |= self.private.metrics() if self.private else {}
         self.best_step_loaded = self.best_weights_step = self.coordinator.validation.load_best()
         self.run.share_buffers()
         self.worker.finish()
+        self.budgets = self.worker.budgets(self.private_records)
         self._leave_loop()
         self.end_run()
 
@@ -281,7 +308,7 @@ class Parts:
             if self.run.diloco:
                 self.run.diloco.global_model.install()
             self._final_metrics = self.metrics
-            self.run = self.coordinator = self._loader = None
+            self.run = self.coordinator = self._loader = self.private = None
 
     def begin_run(self, ignore_keys: list[str] | None) -> TrainingLoop:
         """Bring a call to `train` to its first step, from the start, from a checkpoint or from a store."""
@@ -308,6 +335,12 @@ class Parts:
                 recorder = Recorder(run, args, run.step, trainer.state.max_steps, opening.may_continue)
                 label, note = recording_note(estimate_bytes(trainer.model, args, run.step, trainer.state.max_steps))
                 notes[label] = [note]
+            if args.dp_epsilon:
+                # Only here, because it needs an optional package.
+                from hf_muloco.trainer.private_steps import PrivateSteps
+
+                self.private = PrivateSteps(trainer, run, loader, self.worker.ledgers(run))
+                notes["Privacy"] = self.private.notes()
         starting.warn_of_joined_documents(trainer, run, loader)
         run.meter.restart(start.manifest.run["counters"] if start else {})
         self.run = run
@@ -328,6 +361,7 @@ class Parts:
             seed=self.seeds.training,
             warm_up=opening.warm_up,
             steps_per_pass=self._steps_per_pass,
+            private=self.private,
         )
         if trainer.state.global_step < trainer.state.max_steps:
             if args.save_strategy != "no":

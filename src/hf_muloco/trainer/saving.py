@@ -29,6 +29,8 @@ from hf_muloco.evaluation.evaluator import Evaluator
 from hf_muloco.hub.models import WEIGHT_PATTERNS
 from hf_muloco.hub.publisher import Publisher
 from hf_muloco.method.compatibility import describe_extensions, describe_model
+from hf_muloco.open_run.spending import IN_POSITION
+from hf_muloco.protocol.records import as_json
 from hf_muloco.trainer.checks import shared_settings
 from hf_muloco.trainer.inheritance import overrides
 from hf_muloco.trainer.run import Run
@@ -114,8 +116,9 @@ class Saver:
         state = run.state_dict()
         run.share_buffers()
         is_finite = bool(run.workers.squared_norm(list(run.global_shards().values())).isfinite())
-        positions, values, finite = zip(
-            *run.control_group.gather([self.loader.positions(), state["values"], is_finite]), strict=True
+        spent = as_json(self.trainer.muloco.private_records)
+        positions, values, finite, spending = zip(
+            *run.control_group.gather([self.loader.positions(), state["values"], is_finite, spent]), strict=True
         )
         if not all(finite):
             raise CheckpointError("The weights are not finite")
@@ -124,6 +127,8 @@ class Saver:
         plain = state_of(
             {}, {}, **values[0], **self._metadata(), positions=[by_reader[reader] for reader in sorted(by_reader)]
         )
+        if records := [record for own in spending for record in own]:
+            plain = merge_states(plain, state_of({}, {}, **{IN_POSITION: records}))
         if self.trainer.args.save_only_model:
             return plain
         try:

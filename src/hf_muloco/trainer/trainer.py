@@ -45,6 +45,7 @@ from hf_muloco.trainer.loop import counts_targets
 from hf_muloco.trainer.model_card import completing_card, write_card
 from hf_muloco.trainer.parts import Parts
 from hf_muloco.trainer.placement import check_placeable, zero_missing_weights
+from hf_muloco.trainer.privacy_checks import public_part
 from hf_muloco.trainer.run import count_tokens, make_optimizer
 from hf_muloco.trainer.scope import Callbacks, WorkerAccelerator, without_parallelism, without_secret_arguments
 from hf_muloco.trainer.state import best_step, write_base, write_tokenizer_and_arguments
@@ -284,7 +285,10 @@ class MuLoCoTrainer(Trainer, metaclass=NextToStock):
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
         if "train_runtime" in logs and "train_loss" in logs:
             logs.update(self.muloco.metrics)
+        place = len(self.state.log_history)
         super().log(logs, start_time)
+        if self.args.dp_epsilon:
+            self.state.log_history[place] = public_part(self.state.log_history[place])
 
     # Evaluating
 

@@ -1,9 +1,11 @@
 """What the trainer needs of its place in a run, and that place in a fixed run. `open_runs.py` has the other."""
 
+import math
 import signal
+import uuid
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from transformers import Trainer
@@ -14,10 +16,14 @@ from hf_muloco.data.loader import TrainLoader
 from hf_muloco.diloco import Launch
 from hf_muloco.evaluation.evaluator import Evaluator
 from hf_muloco.hub.publisher import Publisher
+from hf_muloco.open_run import spending
 from hf_muloco.open_run.joining import Length
+from hf_muloco.open_run.spending import Ledger
 from hf_muloco.paper import BASELINES
-from hf_muloco.protocol.records import Amendment
+from hf_muloco.protocol.records import Amendment, Spending, as_json, typed
+from hf_muloco.store.client import open_store
 from hf_muloco.trainer import starting
+from hf_muloco.trainer.privacy_checks import refuse_privately, refuse_without_budget
 from hf_muloco.trainer.run import Run
 from hf_muloco.trainer.saving import Saver
 from hf_muloco.trainer.state import relocate
@@ -73,6 +79,12 @@ class Worker(Protocol):
     def open(self, run: Run, loader: TrainLoader) -> Opening:
         """Restore what was saved, and open the data."""
 
+    def ledgers(self, run: Run) -> list[Ledger]:
+        """With a privacy budget: the record of what has been spent, for each worker that this process hosts."""
+
+    def budgets(self, own: list[Spending]) -> list[Spending]:
+        """The newest record of every worker that has a privacy budget. `own` are this process's."""
+
     def make_validation(self, run: Run, ignore_keys: list[str] | None) -> Validation: ...
 
     def follow_orders(self) -> int | None:
@@ -89,6 +101,10 @@ class Worker(Protocol):
 
     def finish(self) -> None:
         """After the last evaluation."""
+
+
+def _name_of(worker: int) -> str:
+    return f"worker {worker}"
 
 
 class FixedRunWorker:
@@ -130,6 +146,39 @@ class FixedRunWorker:
             # A checkpoint holds all that its run has trained, and must stay resumable.
             if control_group.is_first and not self._start:
                 require_rebuildable(self._call.trainer.model, from_store=False)
+            if self._start and not self._call.checkpointer.branching:
+                self._check_budgets(self._start)
+
+    def _check_budgets(self, start: Checkpoint) -> None:
+        args, saved = self._call.trainer.args, spending.in_positions([start.manifest.run])
+        if saved and start.manifest.num_workers != args.num_workers:
+            refuse_privately("another num_workers", "each worker has its own examples and its own record")
+        if args.dp_epsilon is None:
+            refuse_without_budget(saved, _name_of(self._call.launch.topology.layout.worker))
+
+    def ledgers(self, run: Run) -> list[Ledger]:
+        """The records lie in `output_dir`, beside the checkpoints, and count from the run's start."""
+        folder = open_store(self._call.trainer.args.output_dir, create=True)
+        on_disk = spending.read_records(folder)
+        saved = spending.in_positions([self._start.manifest.run]) if self._start else []
+        # A run that is told to go on may have been killed before its first checkpoint.
+        runs = {run_id for record in saved or (on_disk if self._call.wanted else ()) for run_id in record.runs}
+        lost = [
+            record for record in spending.by_site(saved).values() if record.launch not in {r.launch for r in on_disk}
+        ]
+        # Without that folder, nothing says how far the run had got beyond its checkpoint.
+        unknown = [replace(record, launch=f"{record.launch}+", steps=self._steps_to_next_save(run)) for record in lost]
+        names = map(_name_of, run.layout.hosted_workers)
+        return [Ledger(name, [folder], runs or {uuid.uuid4().hex}, [*saved, *unknown]) for name in names]
+
+    def _steps_to_next_save(self, run: Run) -> int:
+        args, state = self._call.trainer.args, self._call.trainer.state
+        every = {"steps": state.save_steps, "epoch": math.ceil(state.max_steps / max(1, state.num_train_epochs))}
+        return max(0, min(every.get(args.save_strategy.value, state.max_steps), state.max_steps - run.step))
+
+    def budgets(self, own: list[Spending]) -> list[Spending]:
+        gathered = self._call.launch.control_group.gather(as_json(own))
+        return list(spending.by_site(typed(record, Spending) for of_rank in gathered for record in of_rank).values())
 
     def settle_length(self, steps_per_epoch: int) -> Length:
         largest = max(self._call.launch.control_group.gather(steps_per_epoch))

@@ -1,0 +1,136 @@
+"""DP-SGD's gradient: each example's own, cut to a bound, summed, and with Gaussian noise."""
+
+import secrets
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+import torch
+from opacus import GradSampleModule
+from torch import Tensor, nn
+
+#: By parameter, a gradient for each example of a batch, in the first dimension.
+PerExample = dict[Tensor, Tensor]
+#: The gradients of smaller tensors are laid side by side, so that an adapter's hundreds take a few kernels in all.
+SMALL_ENTRIES = 2**20
+# As in Opacus. It also keeps a rounded norm from letting a gradient past the bound.
+NORM_EPSILON = 1e-6
+
+
+class NotSeparableError(Exception):
+    """A layer's input does not have one row for each example."""
+
+
+class ClippedSum:
+    """The sum over one step's examples, in fp32."""
+
+    def __init__(self, parameters: Sequence[Tensor], bound: float) -> None:
+        small = [parameter for parameter in parameters if parameter.numel() < SMALL_ENTRIES]
+        large = [[parameter] for parameter in parameters if parameter.numel() >= SMALL_ENTRIES]
+        self.blocks = [small, *large] if small else large
+        self.bound = bound
+        # The sums start as the noise, which spares a pass over them.
+        sizes = (sum(parameter.numel() for parameter in block) for block in self.blocks)
+        self.sums = [torch.empty(size, dtype=torch.float32, device=parameters[0].device) for size in sizes]
+
+    def begin(self, noise_multiplier: float) -> None:
+        for total in self.sums:
+            fill_with_secret_noise(total).mul_(noise_multiplier * self.bound)
+
+    def add(self, gradients: PerExample, scales: Tensor) -> None:
+        """An example's gradient is its row times its scale. One that is not finite counts as zero."""
+        rows = [side_by_side(block, gradients, len(scales)) for block in self.blocks]
+        norms = torch.stack([_row_norms(matrix) for matrix in rows]).norm(dim=0) * scales
+        factors = scales * (self.bound / (norms + NORM_EPSILON)).clamp(max=1)
+        # Skipping the step instead would show that one of these examples was drawn.
+        if not (is_finite := norms.isfinite()).all():
+            rows, factors = [matrix[is_finite] for matrix in rows], factors[is_finite]
+        for total, matrix in zip(self.sums, rows, strict=True):
+            total.addmv_(matrix.T, factors)
+
+    def set_gradients(self, expected_examples: float) -> None:
+        """The divisor is not the number that was drawn, which must stay secret."""
+        for block, total in zip(self.blocks, self.sums, strict=True):
+            pieces = total.div_(expected_examples).split([parameter.numel() for parameter in block])
+            for parameter, piece in zip(block, pieces, strict=True):
+                parameter.grad = piece.view_as(parameter).to(parameter.dtype)
+
+
+def side_by_side(parameters: Sequence[Tensor], gradients: Mapping[Tensor, Tensor], examples: int) -> Tensor:
+    """A row for each example. A parameter that took no part has zeros."""
+    columns = [
+        gradients[parameter].reshape(examples, -1)
+        if parameter in gradients
+        else parameter.new_zeros(examples, parameter.numel())
+        for parameter in parameters
+    ]
+    return (torch.cat(columns, dim=1) if columns[1:] else columns[0]).float()
+
+
+def _row_norms(matrix: Tensor) -> Tensor:
+    # On a CPU, the norm of millions of fp32 entries comes out too small unless it is taken in pieces.
+    pieces = matrix.split(SMALL_ENTRIES, dim=1) if matrix.is_cpu else [matrix]
+    return torch.stack([piece.norm(dim=1) for piece in pieces]).norm(dim=0)
+
+
+def fill_with_secret_noise(tensor: Tensor) -> Tensor:
+    """Standard normal, from a seed that the operating system gives for this one draw."""
+    if tensor.is_cpu:
+        # PyTorch's generator for CPUs uses 32 bits of its seed, and another member could try them all.
+        np.random.default_rng(secrets.randbits(128)).standard_normal(dtype=np.float32, out=tensor.numpy())
+        return tensor
+    return tensor.normal_(generator=torch.Generator(tensor.device).manual_seed(secrets.randbits(64)))
+
+
+def poisson_sample(size: int, rate: float) -> list[int]:
+    """Each of `size` places with the chance `rate`, from a seed that the operating system gives."""
+    generator = np.random.default_rng(secrets.randbits(128))
+    return generator.choice(size, generator.binomial(size, rate), replace=False).tolist()
+
+
+def trained_layers(model: nn.Module) -> list[nn.Module]:
+    return [layer for layer in model.modules() if any(p.requires_grad for p in layer.parameters(recurse=False))]
+
+
+@contextmanager
+def collecting(layers: Sequence[nn.Module], examples: int) -> Iterator[PerExample]:
+    """Around one forward and backward pass over a batch. The dict then has what flowed through these `layers`."""
+    gradients: PerExample = {}
+    is_in_backward = False
+
+    def after_forward(layer: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        if is_in_backward:
+            return
+        if len(inputs) != 1 or not all(type(t) is Tensor and t.shape[:1] == (examples,) for t in (*inputs, output)):
+            raise NotSeparableError(type(layer).__name__)
+        # A list, so that the input is let go as soon as the backward pass has used it.
+        held = [inputs[0].detach()]
+
+        def during_backward(output_gradient: Tensor) -> None:
+            nonlocal is_in_backward
+            is_in_backward = True
+            for parameter, gradient in _of_layer(layer, held.pop(), output_gradient).items():
+                gradients[parameter] = gradients[parameter] + gradient if parameter in gradients else gradient
+
+        if output.requires_grad:
+            output.register_hook(during_backward)
+
+    with ExitStack() as hooks:
+        for layer in layers:
+            hooks.callback(layer.register_forward_hook(after_forward).remove)
+        yield gradients
+
+
+def _of_layer(layer: nn.Module, inputs: Tensor, output_gradient: Tensor) -> PerExample:
+    if sampler := GradSampleModule.GRAD_SAMPLERS.get(type(layer)):
+        return sampler(layer, [inputs], output_gradient)
+    trained = {name: parameter for name, parameter in layer.named_parameters(recurse=False) if parameter.requires_grad}
+    if inputs.is_floating_point():
+        inputs = inputs.to(next(iter(trained.values())).dtype)
+
+    def product(weights: dict[str, Tensor], row: Tensor, row_gradient: Tensor) -> Tensor:
+        return (torch.func.functional_call(layer, weights, (row[None],)) * row_gradient).sum()
+
+    detached = {name: parameter.detach() for name, parameter in trained.items()}
+    found = torch.func.vmap(torch.func.grad(product), in_dims=(None, 0, 0))(detached, inputs, output_gradient)
+    return {trained[name]: gradient for name, gradient in found.items()}

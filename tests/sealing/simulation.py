@@ -201,7 +201,7 @@ class SealedSimulation(Simulation):
                 key, kind = draw.choice(draw.choice([recent, recent[-6:]])), draw.choice(LIES)
                 true = objects[key]
                 # In the magic, the secret's id, the salt, the stamp and the content.
-                place = draw.choice([2, 12, 30, 100, len(true) - 9])
+                place = draw.choice([2, 12, 30, 100, -9]) % len(true)
                 altered = true[:place] + bytes([true[place] ^ 1]) + true[place + 1 :]
                 false = {"altered": altered, "swapped": objects[draw.choice(recent)], "replayed": self.earlier.get(key)}
                 self.tell(kind, key, false.get(kind))

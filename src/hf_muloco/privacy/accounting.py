@@ -1,6 +1,7 @@
 """Epsilon and the noise that it takes, from Opacus's PRV accountant."""
 
 import bisect
+import functools
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -32,12 +33,19 @@ def epsilon_of(history: Iterable[Steps], delta: float) -> float:
     totals = Counter[tuple[float, float]]()
     for noise_multiplier, sample_rate, number in history:
         totals[noise_multiplier, sample_rate] += number
+    return _epsilon_of(tuple(Steps(*kind, number) for kind, number in sorted(totals.items()) if number), delta)
+
+
+# Workers that one process hosts all ask the same.
+@functools.lru_cache(maxsize=256)
+def _epsilon_of(history: tuple[Steps, ...], delta: float) -> float:
     accountant = PRVAccountant()
-    accountant.history = [(*kind, number) for kind, number in totals.items() if number]
+    accountant.history = list(history)
     with _quietly():
         return max(0.0, float(accountant.get_epsilon(delta))) if accountant.history else 0.0
 
 
+@functools.cache
 def noise_for(epsilon: float, delta: float, sample_rate: float, steps: int) -> float:
     with _quietly():
         return get_noise_multiplier(

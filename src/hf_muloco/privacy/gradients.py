@@ -13,6 +13,7 @@ from torch import Tensor, nn
 PerExample = dict[Tensor, Tensor]
 #: The gradients of smaller tensors are laid side by side, so that an adapter's hundreds take a few kernels in all.
 SMALL_ENTRIES = 2**20
+NORM_ENTRIES = 2**12
 # As in Opacus. It also keeps a rounded norm from letting a gradient past the bound.
 NORM_EPSILON = 1e-6
 
@@ -69,8 +70,9 @@ def side_by_side(parameters: Sequence[Tensor], gradients: Mapping[Tensor, Tensor
 
 def _row_norms(matrix: Tensor) -> Tensor:
     # On a CPU, the norm of millions of fp32 entries comes out too small unless it is taken in pieces.
-    pieces = matrix.split(SMALL_ENTRIES, dim=1) if matrix.is_cpu else [matrix]
-    return torch.stack([piece.norm(dim=1) for piece in pieces]).norm(dim=0)
+    pieces, spare = divmod(matrix.shape[1], NORM_ENTRIES)
+    of_pieces = matrix[:, spare:].unflatten(1, (pieces, NORM_ENTRIES)).norm(dim=2)
+    return of_pieces.norm(dim=1).hypot(matrix[:, :spare].norm(dim=1))
 
 
 def fill_with_secret_noise(tensor: Tensor) -> Tensor:
@@ -96,24 +98,30 @@ def trained_layers(model: nn.Module) -> list[nn.Module]:
 def collecting(layers: Sequence[nn.Module], examples: int) -> Iterator[PerExample]:
     """Around one forward and backward pass over a batch. The dict then has what flowed through these `layers`."""
     gradients: PerExample = {}
-    is_in_backward = False
+    is_called_by_hook = False
 
-    def after_forward(layer: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-        if is_in_backward:
-            return
-        if len(inputs) != 1 or not all(type(t) is Tensor and t.shape[:1] == (examples,) for t in (*inputs, output)):
+    def after_forward(layer: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> Tensor:
+        if is_called_by_hook:
+            return output
+        rows = {tensor.shape[:1] if type(tensor) is Tensor else None for tensor in (*inputs, output)}
+        if len(inputs) != 1 or rows not in ({(examples,)}, {(1,)}):
             raise NotSeparableError(type(layer).__name__)
+        # One row may serve all examples, as that of GPT-2's positions does.
+        given, output = (t if len(t) == examples else t.expand(examples, *t.shape[1:]) for t in (inputs[0], output))
         # A list, so that the input is let go as soon as the backward pass has used it.
-        held = [inputs[0].detach()]
+        held = [given.detach()]
 
         def during_backward(output_gradient: Tensor) -> None:
-            nonlocal is_in_backward
-            is_in_backward = True
-            for parameter, gradient in _of_layer(layer, held.pop(), output_gradient).items():
+            nonlocal is_called_by_hook
+            is_called_by_hook = True
+            found = _of_layer(layer, held.pop(), output_gradient)
+            is_called_by_hook = False
+            for parameter, gradient in found.items():
                 gradients[parameter] = gradients[parameter] + gradient if parameter in gradients else gradient
 
         if output.requires_grad:
             output.register_hook(during_backward)
+        return output
 
     with ExitStack() as hooks:
         for layer in layers:

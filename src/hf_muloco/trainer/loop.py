@@ -298,7 +298,9 @@ class TrainingLoop:
         if not math.isfinite(loss):
             run.faults.reports[0].has_nonfinite_loss = True
         line = {"loss": loss / self._unlogged_steps} | self._last_values | run.meter.measure(trainer.state.global_step)
-        line |= self.private.metrics() if self.private else {}
+        if self.private:
+            # The tokens that it has drawn are not counted, since their number would tell of the examples.
+            line = {name: value for name, value in line.items() if "tokens" not in name} | self.private.metrics()
         self.logged_loss += loss
         self._unlogged_loss.zero_()
         self._unlogged_steps = 0

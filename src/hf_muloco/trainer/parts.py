@@ -291,7 +291,9 @@ class Parts:
         assert self.run is not None and self.coordinator is not None
         metrics = self.coordinator.saver.metrics = self.run.meter.measure(self.trainer.state.global_step)
         del metrics["tokens_per_second"]
-        metrics |= self.private.metrics() if self.private else {}
+        if self.private:
+            del metrics["tokens"]
+            metrics |= self.private.metrics()
         self.best_step_loaded = self.best_weights_step = self.coordinator.validation.load_best()
         self.run.share_buffers()
         self.worker.finish()

@@ -22,7 +22,7 @@ SAMPLED_ROWS = 64
 #: What a line of the training log may keep in `log_history`. All else is computed from the data, without noise.
 PUBLIC_METRICS = (
     *("step", "epoch", "learning_rate", "grad_norm", "pseudogradient_norm", "dp_epsilon_spent", "dp_noise_multiplier"),
-    *("bytes_sent", "bytes_vs_data_parallel", "outer_seconds", "seconds", "tokens", "train_runtime", "left_out_deltas"),
+    *("bytes_sent", "bytes_vs_data_parallel", "outer_seconds", "seconds", "train_runtime", "left_out_deltas"),
 )
 
 

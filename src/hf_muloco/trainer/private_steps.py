@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import secrets
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from accelerate.utils import send_to_device
 from torch import Tensor
-from transformers import Trainer
+from transformers import PreTrainedConfig, Trainer
 
 from hf_muloco.data.loader import TrainLoader
 from hf_muloco.distributed.randomness import reseed
@@ -28,8 +29,12 @@ from hf_muloco.trainer.upstream import overridden
 logger = logging.getLogger(__name__)
 #: The trainers whose loss is known to be a sum over a batch's examples. Any other's gets one example at a time.
 PLAIN_LOSS_MODULES = ("trl.trainer.sft_trainer",)
+#: In a config, a number of experts.
+EXPERTS = re.compile(r'expert\w*": [1-9]')
 #: The shortest and the longest of so many examples show whether a batch gives each the gradient that it has alone.
 CHECKED_EXAMPLES = 16
+#: A micro-batch may be this much larger than the batch size. Otherwise every second sample would need one more.
+OVERSIZE = 1.25
 #: By whether the pass is in 16 bits, how far the two may differ, as a share of the gradient's norm.
 TOLERANCE = {False: 1e-3, True: 0.1}
 
@@ -65,7 +70,6 @@ class PrivateSteps:
         self.parameters = list(run.workers.parameters.values())
         self._sum = ClippedSum(self.parameters, args.dp_max_grad_norm)
         self._layers = gradients.trained_layers(run.model)
-        self._counts_targets = trainer.shifts_labels and trainer.model_accepts_loss_kwargs
         self._takes_batches: bool | None = None
         self._idle_steps = [0] * len(self.budgets)
         #: Of the latest sample that had an example.
@@ -143,7 +147,7 @@ class PrivateSteps:
 
     def _groups(self, examples: list[Any]) -> Iterator[list[Any]]:
         """As few as the batch size allows, and of about equal size."""
-        count = math.ceil(len(examples) / self.loader.batch_size) if self._takes_batches else len(examples)
+        count = math.ceil(len(examples) / (int(OVERSIZE * self.loader.batch_size) if self._takes_batches else 1))
         for number in range(count):
             yield examples[number * len(examples) // count : (number + 1) * len(examples) // count]
 
@@ -161,16 +165,19 @@ class PrivateSteps:
         (inputs,), items = trainer.get_batch_samples(iter([batch]), 1, device)
         trainer.current_gradient_accumulation_steps, trainer.accelerator.sync_gradients = 1, True
         scales = torch.full([rows], float(rows), device=device)
-        count = scales[0] if items is None or not self._counts_targets else torch.as_tensor(items, device=device)
+        counts_targets = items is not None and inputs["labels"].ndim == 2
+        count = torch.as_tensor(items, device=device) if counts_targets else scales[0]
         if rows == 1:
             loss = step(inputs, items)
             found = {p: p.grad.to_dense()[None] for p in self.parameters if p.grad is not None}
         else:
-            if self._counts_targets:
+            if counts_targets:
                 # A mean over all the batch's targets would make one example's gradient depend on the others' lengths.
-                scales = (inputs["labels"][:, 1:] != IGNORE_INDEX).sum(1).clamp(min=1).reciprocal()
+                scales = (
+                    (inputs["labels"][:, int(trainer.shifts_labels) :] != IGNORE_INDEX).sum(1).clamp(min=1).reciprocal()
+                )
             with gradients.collecting(self._layers, rows) as found:
-                loss = step(inputs, torch.ones_like(count)) / count if self._counts_targets else step(inputs, None)
+                loss = step(inputs, torch.ones_like(count)) / count if counts_targets else step(inputs, None)
         for parameter in self.parameters:
             parameter.grad = None
         return Pass(found, scales, loss.detach(), count)
@@ -184,13 +191,12 @@ class PrivateSteps:
             return False
         # A mixture of experts has a loss on the balance of the whole batch.
         config = getattr(trainer.model, "config", None)
-        has_experts = config is None or any("expert" in name and value for name, value in vars(config).items())
-        runs_otherwise = args.torch_compile or getattr(trainer.model, "is_gradient_checkpointing", False)
-        if has_experts or runs_otherwise or trainer.compute_loss_func or trainer.neftune_noise_alpha:
+        has_experts = not isinstance(config, PreTrainedConfig) or EXPERTS.search(config.to_json_string(use_diff=False))
+        if has_experts or args.torch_compile or trainer.compute_loss_func or trainer.neftune_noise_alpha:
             return False
         batch = self.loader.collate_fn(self._read([0]))
         labels = batch.get("labels") if isinstance(batch, Mapping) else None
-        return isinstance(labels, Tensor) and labels.ndim == (2 if self._counts_targets else 1)
+        return isinstance(labels, Tensor) and labels.ndim in ((1, 2) if trainer.model_accepts_loss_kwargs else (1,))
 
     def _batches_keep_examples_apart(self) -> bool:
         """Whether two examples have the same gradients in one batch as alone, with dropout off."""

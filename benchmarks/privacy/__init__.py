@@ -1,0 +1,1 @@
+"""What differential privacy costs on a pretrained model: `python -m benchmarks.privacy`."""

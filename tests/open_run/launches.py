@@ -31,7 +31,7 @@ def _launched(rank, environment, function, arguments):
 
 def launch(ranks, function, *arguments):
     """With this process's keys, which the server that forks the ranks has not seen."""
-    keys = {name: value for name, value in os.environ.items() if name.startswith(("AWS_", "HF_S3_"))}
+    keys = {name: value for name, value in os.environ.items() if name.startswith(("AWS_", "HF_S3_", "XDG_STATE_HOME"))}
     return Ranks(ranks, _launched, keys, function, arguments)
 
 

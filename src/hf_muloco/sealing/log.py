@@ -68,6 +68,9 @@ class SealedLog:
         self.follow_listing()
         if max(kept, default=-1) > self.chain.head.number:
             raise self._gone_back(self.chain.head.number + 1, is_missing=True)
+        # A fork that is not sealed has no `run.json` until its first worker comes.
+        if not self.chain.digests and self.plain.get(FORK_KEY, JSON_BYTES) is not None and not self.has(0):
+            raise self._not_sealed()
 
     def follow_listing(self) -> Sequence[Entry]:
         """List the log, and follow it to its end."""
@@ -100,8 +103,6 @@ class SealedLog:
 
     def begin(self, is_fork: bool) -> None:
         """Write link 0, unless another member is first. It is JSON, so that every release says why it stops there."""
-        if self.plain.get(FORK_KEY, JSON_BYTES) is not None and not self.has(0):
-            raise self._not_sealed()
         sealed = base64.b64encode(self.chain.make_first(is_fork)).decode()
         while not self.has(0):
             self.plain.put(

@@ -14,6 +14,7 @@ from hf_muloco.errors import DamagedError, RoleError, SealError
 from hf_muloco.members import Members
 from hf_muloco.protocol import roles
 from hf_muloco.protocol.records import FILES_BYTES, FOLDERS, LOG_KEY, PROPOSAL_KEY, RUN_KEY, TOP_KEYS, round_of
+from hf_muloco.protocol.round import HEADER_KEY
 from hf_muloco.sealing import envelope
 from hf_muloco.sealing.chain import MALFORMED, Head, new_members
 from hf_muloco.sealing.envelope import ADDED_BYTES, STAMPED_BYTES, Stamp
@@ -91,7 +92,10 @@ class SealedStore(Store):
         if found:
             return self.log.append(int(found[1]), content, self._to_fix(int(found[1]), content))
         sealed = envelope.seal(content, self.chain.run_id, key, self.chain.head.secret, self._own_key)
-        return super().put(_stored(key), sealed, overwrite)
+        if super().put(_stored(key), sealed, overwrite):
+            return True
+        # Only this worker may write its header, so whatever false object stands in its place can go.
+        return bool(HEADER_KEY.fullmatch(key)) and not self._holds(key) and super().put(key, sealed, True)
 
     def exists(self, key: str) -> bool:
         found = LOG_KEY.fullmatch(key)
@@ -102,7 +106,7 @@ class SealedStore(Store):
             return self.log.follow_listing()
         # Workers act on these as soon as they are listed.
         listed = super().list(prefix)
-        new = [key for key, *_ in listed if (_is_mark(key) or PROPOSAL_KEY.fullmatch(key)) and key not in self._checked]
+        new = [key for key, *_ in listed if (_is_mark(key) or _is_handed_in(key)) and key not in self._checked]
         false = {key for key, holds in zip(new, self.threads.map(self._holds, new), strict=True) if not holds}
         self._checked.update(key for key in new if key not in false)
         return [Entry(key, max(0, size - ADDED_BYTES), modified) for key, size, modified in listed if key not in false]
@@ -207,6 +211,10 @@ class SealedStore(Store):
 def _is_undecided(key: str, head: Head) -> bool:
     """Whether it belongs to a round that the log does not have yet."""
     return not key.startswith("sizes/") and (round_of(key) or 0) > head.number
+
+
+def _is_handed_in(key: str) -> bool:
+    return bool(HEADER_KEY.fullmatch(key) or PROPOSAL_KEY.fullmatch(key))
 
 
 def _is_mark(key: str) -> bool:

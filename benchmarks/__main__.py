@@ -28,6 +28,7 @@ BENCHMARKS = {
     "thousandfold": "thousandfold",
     "open_links": "open_links open_bytes",
     "open_memory": "open_memory",
+    "sealing": "sealing",
     "open_runs": "open_faults open_joins open_requests open_quickstart",
 }
 

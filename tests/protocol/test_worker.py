@@ -133,3 +133,12 @@ def test_after_catching_up_a_worker_is_where_the_others_are(step, restart, last,
 def test_a_slow_worker_sends_early_if_it_cannot_finish_in_time_and_the_round_can_spare_its_steps(changes, verdict):
     progress = Progress(remaining_steps=5, step_seconds=1, began=0, spare_steps=10)._replace(**changes)
     assert worker.after_step(progress, patience=0.1, now=10) == verdict
+
+
+def test_a_rewind_takes_the_inner_state_of_steps_that_a_pause_had_already_dropped():
+    paused = LogEntry(round=3, step=4, order=Order("pause"))
+    state, _ = worker.after_catching_up(WorkerState(step=6, base_round=2), Restart(repeats_steps=True), paused, 6)
+    rewound = replace(paused, round=4, standing=OrdersInForce(rewinds=[Rewind(Point(3, 4), 4)]))
+    assert state.step == 4 and worker.after_order(state, paused, rewound, 1)
+    state, restart = worker.after_catching_up(state, Restart(), rewound, 6)
+    assert restart.forgets and not worker.after_catching_up(state, Restart(), rewound, 6)[1].forgets

@@ -289,6 +289,7 @@ class StoreExchange:
         if verdict is None:
             self.reporter.say("Every site has spent its privacy budget, so the run ends here.")
             self.end_run()
+            self.state = replace(self.state, step=self.weights_step)
         else:
             self._exchange_if_due(verdict)
 

@@ -28,6 +28,12 @@ class WorkerState:
     reloaded_round: int = -1
     #: Its deltas in a row that were left out as damaged or not finite.
     failed_deltas: int = 0
+    #: For work that it had to do again, the entry that it began from and its last step. The inner optimizer has it.
+    dropped_steps: tuple[tuple[int, int], ...] = ()
+
+    def is_abandoned_by(self, entry: LogEntry) -> bool:
+        """Whether a rewind has abandoned steps that are in the worker's inner optimizer."""
+        return any(entry.standing.abandons(*work) for work in (*self.dropped_steps, (self.base_round, self.step)))
 
     @property
     def holder(self) -> tuple[int, int]:
@@ -86,7 +92,7 @@ def after_step(progress: Progress, patience: float, now: float) -> Verdict:
 def after_order(state: WorkerState, previous: LogEntry, order: LogEntry, seats: int) -> Restart | None:
     """None if the worker can go on from its own weights and data. `seats` is their number after the order."""
     assert order.order is not None
-    is_abandoned = order.standing.abandons(previous.round) or order.standing.abandons(state.base_round, state.step)
+    is_abandoned = order.standing.abandons(previous.round) or state.is_abandoned_by(order)
     has_other_data = bool(order.dealt) or state.seat >= seats
     must_repeat = order.order.restarts and state.step > previous.step
     return Restart(repeats_steps=True) if is_abandoned or has_other_data or must_repeat else None
@@ -150,8 +156,10 @@ def after_catching_up(
     state: WorkerState, restart: Restart, last: LogEntry, next_round_ends: int
 ) -> tuple[WorkerState, Restart]:
     """The state in which to go on from the entry `last`, and the restart as the entries on the way have made it."""
-    if last.standing.abandons(state.base_round, state.step):
+    if state.is_abandoned_by(last):
         restart = Restart(repeats_steps=True, forgets=True)
     # At least one step of the round is left, so that the worker has something to send.
     step = last.step if restart.repeats_steps else max(last.step, min(state.step, next_round_ends - 1))
-    return replace(state, step=step, base_round=last.round), restart
+    dropped = [(state.base_round, state.step)] if step < state.step else []
+    dropped_steps = () if restart.forgets else (*state.dropped_steps, *dropped)
+    return replace(state, step=step, base_round=last.round, dropped_steps=dropped_steps), restart

@@ -94,8 +94,9 @@ class SealedStore(Store):
         sealed = envelope.seal(content, self.chain.run_id, key, self.chain.head.secret, self._own_key)
         if super().put(_stored(key), sealed, overwrite):
             return True
-        # Only this worker may write its header, so whatever false object stands in its place can go.
-        return bool(HEADER_KEY.fullmatch(key)) and not self._holds(key) and super().put(key, sealed, True)
+        # No decision rests on who is first to write these, so a false object that stands in their place can go.
+        is_replaceable = bool(HEADER_KEY.fullmatch(key)) or key.startswith(("snapshots/", "evaluations/"))
+        return is_replaceable and "ranking" not in key and not self._holds(key) and super().put(key, sealed, True)
 
     def exists(self, key: str) -> bool:
         found = LOG_KEY.fullmatch(key)

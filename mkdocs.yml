@@ -46,6 +46,7 @@ nav:
       - guides/open-runs.md
       - guides/operating.md
       - guides/sites.md
+      - guides/privacy.md
       - guides/compression.md
       - guides/gpu.md
       - guides/doctor.md
@@ -63,6 +64,7 @@ nav:
       - reference/trainer.md
       - reference/open-run-rules.md
       - reference/orders.md
+      - reference/security.md
       - reference/reading-data.md
       - reference/compressors.md
       - reference/model.md
@@ -78,5 +80,6 @@ nav:
       - results/loss-and-traffic.md
       - results/short-runs.md
       - results/fine-tuning.md
+      - results/privacy.md
       - results/faulty-members.md
       - results/paper-in-small.md

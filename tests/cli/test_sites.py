@@ -1,10 +1,13 @@
 """The commands of the guide for sites, as they stand in it, and what reaches the store."""
 
+import base64
 import contextlib
+import itertools
 import json
 import os
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import peft
@@ -17,6 +20,9 @@ from hf_muloco.cli.main import main
 from hf_muloco.data import train_tokenizer
 from hf_muloco.errors import StoreError
 from hf_muloco.experiments.recipes import load_recipe
+from hf_muloco.members import KeyFiles
+from hf_muloco.open_run.access import open_run_store
+from hf_muloco.open_run.log import read_entries
 from hf_muloco.store.client import open_store
 from tests import tiny, zoo
 from tests.fake_hub import TOKEN
@@ -35,7 +41,9 @@ COMMANDS = re.findall(r"^hf-muloco (.*)$", "".join(re.findall(r"```bash\n(.*?)``
 TEMPLATE = "{% for m in messages %}{{ m.role }}:\n{{ m.content }}{{ eos_token }}{% endfor %}"
 TEMPLATE += "{% if add_generation_prompt %}assistant:\n{% endif %}"
 MARK = "zq7secret"
-CHATS = {"clinic": 140, "lab": 40, "school": 70, "test": 10}
+CHATS = {"clinic": 140, "lab": 40, "school": 70, "pharmacy": 50, "auditor": 10}
+(MEMBERS,) = re.findall(r"```yaml\n(.*?)```", GUIDE, re.S)
+READERS_KEYS = dict(word.split("=") for word in re.search(r"^export (MULOCO.*)$", GUIDE, re.M)[1].split())
 
 
 def chat_model(folder):
@@ -67,10 +75,13 @@ def run_all(rank, folder, environment, commands):
 
 
 def stored_bytes(address):
-    store = open_store(address)
-    folders = ("model", "log", "evaluations", "seats", "inbox", "sizes", "snapshots", "weights", "means", "deltas")
-    keys = ["run.json", "length.json", *(key for folder in folders for key, *_ in store.list(folder))]
-    return b"".join(key.encode() + (store.get(key, 2**27) or b"") for key in keys)
+    """Of every object, as the bucket's owner has them."""
+    bucket = open_store(address).bucket
+    if "://" in address:
+        keys = [item["path"] for item in bucket._small.list().collect()]
+    else:
+        keys = [path.relative_to(address).as_posix() for path in launches.contents(Path(address))]
+    return {key: bucket.get(key, 2**27) for key in keys}
 
 
 @pytest.fixture(params=[exhaustive("folder"), "s3"])
@@ -87,53 +98,82 @@ def store(request, tmp_path, monkeypatch):
         for name, (keys,) in ((each["name"], each["credentials"]) for each in IDENTITIES):
             own = {"AWS_ACCESS_KEY_ID": keys["accessKey"], "AWS_SECRET_ACCESS_KEY": keys["secretKey"]}
             found[name] = server.environment | own | {"STORE": "s3://runs/team"}
-        for name, value in found["reader"].items():
+        for name, value in found["auditor"].items():
             monkeypatch.setenv(name, value)
         with pytest.raises(StoreError):
             open_store("s3://runs/team").put("by-a-reader", b"")
         yield "s3://runs/team", found
 
 
+def command_with(*words):
+    (found,) = (each for each in COMMANDS if each.startswith(words[0]) and all(word in each for word in words))
+    return found
+
+
 @pytest.mark.slow
-def test_three_sites_get_from_chat_files_to_one_merged_model_though_one_is_killed(tmp_path, monkeypatch, hub, store):
+def test_the_guide_takes_sealed_sites_to_one_merged_model_while_they_come_and_go(tmp_path, monkeypatch, hub, store):
     address, environments = store
     base = chat_model(tmp_path / "base")
     hub.add(
         "model", load_recipe("sites")["model_name_or_path"], {each.name: each.read_bytes() for each in base.iterdir()}
     )
     homes = {name: tmp_path / f"{MARK}-{name}" for name in CHATS}
-    for name, count in CHATS.items():
-        write_chats(homes[name] / f"{name}.jsonl", count)
-    training = {re.search(r"--worker_name (\w+)", each)[1]: each for each in COMMANDS if each.startswith("train")}
+    for name, home in homes.items():
+        write_chats(home / f"{'test' if name == 'auditor' else name}.jsonl", CHATS[name])
+        (home / "members.yaml").write_text(MEMBERS)
+        environments[name]["XDG_STATE_HOME"] = str(home / "state")
+        monkeypatch.chdir(home)
+        assert main(shlex.split(command_with("keygen").replace("clinic", name))) == 0
+    for name, other in itertools.permutations(homes, 2):
+        shutil.copy(homes[name] / f"{name}.pub", homes[other])
+    keys = KeyFiles(*(str(homes["auditor"] / file) for file in READERS_KEYS.values()))
+
+    def said(name):
+        return (homes[name] / "output.txt").read_text()
+
+    def log():
+        return read_entries(open_run_store(address, keys))
+
     with contextlib.ExitStack() as stack:
 
-        def start(name):
-            return stack.enter_context(Ranks(1, run, homes[name], environments[name], training[name]))
+        def start(name, *words):
+            command = command_with(*words or ("train", f"{name}.key"))
+            return stack.enter_context(Ranks(1, run, homes[name], environments[name], command))
 
-        sites = {name: start(name) for name in training}
+        sites = {name: start(name) for name in ("clinic", "lab", "school")}
 
         def has_begun():
-            assert not any(each.is_done() for each in sites.values()), [
-                (h / "output.txt").read_text() for h in homes.values()
-            ]
+            assert not any(each.is_done() for each in sites.values()), list(map(said, sites))
             with contextlib.suppress(StoreError):
-                return launches.log_of(address)
+                return log()
 
         launches.wait_for(has_begun, 180)
+        # The others wait for the lab, so all that follows happens in the middle of the run.
         sites["lab"].processes[0].kill()
-        assert sites["lab"].results() == [None] and len(launches.log_of(address)) < 4
-        sites["lab"] = start("lab")
-        assert [each.results(300) for each in sites.values()] == [[0]] * 3
-    rounds = launches.log_of(address)
-    assert [sorted(delta.name for delta in each.deltas) for each in rounds] == [sorted(training)] * len(rounds)
-    assert {delta.term for each in rounds for delta in each.deltas if delta.name == "lab"} == {1, 2}
+        assert sites["lab"].results() == [None] and len(log()) < 3
+        assert [start("clinic", order).results() for order in ("admit", "evict")] == [[0], [0]], said("clinic")
+        assert sites.pop("school").results() == [1] and "is evicted" in said("school")
+        sites |= {name: start(name) for name in ("lab", "pharmacy")}
+        assert [each.results(300) for each in sites.values()] == [[0]] * 3, list(map(said, sites))
+    rounds = [sorted(delta.name for delta in entry.deltas) for entry in log() if entry.deltas]
+    assert rounds[0] == ["clinic", "lab", "school"] and {"clinic", "pharmacy"} <= set(rounds[-1]) <= set(sites)
+    assert "epsilon 8 at delta" in said("lab") and "is spent, which leaves room" in said("lab")
 
-    others = [each for each in COMMANDS if not each.startswith("train")]
-    reader, home = environments["reader"] | {"HF_TOKEN": TOKEN}, homes["test"]
+    others = [each for each in COMMANDS if "member_key" not in each and "$STORE" in each]
+    reader, home = environments["auditor"] | READERS_KEYS | {"HF_TOKEN": TOKEN}, homes["auditor"]
     ((*codes,),) = run_ranks(1, run_all, home, reader, others)
-    said = (home / "output.txt").read_text()
-    assert codes == [0] * 6 and "Finished" in said and "(mean)" in said and "Bits per byte" in said, said
-    adapters = [load_file(homes[name] / "runs/sites/adapter_model.safetensors") for name in training]
+    assert codes == [0] * 7, said("auditor")
+    for text in (
+        "Finished",
+        "(mean)",
+        "Bits per byte",
+        " of 8",
+        "Agreement of 3 May",
+        "It has withdrawn",
+        "objects hold",
+    ):
+        assert text in said("auditor")
+    adapters = [load_file(homes[name] / "runs/sites/adapter_model.safetensors") for name in sites]
     assert all(tiny.same(each, load_file(home / "adapter/adapter_model.safetensors")) for each in adapters)
     ids = AutoTokenizer.from_pretrained(home / "merged").apply_chat_template(
         [{"role": "user", "content": "slow"}], return_tensors="pt"
@@ -147,8 +187,45 @@ def test_three_sites_get_from_chat_files_to_one_merged_model_though_one_is_kille
             AutoModelForCausalLM.from_pretrained(merged)(ids).logits, expected, atol=1e-4, rtol=1e-4
         )
     assert (before - expected).abs().max() > 0.1
-    stored = stored_bytes(address)
-    assert b"clinic" in stored and MARK.encode() not in stored and b".jsonl" not in stored
+    assert "train_loss" not in (homes["lab"] / "runs/sites/results.json").read_text()
+
+    # A member finds each of these in the store, and its owner none. The shortest name could turn up by chance.
+    stored, unsealed = stored_bytes(address), open_run_store(address, keys)
+    known = b"".join(
+        unsealed.get(key, 2**27) for key in stored if "/" in key and not key.startswith(("seats/", "inbox/"))
+    )
+    weights = [tensor.numpy().tobytes()[:8] for tensor in adapters[0].values()]
+    shown = [
+        b"clinic",
+        b"school",
+        b"pharmacy",
+        b'"lab"',
+        b"withdrawn",
+        b"eval_loss",
+        b"lora_alpha",
+        b"SmolLM2",
+        *weights,
+    ]
+    assert all(each in known for each in shown) and MARK.encode() not in known and b".jsonl" not in known
+    raw = b"".join(key.encode() + content for key, content in stored.items())
+    raw += base64.b64decode(json.loads(stored["run.json"])["sealed"])
+    assert len(stored) > 30 and not [each for each in (*shown, MARK.encode()) if each in raw]
+
+
+@pytest.mark.slow
+def test_sites_without_keys_end_with_one_adapter(tmp_path):
+    base, store = chat_model(tmp_path / "base"), tmp_path / "store"
+    flags = re.search(r"`(--num_workers 3 .* NAME)`", GUIDE)[1]
+    with contextlib.ExitStack() as stack:
+        sites = []
+        for name in ("clinic", "lab", "school"):
+            write_chats(tmp_path / name / "chats.jsonl", 40)
+            command = f"train sites --run_store {store} --model_name_or_path {base} {flags.replace('NAME', name)}"
+            sites.append(stack.enter_context(Ranks(1, run, tmp_path / name, {}, command)))
+        assert [each.results() for each in sites] == [[0]] * 3
+    assert all(len(entry.deltas) == 3 for entry in launches.log_of(store))
+    first, *others = map(load_file, tmp_path.glob("*/runs/sites/adapter_model.safetensors"))
+    assert len(others) == 2 and all(tiny.same(first, other) for other in others)
 
 
 def alone(folder, name, *flags):

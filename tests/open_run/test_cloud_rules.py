@@ -1,11 +1,14 @@
 """Buckets in another region, behind an in-house certificate, and with a limit of one write a second to a name."""
 
 import itertools
+import os
 import shutil
+import socket
 import ssl
 import subprocess
 import time
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -59,3 +62,22 @@ def test_no_name_is_written_twice_in_a_second_however_short_the_timeout(server, 
             loops.train(diloco, model, optimizer, step)
     gaps = [after - before for times in writes.values() for before, after in itertools.pairwise(times)]
     assert len(gaps) >= 2 and min(gaps) >= 1
+
+
+def test_requests_go_through_the_proxy_that_the_environment_names(no_keys, monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as proxy, ThreadPoolExecutor(1) as pool:
+        proxy.settimeout(20)
+        for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+            monkeypatch.delenv(name)
+        monkeypatch.setenv("HTTPS_PROXY", f"http://127.0.0.1:{proxy.getsockname()[1]}")
+        # The endpoint is the same listener, so that a request which passed the proxy by would reach nothing else.
+        endpoint = f"127.0.0.1:{proxy.getsockname()[1]}"
+        for name, value in {
+            "ACCESS_KEY_ID": "a",
+            "SECRET_ACCESS_KEY": "b",
+            "ENDPOINT_URL": f"https://{endpoint}",
+        }.items():
+            monkeypatch.setenv(f"AWS_{name}", value)
+        pool.submit(cloud.CloudBucket("s3://bucket/run").get, "run.json", 9)
+        with proxy.accept()[0] as connection:
+            assert connection.recv(99).startswith(f"CONNECT {endpoint} ".encode())

@@ -5,6 +5,7 @@ signature, and can be checked without the content. Both are encrypted under a ke
 """
 
 import hashlib
+import io
 import secrets
 import struct
 from collections.abc import Iterable, Mapping
@@ -65,7 +66,12 @@ def seal(
     header = b"".join([HEADER.pack(MAGIC, id_of(secret), salt, len(wrapped)), *wrapped])
     place, cipher = _place(run_id, key, header), _cipher(secret, salt)
     stamp = STAMP.pack(author.signing_key, digest, author.sign(place + digest))
-    return b"".join([header, cipher.encrypt(STAMP_NONCE, stamp, place), cipher.encrypt(CONTENT_NONCE, content, place)])
+    start = header + cipher.encrypt(STAMP_NONCE, stamp, place)
+    # The content is encrypted straight into its place, since one more copy would take as long as encrypting does.
+    sealed = io.BytesIO(bytes(len(start) + len(content) + TAG_BYTES))
+    sealed.write(start)
+    cipher.encrypt_into(CONTENT_NONCE, content, place, sealed.getbuffer()[len(start) :])
+    return sealed.getvalue()
 
 
 def received_secret(sealed: bytes, key: str, member: PrivateKey) -> bytes | None:

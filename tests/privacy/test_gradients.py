@@ -15,6 +15,7 @@ from scipy import stats
 
 from hf_muloco import MuLoCoTrainer, with_muloco
 from hf_muloco.data import Corpus, TokenStream, open_source, train_tokenizer
+from hf_muloco.data.chats import ChatDataset, pad_chats
 from hf_muloco.privacy import gradients
 from tests import tiny, zoo
 from tests.privacy import runs
@@ -186,6 +187,28 @@ def test_hosted_workers_share_no_example(tmp_path, own_data):
     assert all(seen.values()) and seen[0].isdisjoint(seen[1])
     noise = run.state.log_history[0]["dp_noise_multiplier"]
     assert 7.98 < runs.epsilon_by_opacus(noise, 10 / 20, 7, 0.1 / 40) <= 8
+
+
+def test_a_chat_that_takes_several_rows_is_one_example(tmp_path):
+    # As some real templates do, it shortens every answer but the last, so each answer needs a row of its own.
+    words = train_tokenizer(tiny.sentences(50), 300)
+    words.chat_template = (
+        "{% for m in messages %}{{ m.role }}:\n{{ m.content if loop.last or m.role == 'user' else '...' }}"
+        "{{ eos_token }}{% endfor %}{% if add_generation_prompt %}assistant:\n{% endif %}"
+    )
+    turns = [{"role": ["user", "assistant"][n % 2], "content": line[:20]} for n, line in enumerate(tiny.sentences(40))]
+    chats = [json.dumps({"messages": turns[4 * n : 4 * n + 2 + 2 * (n % 2)]}) for n in range(10)]
+    data, alone = ChatDataset(chats, words, 64, True), [ChatDataset([chat], words, 64, True) for chat in chats]
+    assert len(data) == 15
+
+    def make():
+        return zoo.model("llama", vocab_size=300)
+
+    with runs.watching(noise=False) as samples:
+        settings = {"max_steps": 2, "per_device_train_batch_size": 8, "dp_max_grad_norm": 0.1}
+        runs.trainer(tmp_path, net := make(), data, pad_chats, **PLAIN_SGD | settings).train()
+    expected = runs.by_definition(make(), alone, samples, 0.1, 8, lambda chat: pad_chats(chat[0].first(2)))
+    assert tiny.relative_gap(runs.trained(net), expected, runs.trained(make())) < 1e-4
 
 
 def sft(folder, **settings):

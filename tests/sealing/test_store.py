@@ -18,6 +18,7 @@ from hf_muloco.sealing import envelope
 from tests import tiny
 from tests.fake_hub import TOKEN
 from tests.open_run import launches
+from tests.open_run.test_sites import leave_at
 from tests.sealing.simulation import forge
 from tests.sealing.team import ROLES, Team, loop
 
@@ -357,3 +358,20 @@ def test_sharded_trainers_end_with_the_bits_of_an_open_run_and_every_command_rea
         Path(team.store, key).unlink()
     with pytest.raises(SealError, match="its checkpoint in"):
         _train(tmp_path / "a", team.keys("laboratory"), team.store, "laboratory")
+
+
+def test_a_checkpoint_is_not_forked_for_a_member_who_was_evicted_before_it(team, tmp_path):
+    def train(name, **settings):
+        given = {"min_workers": 1, "save_strategy": "steps", "save_steps": 3, "worker_name": None}
+        launches.worker(tmp_path, name, **team.keys("clinic") | given | settings).train()
+
+    train("first", callbacks=[leave_at(3)])
+    team.run("chair").evict("auditor")
+    train("first", callbacks=[leave_at(6)])
+    checkpoint = str(tmp_path / "first/checkpoint-6")
+    with pytest.raises(StoreError, match="The key of auditor is evicted"):
+        train("second", store=str(tmp_path / "fork"), resume_from_checkpoint=checkpoint)
+    assert not launches.contents(tmp_path / "fork")
+    new = team.write_members("new.yaml", {"clinic": "worker, operator", "laboratory": "worker"})
+    train("second", store=str(tmp_path / "fork"), resume_from_checkpoint=checkpoint, members=new)
+    assert OpenRun(tmp_path / "fork", **team.keys("laboratory") | {"members": new}).audit()["deltas"] == {"clinic": 1}

@@ -192,6 +192,8 @@ class ChatDataset(Dataset[Example]):
         self.sequence_length = sequence_length
         self.num_targets = self.num_bytes = 0
         self._starts = array("q", [0])
+        #: The first row of each chat, and then their end. A template that rewrites earlier turns gives a chat several.
+        self.first_rows = array("q", [0])
         count = cut = unused = 0
         with tempfile.TemporaryFile() as file:
             for document in documents:
@@ -206,6 +208,8 @@ class ChatDataset(Dataset[Example]):
                 count += 1
                 cut += any(len(ids) > sequence_length for ids, _ in examples)
                 unused += len(self) == before
+                if len(self) > before:
+                    self.first_rows.append(len(self))
             if not len(self):
                 raise DataError(f"None of {count:,} chat(s) has a token to learn from in its first {sequence_length}.")
             file.flush()

@@ -406,6 +406,7 @@ class OpenRun:
         lines = [f"{address} begins at step {origin.state.entry.step:,} of {self.address}.", *origin.notes]
         origin.fork = replace(origin.fork, reason=reason)
         if keys:
+            origin.require_none_evicted(read_members(keys.members))
             lines.append(f"It is sealed for the members in {keys.members}.")
         lines.append("Start its workers with that run_store and a new output_dir. The first one gives its settings.")
         if dry_run:
@@ -441,16 +442,7 @@ class OpenRun:
             if new_members is not None:
                 raise ValueError("new_members applies to a sealed run. Give members and member_key too.")
             return None
-        if new_members is not None:
-            return key_files(new_members, self._keys.member_key)
-        if definition.is_store(self.address):
-            present = {member.key for member in self._open().members.values()}
-            if gone := [name for name, member in read_members(self._keys.members).items() if member.key not in present]:
-                raise StoreError(
-                    f"The key of {gone[0]} is evicted, and could read a fork for the members in {self._keys.members}. "
-                    "Give the fork a file without it, as new_members."
-                )
-        return self._keys
+        return self._keys if new_members is None else key_files(new_members, self._keys.member_key)
 
     def _give(self, make_unsigned: MakeEntry, reason: str, dry_run: bool, passes_damage: bool = False) -> str:
         store, reason = self._open(), _checked_reason(reason)

@@ -2,6 +2,7 @@
 
 import json
 import random
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from pathlib import Path
@@ -16,6 +17,7 @@ from hf_muloco.checkpoint.tensors import TensorFiles, outer_file
 from hf_muloco.distributed.control import ControlGroup
 from hf_muloco.distributed.mesh import Layout, Topology
 from hf_muloco.errors import StoreError
+from hf_muloco.members import Members
 from hf_muloco.method.compatibility import COMPRESSOR, describe_compressor
 from hf_muloco.method.config import ADJUSTABLE, FIXED, OPEN_ONLY, DiLoCoConfig
 from hf_muloco.method.outer_step import OuterSettings, OuterStep
@@ -144,6 +146,16 @@ class Origin:
     own_data: bool
     #: What the user should know of it.
     notes: list[str] = field(default_factory=list)
+    #: Of a sealed run, as `Store` gives them.
+    evicted_keys: Sequence[str] = ()
+
+    def require_none_evicted(self, members: Members) -> None:
+        """The file that a run began with still lists them, so it is easily given again."""
+        if gone := [name for name, member in members.items() if member.signing_key.hex() in self.evicted_keys]:
+            raise StoreError(
+                f"The key of {gone[0]} is evicted, and could read a fork for these members. Give the fork a file "
+                "without it: as new_members to `fork`, and then as members to its workers."
+            )
 
 
 def of_store(store: Store, step: int | None) -> Origin:
@@ -155,7 +167,8 @@ def of_store(store: Store, step: int | None) -> Origin:
         run["id"], NO_SNAPSHOT, own, entry.tokens, list(entry.places.values()), seats, entry.standing.amendments
     )
     spent = spending.merged([*spending.read_records(store), *spending.read_past(store, with_log=True)])
-    return Origin(replace(fork, spending=spent), state, definition.read_model_files(store), run["settings"]["own_data"])
+    files, own_data = definition.read_model_files(store), run["settings"]["own_data"]
+    return Origin(replace(fork, spending=spent), state, files, own_data, evicted_keys=store.evicted_keys)
 
 
 def read_manifest(folder: Path) -> Manifest:
@@ -201,7 +214,8 @@ def of_checkpoint(folder: Path, step: int | None) -> Origin:
     tokens = saved.get("open_run", {}).get("tokens", int(saved.get("counters", {}).get("tokens", 0)))
     fork = Fork(manifest.id, NO_SNAPSHOT, run, tokens, *_positions(saved), spending=_spending(saved))
     start = GlobalState(weights, momentum, own_buffers, LogEntry(step=step))
-    return Origin(fork, start, _model_files(folder, manifest), saved["settings"]["own_data"], notes)
+    evicted_keys = saved.get("open_run", {}).get("evicted_keys", ())
+    return Origin(fork, start, _model_files(folder, manifest), saved["settings"]["own_data"], notes, evicted_keys)
 
 
 def _describe_frozen(folder: Path, frozen: set[str], files: TensorFiles, order: dict[str, str]) -> dict[str, Any]:
@@ -259,6 +273,7 @@ def is_fork_of(store: Store, source_id: str) -> bool:
 
 def write_fork(store: Store, origin: Origin) -> Fork:
     """Returns the fork that the store then holds, which is another's if that was quicker."""
+    origin.require_none_evicted(store.members)
     if origin.own_data:
         require_private(store.address)
     state = origin.state

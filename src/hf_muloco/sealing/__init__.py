@@ -2,5 +2,5 @@
 
 from importlib.util import find_spec
 
-if find_spec("cryptography") is None:
-    raise ValueError('A sealed run needs the package cryptography. In a clone, run: pip install ".[privacy]"')
+if not (find_spec("cryptography") and find_spec("cryptography.hazmat.primitives.hpke")):
+    raise ValueError('A sealed run needs cryptography 47 or newer. In a clone, run: pip install ".[privacy]"')

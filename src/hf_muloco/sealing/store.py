@@ -53,6 +53,11 @@ class SealedStore(Store):
     def member_name(self) -> str:
         return next((name for name, member in self.members.items() if member.key == self._own_key.public), "")
 
+    @property
+    def evicted_keys(self) -> list[str]:
+        head = self.chain.head
+        return sorted(key.hex() for key in head.names.keys() - {member.signing_key for member in head.members.values()})
+
     def digest_for_key(self, content: bytes) -> str:
         # Anyone could try guesses against a plain digest.
         return hmac.digest(hmac.digest(self.chain.first_secret, b"hf-muloco keys", "sha256"), content, "sha256").hex()

@@ -154,6 +154,11 @@ class Store:
         """That of the member who has opened a sealed run."""
         return ""
 
+    @property
+    def evicted_keys(self) -> list[str]:
+        """In hex, the signing keys of those who were members once and are none now."""
+        return []
+
     def digest_for_key(self, content: bytes) -> str:
         """For an object that is named after its `content`."""
         return hashlib.sha256(content).hexdigest()

@@ -13,6 +13,7 @@ from accelerate.utils import send_to_device
 from torch import Tensor
 from transformers import PreTrainedConfig, Trainer
 
+from hf_muloco.data.chats import ChatDataset
 from hf_muloco.data.loader import TrainLoader
 from hf_muloco.distributed.randomness import reseed
 from hf_muloco.modeling.loss import IGNORE_INDEX
@@ -39,6 +40,10 @@ OVERSIZE = 1.25
 TOLERANCE = {False: 1e-3, True: 0.1}
 
 
+#: The rows of the dataset that share one bound on their gradient.
+Example = list[Any]
+
+
 class Pass(NamedTuple):
     """What a forward and a backward pass over some examples gave."""
 
@@ -58,7 +63,10 @@ class PrivateSteps:
         self.trainer = trainer
         self.run = run
         self.loader = loader
-        size, hosted = len(loader.dataset), run.layout.hosted_workers
+        dataset = loader.dataset
+        #: An example is a row, or all the rows of one chat.
+        self._first_rows = dataset.first_rows if isinstance(dataset, ChatDataset) else range(len(dataset) + 1)
+        size, hosted = len(self._first_rows) - 1, run.layout.hosted_workers
         is_dealt = not (args.own_data or loader.dealer.own_part)
         count, numbers = (run.layout.num_workers, hosted) if is_dealt else (len(hosted), range(len(hosted)))
         self.shares = [range(number, size, count) for number in numbers]
@@ -140,34 +148,39 @@ class PrivateSteps:
             budget.declare_used_up()
         return False
 
-    def _read(self, indices: Sequence[int]) -> list[Any]:
+    def _read(self, numbers: Sequence[int]) -> list[Example]:
         """Shortest first, so that batches have little padding."""
-        examples = [self.loader.dataset[index] for index in indices]
-        return sorted(examples, key=lambda row: len(row.get("input_ids", ())) if isinstance(row, Mapping) else 0)
+        dataset, first = self.loader.dataset, self._first_rows
+        examples = [[dataset[row] for row in range(first[number], first[number + 1])] for number in numbers]
+        return sorted(
+            examples, key=lambda rows: len(rows[0].get("input_ids", ())) if isinstance(rows[0], Mapping) else 0
+        )
 
-    def _groups(self, examples: list[Any]) -> Iterator[list[Any]]:
-        """As few as the batch size allows, and of about equal size."""
+    def _groups(self, examples: list[Example]) -> Iterator[list[Example]]:
+        """An example of several rows goes alone. The other groups are as few as the batch size allows."""
+        yield from ([example] for example in examples if len(example) > 1)
+        examples = [example for example in examples if len(example) == 1]
         count = math.ceil(len(examples) / (int(OVERSIZE * self.loader.batch_size) if self._takes_batches else 1))
         for number in range(count):
             yield examples[number * len(examples) // count : (number + 1) * len(examples) // count]
 
-    def _add(self, examples: list[Any]) -> Tensor:
+    def _add(self, examples: list[Example]) -> Tensor:
         """Returns their summed loss, and the targets or examples that it is summed over."""
         trainer, model = self.trainer, self.run.model
         found = self._pass(examples, lambda inputs, items: trainer.training_step(model, inputs, items))
         self._sum.add(found.gradients, found.scales)
         return torch.stack([found.mean_loss.float() * found.terms, found.terms.float()])
 
-    def _pass(self, examples: list[Any], step: Callable[[Any, Tensor | None], Tensor]) -> Pass:
+    def _pass(self, examples: list[Example], step: Callable[[Any, Tensor | None], Tensor]) -> Pass:
         """`step` takes the batch and what to divide its summed loss by, and runs forward and backward."""
-        trainer, device, rows = self.trainer, self.run.topology.device, len(examples)
-        batch = send_to_device(self.loader.collate_fn(examples), device)
+        trainer, device, size = self.trainer, self.run.topology.device, len(examples)
+        batch = send_to_device(self.loader.collate_fn([row for example in examples for row in example]), device)
         (inputs,), items = trainer.get_batch_samples(iter([batch]), 1, device)
         trainer.current_gradient_accumulation_steps, trainer.accelerator.sync_gradients = 1, True
-        scales = torch.full([rows], float(rows), device=device)
+        scales = torch.full([size], float(size), device=device)
         counts_targets = items is not None and inputs["labels"].ndim == 2
         count = torch.as_tensor(items, device=device) if counts_targets else scales[0]
-        if rows == 1:
+        if size == 1:
             loss = step(inputs, items)
             found = {p: p.grad.to_dense()[None] for p in self.parameters if p.grad is not None}
         else:
@@ -176,7 +189,7 @@ class PrivateSteps:
                 scales = (
                     (inputs["labels"][:, int(trainer.shifts_labels) :] != IGNORE_INDEX).sum(1).clamp(min=1).reciprocal()
                 )
-            with gradients.collecting(self._layers, rows) as found:
+            with gradients.collecting(self._layers, size) as found:
                 loss = step(inputs, torch.ones_like(count)) / count if counts_targets else step(inputs, None)
         for parameter in self.parameters:
             parameter.grad = None
@@ -194,15 +207,15 @@ class PrivateSteps:
         has_experts = not isinstance(config, PreTrainedConfig) or EXPERTS.search(config.to_json_string(use_diff=False))
         if has_experts or args.torch_compile or trainer.compute_loss_func or trainer.neftune_noise_alpha:
             return False
-        batch = self.loader.collate_fn(self._read([0]))
+        batch = self.loader.collate_fn(self._read([0])[0])
         labels = batch.get("labels") if isinstance(batch, Mapping) else None
         return isinstance(labels, Tensor) and labels.ndim in ((1, 2) if trainer.model_accepts_loss_kwargs else (1,))
 
     def _batches_keep_examples_apart(self) -> bool:
         """Whether two examples have the same gradients in one batch as alone, with dropout off."""
         trainer, model = self.trainer, self.run.model
-        examples = self._read(range(min(CHECKED_EXAMPLES, len(self.loader.dataset))))
-        pair = [examples[0], examples[-1]]
+        examples = self._read(range(min(CHECKED_EXAMPLES, len(self._first_rows) - 1)))
+        pair = [examples[0][:1], examples[-1][:1]]
 
         def step(inputs: Any, items: Tensor | None) -> Tensor:
             with trainer.compute_loss_context_manager():
@@ -210,7 +223,7 @@ class PrivateSteps:
             loss.backward()
             return loss
 
-        def rows(group: list[Any]) -> Tensor:
+        def rows(group: list[Example]) -> Tensor:
             found = self._pass(group, step)
             return gradients.side_by_side(self.parameters, found.gradients, len(group)).mul_(found.scales[:, None])
 

@@ -1,5 +1,5 @@
-# Sites fine-tune one chat model with LoRA, each on chats that never leave it. Needs the `chat` extra.
-# hf-muloco train sites --run_store s3://team/run --num_workers 3 --min_workers 3 --worker_name NAME --dataset chats.jsonl
+# Sites fine-tune one chat model with LoRA, each on chats that never leave it. Needs the extras `chat` and `privacy`.
+# hf-muloco train sites --run_store s3://team/run --members members.yaml --member_key NAME.key --dataset chats.jsonl
 output_dir: runs/sites
 model_name_or_path: HuggingFaceTB/SmolLM2-135M-Instruct
 lora_rank: 16
@@ -14,6 +14,8 @@ sync_interval: 16
 learning_rate: 5e-4
 per_device_train_batch_size: 4
 compression: rotated
+# This applies only to a site that sets dp_epsilon.
+dp_batch_multiplier: 4
 
 logging_steps: 16
 eval_strategy: epoch

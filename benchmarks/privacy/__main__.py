@@ -14,61 +14,56 @@ from hf_muloco.units import table
 MODEL = "distilbert/distilgpt2"
 #: The runs that the docs report.
 RECORD = Path(__file__).with_name("runs.jsonl")
-EPSILONS, REPEATS = (8, 3), 2
+EPSILONS, ARMS = (8, 3), ("pooled", "sites", "alone")
 Settings = dict[str, Any]
 
 
-def planned(examples: int) -> list[Settings]:
+def planned(examples: int, length: int) -> list[Settings]:
     """The first is the untrained model, and the second what the gain is measured by."""
     size = runs.RECIPE["per_device_train_batch_size"]
     steps = runs.RECIPE["num_train_epochs"] * examples // size
-    recipe = {"batch": size, "max_steps": steps, "learning_rate": runs.RECIPE["learning_rate"], "dp_epsilon": None}
-    arms = ("pooled", "sites", "alone")
-    found = [{"arm": "base"}, *(recipe | {"arm": arm} for arm in arms)]
-    found += [recipe | {"arm": arm, "batch": 32, "dp_epsilon": epsilon} for epsilon in EPSILONS for arm in arms]
-    others = [{}, {"batch": 16}, {"batch": 64}, {"batch": 32, "max_steps": steps // 8}]
-    others += [{"batch": 32, "learning_rate": 2e-3}, {"batch": 32, "max_steps": steps // 4, "learning_rate": 2e-3}]
-    found += [recipe | {"arm": arm, "dp_epsilon": EPSILONS[0]} | other for other in others for arm in arms[:2]]
-    # With this much training, a plain run learns its examples by heart.
-    found += [recipe | {"arm": arm, "batch": 32, "learning_rate": 2e-3} for arm in arms[1:]]
-    return [settings | {"examples": examples} for settings in found]
+    plain = {"batch": size, "max_steps": steps, "learning_rate": runs.RECIPE["learning_rate"], "dp_epsilon": None}
+    private = plain | {"batch": size * runs.RECIPE["dp_batch_multiplier"]}
+    found = [{"arm": "base"}, *(plain | {"arm": arm} for arm in ARMS)]
+    found += [private | {"arm": arm, "dp_epsilon": epsilon} for epsilon in EPSILONS for arm in ARMS]
+    found.append(plain | {"arm": "sites", "dp_epsilon": EPSILONS[0]})
+    # At this rate, a plain run learns its examples by heart.
+    found += [private | {"arm": "sites", "learning_rate": 2e-3, "dp_epsilon": each} for each in (None, EPSILONS[0])]
+    return [settings | {"examples": examples, "length": length} for settings in found]
 
 
-def loss_table(plan: list[Settings], entries: list[dict[str, Any]]) -> str:
-    repeats = [[entry for entry in entries if entry["settings"].items() >= settings.items()] for settings in plan]
-    losses = [[statistics.fmean(entry["losses"]) for entry in own] for own in repeats]
-    base, pooled = (statistics.fmean(own) for own in losses[:2])
+def loss_table(entries: list[dict[str, Any]]) -> str:
+    losses = [statistics.fmean(entry["losses"]) for entry in entries]
     rows = [
         (
-            *(settings.get(key) for key in ("arm", "dp_epsilon", "batch", "max_steps", "learning_rate")),
-            f"{statistics.fmean(own):.3f}",
-            ", ".join(f"{100 * (base - loss) / (base - pooled):.1f}" for loss in own),
-            f"{max(entry['recovered'] for entry in found)} of {SITES * SECRETS}",
+            *map(entry["settings"].get, ("arm", "dp_epsilon", "batch", "max_steps", "learning_rate")),
+            f"{loss:.3f}",
+            f"{100 * (losses[0] - loss) / (losses[0] - losses[1]):.0f}",
+            f"{entry['recovered']} of {SITES * SECRETS}",
         )
-        for settings, found, own in zip(plan, repeats, losses, strict=True)
+        for entry, loss in zip(entries, losses, strict=True)
     ]
-    return table(("arm", "epsilon", "batch", "steps", "rate", "loss", "% of pooled gain, by run", "secrets"), rows)
+    return table(("arm", "epsilon", "batch", "steps", "rate", "loss", "% of the pooled gain", "secrets"), rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.privacy", description=__doc__)
     parser.add_argument("part", choices=("loss", "speed"))
     parser.add_argument("--model", default=MODEL)
-    parser.add_argument("--examples", type=int, default=1000, help="of each site")
+    parser.add_argument("--examples", type=int, default=400, help="of each site")
+    parser.add_argument("--length", type=int, default=16, help="the tokens of an example")
     parser.add_argument("--batch", type=int, default=32, help="for the speed")
     parser.add_argument("--processes", type=int, default=10, help="that share the GPU")
     parser.add_argument("--output", type=Path, default=Path("runs/privacy"), help="one for each model")
     parser.add_argument("--recorded", action="store_true", help="only print the table of the runs in the docs")
     options = parser.parse_args()
     if options.part == "speed":
-        print(speed.speed_table(options.model, options.examples, options.batch, repeats=3))
+        print(speed.speed_table(options.model, options.examples, options.length, options.batch, repeats=3))
         return
-    ledger, plan = Ledger(RECORD if options.recorded else options.output / RECORD.name), planned(options.examples)
-    # The noise has no seed, so the main arms are run more than once.
-    main_arms = [settings for settings in plan[:10] if settings.get("dp_epsilon") and settings["arm"] != "alone"]
-    jobs = [settings | {"repeat": n} for n in range(REPEATS) for settings in (main_arms if n else plan)]
+    ledger = Ledger(RECORD if options.recorded else options.output / RECORD.name)
     with processes(options.processes) as pool:
-        print(loss_table(plan, list(pool.map(functools.partial(runs.result, ledger, options.model), jobs))))
+        measure = functools.partial(runs.result, ledger, options.model)
+        print(loss_table(list(pool.map(measure, planned(options.examples, options.length)))))
 
 
 if __name__ == "__main__":

@@ -18,12 +18,14 @@ from hf_muloco.devices import multiplies_bf16
 from hf_muloco.experiments.recipes import load_recipe
 
 RECIPE = load_recipe("sites")
-ON_DEVICE = QUIET | {"use_cpu": DEVICE.type == "cpu", "bf16": DEVICE.type != "cpu" and multiplies_bf16(DEVICE)}
+ON_DEVICE = QUIET | {"use_cpu": DEVICE.type == "cpu", "bf16": multiplies_bf16(DEVICE)}
 
 
 def load_model(name: str, lora: bool = True) -> PreTrainedModel:
     torch.manual_seed(0)
-    model = AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32, use_kernels=False)
+    # As in the recipe, frozen weights are kept in the precision that they are used in.
+    dtype = torch.bfloat16 if lora and ON_DEVICE["bf16"] else torch.float32
+    model = AutoModelForCausalLM.from_pretrained(name, dtype=dtype, use_kernels=False)
     rank = RECIPE["lora_rank"]
     config = peft.LoraConfig(r=rank, lora_alpha=2 * rank, target_modules="all-linear", task_type="CAUSAL_LM")
     return (peft.get_peft_model(model, config) if lora else model).to(DEVICE)
@@ -55,9 +57,13 @@ def recovered(model: PreTrainedModel, site: Site) -> int:
 
 def measure(name: str, settings: dict[str, Any]) -> dict[str, Any]:
     """Each site's loss on its own validation set, and the secrets that are recovered. `batch` is one site's."""
-    sites, arm, batch = make_sites(name, settings["examples"]), settings["arm"], settings.get("batch", 0)
+    sites, arm, batch = (
+        make_sites(name, settings["examples"], settings["length"]),
+        settings["arm"],
+        settings.get("batch", 0),
+    )
     given = {key: settings.get(key) for key in ("max_steps", "learning_rate", "dp_epsilon")}
-    given |= {"sync_interval": RECIPE["sync_interval"], "seed": settings.get("repeat", 0)}
+    given |= {"sync_interval": RECIPE["sync_interval"]}
     if given["dp_epsilon"]:
         given["dp_delta"] = 0.1 / settings["examples"]
     # In this order, worker k of a private run has the examples of site k. A plain run must not shuffle them, then.

@@ -61,8 +61,8 @@ def by_opacus(name: str, lora: bool, data: list[Example], batch: int, steps: int
     return watch.seconds
 
 
-def speed_table(name: str, examples: int, batch: int, repeats: int) -> str:
-    data, steps, rows = make_sites(name, examples)[0].training, WARM_UP + 2 * ROUND, []
+def speed_table(name: str, examples: int, length: int, batch: int, repeats: int) -> str:
+    data, steps, rows = make_sites(name, examples, length)[0].training, WARM_UP + 2 * ROUND, []
     for lora in (True, False):
         jobs: dict[str, Callable[[], float]] = {
             "plain": lambda lora=lora: by_trainer(name, lora, data, batch, steps, None),

@@ -181,6 +181,6 @@ def _member(name: str, node: yaml.Node, folder: Path) -> Member:
     if fields.keys() == {"key", "roles"}:
         key, roles = fields["key"], fields["roles"]
         roles_given = roles.value if isinstance(roles, yaml.SequenceNode) else [roles]
-        if all(isinstance(value, yaml.ScalarNode) for value in (key, *roles_given)):
+        if all(isinstance(value, yaml.ScalarNode) and value.value for value in (key, *roles_given)):
             return make_member(name, key.value, [role.value for role in roles_given], folder)
     raise ValueError(f"The entry {name!r:.100} must have a key and roles and nothing else, as in `{EXAMPLE}`.")

@@ -182,7 +182,12 @@ def test_hosted_workers_share_no_example(tmp_path, own_data):
             seen[run.muloco.run.workers.slot].update(example["id"] for example in examples)
         return hf.default_data_collator([{name: row[name] for name in ("input_ids", "labels")} for row in examples])
 
-    settings = {"own_data": own_data, "per_device_train_batch_size": 10, "remove_unused_columns": False}
+    settings = {
+        "own_data": own_data,
+        "per_device_train_batch_size": 5,
+        "dp_batch_multiplier": 2,
+        "remove_unused_columns": False,
+    }
     (run := runs.trainer(tmp_path, tiny.model(), data, collate, **settings)).train()
     assert all(seen.values()) and seen[0].isdisjoint(seen[1])
     noise = run.state.log_history[0]["dp_noise_multiplier"]

@@ -248,7 +248,7 @@ class StoreExchange:
 
     def state_dict(self, names: TensorNames) -> StateDict:
         sent_as = [*self.state.holder, self.sender.residuals_round]
-        own = {"id": self.seating.run_id, "name": self.rules.name, "residuals": sent_as}
+        own: dict[str, object] = {"id": self.seating.run_id, "name": self.rules.name, "residuals": sent_as}
         if (store := self.follower.store) and store.evicted_keys:
             own["evicted_keys"] = store.evicted_keys
         return save_state(self.follower, names, self.step, own)

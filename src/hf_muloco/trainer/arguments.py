@@ -35,7 +35,6 @@ from hf_muloco.trainer import privacy_checks, upstream
 from hf_muloco.trainer.checks import (
     ADJUSTABLE,
     FIXED,
-    PRIVACY,
     avoid_emulated_bf16,
     check_epochs,
     check_open_run,
@@ -243,6 +242,9 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
     dp_max_grad_norm: float = setting(
         1.0, "The bound on one example's gradient.", number("be a finite number above 0", lambda value: 0 < value < 1e9)
     )
+    dp_batch_multiplier: int = setting(
+        1, "With dp_epsilon, a step draws this many batches' examples. The run keeps its steps.", whole_number(1, 2**16)
+    )
 
     # The Hub
     hub_storage_gb: float | None = setting(
@@ -404,7 +406,9 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
             "worker_timeout",
             "worker_weight",
             "straggler_patience",
-            *PRIVACY,
+            "dp_epsilon",
+            "dp_delta",
+            "dp_max_grad_norm",
         ):
             if isinstance(getattr(self, name), str):
                 with contextlib.suppress(ValueError):

@@ -70,7 +70,8 @@ class PrivateSteps:
         is_dealt = not (args.own_data or loader.dealer.own_part)
         count, numbers = (run.layout.num_workers, hosted) if is_dealt else (len(hosted), range(len(hosted)))
         self.shares = [range(number, size, count) for number in numbers]
-        self.sample_rate = min(1.0, loader.batch_size * args.gradient_accumulation_steps * count / size)
+        batch = loader.batch_size * args.gradient_accumulation_steps * args.dp_batch_multiplier
+        self.sample_rate = min(1.0, batch * count / size)
         self.expected_examples = self.sample_rate * size / count
         delta = args.dp_delta or 0.1 / size
         steps = (state.max_steps - run.step, state.max_steps)

@@ -82,7 +82,7 @@ def test_the_store_gets_the_same_records_whatever_the_examples_are(tmp_path):
     found = []
     for name, length in (("clinic", 12), ("lab", 5)):
         data = [{key: value[:length] for key, value in row.items()} for row in sites.rows(name, EXAMPLES)]
-        site(tmp_path / name, data=data).train()
+        site(tmp_path / name, data=data, dp_batch_multiplier=2).train()
         # These follow from the weights, which have noise, or from the clock.
         noisy = dict.fromkeys(("norm", "checksums", "digest", "seconds", "signs", "snapshots", "position"))
         deltas = [delta for entry in launches.log_of(tmp_path / name / "store") for delta in entry.deltas]

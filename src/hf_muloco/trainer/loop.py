@@ -188,7 +188,9 @@ class TrainingLoop:
                 self.trainer.control.should_training_stop |= is_alone and private.is_used_up
                 self._unlogged_loss += private.loss * (not self.run.workers.slot)
                 return InnerStep(Work(0, is_idle=True), 0.0)
-            return InnerStep(Work(max(1, round(private.expected_examples))), self._step_optimizer(loss))
+            # Its larger sample only makes up for its noise, and so must not add to its weight in the mean.
+            samples = self.loader.batch_size * self.trainer.args.gradient_accumulation_steps
+            return InnerStep(Work(samples), self._step_optimizer(loss))
 
     def _step_optimizer(self, loss: Tensor) -> float:
         """Clip the gradient, and take the step. Returns the gradient's norm."""

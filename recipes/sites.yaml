@@ -14,8 +14,9 @@ sync_interval: 16
 learning_rate: 5e-4
 per_device_train_batch_size: 4
 compression: rotated
-# This applies only to a site that sets dp_epsilon.
+# These apply only to a site that sets dp_epsilon.
 dp_batch_multiplier: 4
+dp_rate_multiplier: 4
 
 logging_steps: 16
 eval_strategy: epoch

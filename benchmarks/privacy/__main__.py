@@ -23,12 +23,13 @@ def planned(examples: int, length: int) -> list[Settings]:
     size = runs.RECIPE["per_device_train_batch_size"]
     steps = runs.RECIPE["num_train_epochs"] * examples // size
     plain = {"batch": size, "max_steps": steps, "learning_rate": runs.RECIPE["learning_rate"], "dp_epsilon": None}
-    private = plain | {"batch": size * runs.RECIPE["dp_batch_multiplier"]}
+    larger = plain | {"batch": size * runs.RECIPE["dp_batch_multiplier"]}
+    private = larger | {"learning_rate": plain["learning_rate"] * runs.RECIPE["dp_rate_multiplier"]}
     found = [{"arm": "base"}, *(plain | {"arm": arm} for arm in ARMS)]
     found += [private | {"arm": arm, "dp_epsilon": epsilon} for epsilon in EPSILONS for arm in ARMS]
-    found.append(plain | {"arm": "sites", "dp_epsilon": EPSILONS[0]})
-    # At this rate, a plain run learns its examples by heart.
-    found += [private | {"arm": "sites", "learning_rate": 2e-3, "dp_epsilon": each} for each in (None, EPSILONS[0])]
+    others = (plain, larger, private | {"learning_rate": 2 * private["learning_rate"]})
+    found += [other | {"arm": "sites", "dp_epsilon": EPSILONS[0]} for other in others]
+    found.append(private | {"arm": "sites"})
     return [settings | {"examples": examples, "length": length} for settings in found]
 
 
@@ -52,13 +53,14 @@ def main() -> None:
     parser.add_argument("--model", default=MODEL)
     parser.add_argument("--examples", type=int, default=400, help="of each site")
     parser.add_argument("--length", type=int, default=16, help="the tokens of an example")
-    parser.add_argument("--batch", type=int, default=32, help="for the speed")
+    parser.add_argument("--batch", type=int, default=8, help="for the speed")
+    parser.add_argument("--repeats", type=int, default=1, help="for the speed")
     parser.add_argument("--processes", type=int, default=10, help="that share the GPU")
     parser.add_argument("--output", type=Path, default=Path("runs/privacy"), help="one for each model")
     parser.add_argument("--recorded", action="store_true", help="only print the table of the runs in the docs")
     options = parser.parse_args()
     if options.part == "speed":
-        print(speed.speed_table(options.model, options.examples, options.length, options.batch, repeats=3))
+        print(speed.speed_table(options.model, options.examples, options.length, options.batch, options.repeats))
         return
     ledger = Ledger(RECORD if options.recorded else options.output / RECORD.name)
     with processes(options.processes) as pool:

@@ -258,3 +258,16 @@ def test_the_steps_that_fit_are_all_that_fit():
     room = accounting.steps_within(3.0, 1e-4, history, wanted)
     within, beyond = (accounting.epsilon_of([*history, wanted._replace(number=n)], 1e-4) for n in (room, room + 1))
     assert 0 < room < 200 and within <= 3.0 < beyond
+
+
+def test_a_private_site_multiplies_its_rate_once_also_after_a_resume_or_an_amendment(tmp_path):
+    def rates(run, resume=None):
+        steps_of(run, resume)
+        return {round(line["learning_rate"], 9) for line in run.state.log_history if "learning_rate" in line}
+
+    assert rates(fixed(tmp_path / "plain", dp_epsilon=None, dp_rate_multiplier=4)) == {0.01}
+    assert rates(fixed(tmp_path / "a", dp_rate_multiplier=4, callbacks=[tiny.interrupt_at(7)])) == {0.04}
+    assert rates(fixed(tmp_path / "a", dp_rate_multiplier=4), resume=True) == {0.04}
+    assert rates(site(tmp_path, dp_rate_multiplier=4, callbacks=[leave_at(3)])) == {0.04}
+    OpenRun(tmp_path / "store").amend(learning_rate=0.005)
+    assert rates(site(tmp_path, dp_rate_multiplier=4)) == {0.02}

@@ -245,6 +245,11 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
     dp_batch_multiplier: int = setting(
         1, "With dp_epsilon, a step draws this many batches' examples. The run keeps its steps.", whole_number(1, 2**16)
     )
+    dp_rate_multiplier: float = setting(
+        1.0,
+        "With dp_epsilon, multiplies this site's learning rate, since noise slows Adam's progress.",
+        number("be a number above 0, and at most 100", lambda value: 0 < value <= 100),
+    )
 
     # The Hub
     hub_storage_gb: float | None = setting(
@@ -409,6 +414,7 @@ class MuLoCoTrainingArguments(TrainingArguments, metaclass=MergedFields):
             "dp_epsilon",
             "dp_delta",
             "dp_max_grad_norm",
+            "dp_rate_multiplier",
         ):
             if isinstance(getattr(self, name), str):
                 with contextlib.suppress(ValueError):

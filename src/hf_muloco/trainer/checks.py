@@ -309,7 +309,7 @@ SAME_ON_ALL_RANKS = (
     "pseudogradient_repo_id",
 )
 #: Each site has its own. Workers on shared data must have the same.
-PRIVACY = ("dp_epsilon", "dp_delta", "dp_max_grad_norm", "dp_batch_multiplier")
+PRIVACY = ("dp_epsilon", "dp_delta", "dp_max_grad_norm", "dp_batch_multiplier", "dp_rate_multiplier")
 # These suit a worker's devices, and so may differ in an open run.
 OWN_SETTINGS = ("bf16", "muon_dtype", "average_tokens_across_devices")
 # Sites must agree on these to end on one model, and on the others too if they wait for each other's evaluations.

@@ -275,6 +275,10 @@ class Parts:
         folder = start.folder if start else None
         upstream.begin_state(trainer, max_steps, steps, total, folder)
         trainer.create_optimizer()
+        if args.dp_epsilon and args.dp_rate_multiplier != 1:
+            # Before the scheduler is made, so that the logs and the other workers' guard see the true rate.
+            for group in trainer.optimizer.param_groups:
+                group["lr"] *= args.dp_rate_multiplier
         trainer.optimizer = self._used_optimizer = trainer.accelerator.prepare(trainer.optimizer)
         upstream.renew_scheduler(trainer, max_steps, folder)
         for name in ("model", "optimizer", "lr_scheduler"):

@@ -26,7 +26,8 @@ def planned(examples: int, length: int) -> list[Settings]:
     larger = plain | {"batch": size * runs.RECIPE["dp_batch_multiplier"]}
     private = larger | {"learning_rate": plain["learning_rate"] * runs.RECIPE["dp_rate_multiplier"]}
     found = [{"arm": "base"}, *(plain | {"arm": arm} for arm in ARMS)]
-    found += [private | {"arm": arm, "dp_epsilon": epsilon} for epsilon in EPSILONS for arm in ARMS]
+    found += [private | {"arm": arm, "dp_epsilon": epsilon} for epsilon in EPSILONS for arm in ARMS[:2]]
+    found.append(private | {"arm": "alone", "dp_epsilon": EPSILONS[0]})
     others = (plain, larger, private | {"learning_rate": 2 * private["learning_rate"]})
     found += [other | {"arm": "sites", "dp_epsilon": EPSILONS[0]} for other in others]
     found.append(private | {"arm": "sites"})

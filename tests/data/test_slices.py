@@ -31,7 +31,7 @@ def read(dataset, first_seats, seat, position, batches, batch_size, sampler=None
     dealer = Dealer(dataset, batching, lambda: sampler and sampler(dataset))
     loader = TrainLoader(dealer, Layout(), list, batch_size, 1, torch.device("cpu"))
     loader.reading = {"draws": dealer.own_draws(), "by_files": False}
-    reader = SeatReader(loader, first_seats)
+    reader = SeatReader(loader, first_seats, spent=list)
     reader.rewind(seat, position)
     reader.open()
     examples = [example for batch in loader.take(batches)[0] for example in batch]

@@ -296,6 +296,7 @@ class Parts:
         metrics = self.coordinator.saver.metrics = self.run.meter.measure(self.trainer.state.global_step)
         del metrics["tokens_per_second"]
         if self.private:
+            self.private.finish()
             del metrics["tokens"]
             metrics |= self.private.metrics()
         self.best_step_loaded = self.best_weights_step = self.coordinator.validation.load_best()

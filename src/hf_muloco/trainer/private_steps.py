@@ -133,6 +133,12 @@ class PrivateSteps:
             self.loss = total / count.clamp(min=1)
         return self.loss
 
+    def finish(self) -> None:
+        """After the last step, which may have been a worker's first without a budget."""
+        for budget, idle_steps in zip(self.budgets, self._idle_steps, strict=True):
+            if idle_steps:
+                budget.declare_used_up()
+
     def _take_step(self) -> bool:
         run, slot, state = self.run, self.run.workers.slot, self.trainer.state
         budget, interval = self.budgets[slot], self.trainer.args.sync_interval

@@ -323,13 +323,21 @@ class Simulation:
                 self.operate(self.plan.orders)
         for slot in range(self.plan.seats):
             self.launch(slot, None, self.world.random.expovariate(1) * bool(self.plan.chance))
-        self.world.run(lambda: not self.running and not self.operating, limit)
+
+        def lacks_finished_workers():
+            # An order may reopen the run after some have left, and the rest then rightly wait for `min_workers`.
+            return self.plan.orders and 0 < self.running < self.plan.min_workers and self.finals
+
+        def has_settled():
+            return not self.running or (lacks_finished_workers() and self.world.time > limit / 2)
+
+        self.world.run(lambda: has_settled() and not self.operating, limit)
         if self.plan.orders:
             # The last order may have come after the workers had finished.
             self.plan = dataclasses.replace(self.plan, chance=0.0)
             self.operate(0)
             self.finals = []
-            for slot in range(self.plan.seats):
+            for slot in range(self.running, self.plan.seats):
                 self.launch(slot, None, 0)
             self.world.run(lambda: not self.running and not self.operating, limit)
         return self

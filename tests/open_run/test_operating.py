@@ -210,6 +210,8 @@ def test_the_guides_commands_take_a_run_through_its_runbook(tmp_path, monkeypatc
     settings = {"num_workers": 2, "sync_interval": 60, "max_steps": 360, "lr_scheduler_type": "constant"}
     launches.worker(tmp_path, "b", "runs/team", **settings).train()
     guide = (ROOT / "docs/guides/operating.md").read_text("utf-8")
+    # That section needs a sealed run, and `tests/sealing/test_store.py` follows it.
+    guide = re.sub(r"## A member's key is lost.*?(?=\n## )", "", guide, flags=re.S)
     for line in "".join(re.findall(r"```bash\n(.*?)```", guide, re.S)).splitlines():
         assert main(shlex.split(line, comments=True)[1:]) == 0, capsys.readouterr().err
     exec(re.search(r"```python\n(.*?)```", guide, re.S)[1])

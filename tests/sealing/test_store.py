@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import re
+import shlex
 import shutil
 from pathlib import Path
 
@@ -375,3 +377,15 @@ def test_a_checkpoint_is_not_forked_for_a_member_who_was_evicted_before_it(team,
     new = team.write_members("new.yaml", {"clinic": "worker, operator", "laboratory": "worker"})
     train("second", store=str(tmp_path / "fork"), resume_from_checkpoint=checkpoint, members=new)
     assert OpenRun(tmp_path / "fork", **team.keys("laboratory") | {"members": new}).audit()["deltas"] == {"clinic": 1}
+
+
+def test_the_runbooks_commands_replace_a_lost_key(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    team = Team(tmp_path, {"clinic": "worker, operator", "lab": "worker"}, "runs/team")
+    team.loop("lab", until=2)
+    team.write_members("members-2.yaml", {"clinic": "worker, operator", "lab-2": "worker"})
+    guide = (Path(__file__).parents[2] / "docs/guides/operating.md").read_text("utf-8")
+    section = re.search(r"## A member's key is lost.*?\n## ", guide, re.S)[0]
+    commands = re.findall(r"^hf-muloco (.*)$", section, re.M)
+    assert [main([*shlex.split(command), *team.flags("clinic")]) for command in commands] == [0, 0, 0]
+    assert team.open("lab-2").member_name == "lab" and Path("runs/team-2/fork.json").is_file()

@@ -97,9 +97,9 @@ def decode_key(text: str, prefix: str, source: str) -> bytes:
     return key
 
 
-def fingerprint(key: str) -> str:
-    """Of a public key, short enough to be compared over the telephone."""
-    return hashlib.sha256(key.encode()).digest()[:16].hex(" ", 2)
+def fingerprint(text: str) -> str:
+    """Of a public key or of the log's digest, short enough to be compared over the telephone."""
+    return hashlib.sha256(text.encode()).digest()[:16].hex(" ", 2)
 
 
 def read_text(path: Path) -> str:

@@ -201,11 +201,10 @@ def main(argv: Sequence[str]) -> None:
         if is_store(source):
             runs.append(_stored(source, keys))
             continue
-        folders = (
-            [given] if _logged(given, keys) else [given, *sorted(path for path in given.glob("*") if path.is_dir())]
-        )
-        found = [run for folder in folders for run in _logged(folder, keys)]
-        places = (place for folder in folders for place in (folder, folder / ANALYSIS_FOLDER))
+        found = _logged(given, keys)
+        inner = [] if found else sorted(path for path in given.glob("*") if path.is_dir())
+        found += [run for folder in inner for run in _logged(folder, keys)]
+        places = (place for folder in (given, *inner) for place in (folder, folder / ANALYSIS_FOLDER))
         files = [place / ANALYSIS_NAME for place in places if (place / ANALYSIS_NAME).is_file()]
         if not found and not files:
             raise ValueError(f"{given} holds no run: there is no {STATE_NAME} with a {ARGUMENTS_NAME} beside it.")

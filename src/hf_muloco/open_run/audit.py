@@ -1,6 +1,5 @@
 """Check all that a run's store holds, and list who did what."""
 
-import hashlib
 from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
@@ -35,7 +34,7 @@ def audit(store: Store) -> dict[str, Any]:
         "sealed": sealed is not None,
         "entries": end,
         "objects": checked,
-        "log_digest": sealed and hashlib.sha256(sealed.chain.digests[end].encode()).digest()[:16].hex(" ", 2),
+        "log_digest": sealed and fingerprint(sealed.chain.digests[end]),
         "first_members": _members(sealed.chain.first_members) if sealed else {},
         "members": _members(store.members),
         "deltas": dict(sorted(deltas.items())),

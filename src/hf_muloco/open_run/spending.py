@@ -33,9 +33,13 @@ def in_positions(positions: Iterable[Mapping[str, Any]]) -> list[Spending]:
     return [record for position in positions for record in typed(position.get(IN_POSITION, []), list[Spending])]
 
 
+def _record_keys(store: Store, folder: str) -> list[str]:
+    return [key for key, *_ in store.list(folder) if key.endswith(".json")]
+
+
 def read_records(store: Store, folder: str = FOLDER) -> list[Spending]:
     """Raises if one is damaged, since passing over it would refund its steps."""
-    keys = [key for key, *_ in store.list(folder) if key.endswith(".json")]
+    keys = _record_keys(store, folder)
     try:
         return merged(filter(None, store.threads.map(lambda key: log.read(store, key, Spending), keys)))
     except DamagedError as error:
@@ -59,7 +63,7 @@ def by_site(records: Iterable[Spending]) -> dict[str, Spending]:
 
 def read_sites(store: Store) -> dict[str, Spending]:
     """For showing. A damaged record is left out."""
-    keys = [key for key, *_ in store.list(FOLDER) if key.endswith(".json")]
+    keys = _record_keys(store, FOLDER)
     past: list[Spending] = []
     with contextlib.suppress(DamagedError):
         past = read_past(store, with_log=False)

@@ -83,12 +83,7 @@ def test_gcs_and_azure_addresses_open_with_their_keys(no_keys, monkeypatch):
 
 def test_an_unreachable_store_is_reported_at_the_start(no_keys, monkeypatch):
     monkeypatch.setattr(client, "START_SECONDS", 0.2)
-    for name, value in {
-        "ACCESS_KEY_ID": "k1",
-        "SECRET_ACCESS_KEY": "s1",
-        "ENDPOINT_URL": f"http://127.0.0.1:{free_port()}",
-    }.items():
-        monkeypatch.setenv(f"AWS_{name}", value)
+    s3.set_keys(monkeypatch, f"http://127.0.0.1:{free_port()}", "k1", "s1")
     with pytest.raises(StoreError, match="Cannot use the store s3://runs/a"):
         open_store("s3://runs/a").probe()
 

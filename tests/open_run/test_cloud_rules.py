@@ -16,6 +16,7 @@ from hf_muloco.store import cloud
 from hf_muloco.store.client import open_store
 from tests.diloco import loops
 from tests.diloco.test_core import start
+from tests.open_run import s3
 from tests.open_run.fake_s3 import FakeS3
 
 REAL_REWRITE_SECONDS = cloud.REWRITE_SECONDS
@@ -72,12 +73,7 @@ def test_requests_go_through_the_proxy_that_the_environment_names(no_keys, monke
         monkeypatch.setenv("HTTPS_PROXY", f"http://127.0.0.1:{proxy.getsockname()[1]}")
         # The endpoint is the same listener, so that a request which passed the proxy by would reach nothing else.
         endpoint = f"127.0.0.1:{proxy.getsockname()[1]}"
-        for name, value in {
-            "ACCESS_KEY_ID": "a",
-            "SECRET_ACCESS_KEY": "b",
-            "ENDPOINT_URL": f"https://{endpoint}",
-        }.items():
-            monkeypatch.setenv(f"AWS_{name}", value)
+        s3.set_keys(monkeypatch, f"https://{endpoint}", "a", "b")
         pool.submit(cloud.CloudBucket("s3://bucket/run").get, "run.json", 9)
         with proxy.accept()[0] as connection:
             assert connection.recv(99).startswith(f"CONNECT {endpoint} ".encode())
